@@ -1,0 +1,19 @@
+"""A differentiable layer for convex saddle-point problems written in plain torch."""
+
+from . import prox
+from ._check import check
+from ._failure import ConvergenceError, ConvergenceWarning
+from ._layer import GPDCMLayer
+from ._problem import SaddleProblem
+from ._solution import Solution, Status
+
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "GPDCMLayer",
+    "SaddleProblem",
+    "Solution",
+    "Status",
+    "check",
+    "prox",
+]

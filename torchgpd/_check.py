@@ -1,0 +1,129 @@
+"""Look for the mistakes that make a problem non-convex."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._batch import Batch
+from ._bind import Start, bind, home_device
+from ._driver import starting_point
+from ._implicit import full_precision
+from ._problem import SaddleProblem
+from ._term import Term
+
+_RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
+_PAIRS_PER_RADIUS = 12
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `check` found. Print it to read it; it is true if nothing was found.
+
+    Attributes:
+        findings: One explanation for each fault.
+    """
+
+    findings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.findings
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        return (
+            "\n".join(self.findings) or "No fault found. Sampling cannot prove that there is none."
+        )
+
+
+def check(
+    problem: SaddleProblem, /, *inputs: Tensor, start: Start | None = None, **named_inputs: Tensor
+) -> Report:
+    """Sample for non-convexity, and for nonlinear rows of `phi` whose multiplier may go negative.
+
+    Compares each function at midpoints of random pairs in its set, at distances from 0.03 to 100
+    around `start`, for every sample of the inputs. A finding is a counterexample; none proves nothing.
+
+    Example:
+        >>> bool(check(SaddleProblem(lambda v: 1 - v.square(), n=2)))
+        False
+    """
+    if not isinstance(problem, SaddleProblem):
+        raise TypeError(f"problem must be a SaddleProblem, got {type(problem).__name__}")
+    with torch.no_grad(), full_precision(home_device(problem, [*inputs, *named_inputs.values()])):
+        call = bind(problem, inputs, named_inputs, start)
+        if not len(call.v0):
+            return Report(())
+        tensors = [x.detach() for x in call.tensors]
+        batch = Batch.of(call.structure, tensors, call.batched, len(call.v0), torch.float64)
+        return Report(tuple(_findings(batch, call.v0, call.w0)))
+
+
+def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
+    v0, w0, first = starting_point(batch, v0, w0, skip=True)
+    if not (defined := first.is_finite()).all():
+        yield (
+            f"f, phi or g has no finite value or derivative at the start of sample "
+            f"{int(defined.byte().argmin())}. Check the data for NaN, declare the domain in `primal` "
+            "or `dual`, or pass a `start` inside it."
+        )
+    concave, convex, negative, positive = _sample(batch, v0, w0)
+    for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
+        if bent.any():
+            yield (
+                f"{name} is not convex in {variable} (sample {int(bent.byte().argmax())}): at a "
+                f"midpoint it lies above its chord. Look for a wrong sign, or a product of unknowns."
+            )
+    if (rows := concave[:, 2:] & positive).any():
+        yield (
+            f"phi is not convex in {_rows(rows)}: at a midpoint it lies above its chord. Write each "
+            "constraint as convex <= 0; a concave row may need its sign turned."
+        )
+    if (rows := convex[:, 2:] & negative).any():
+        yield (
+            f"phi is nonlinear in {_rows(rows)}, where `dual` lets the multiplier go negative, which "
+            "makes the problem non-convex. Use NonNegative there, or keep such rows affine: a "
+            "nonlinear equality is not a convex constraint."
+        )
+
+
+def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
+    """Where (f, g, phi) rose above and fell below a chord, and which signs w took."""
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(term: Term, centre: Tensor, radius: float) -> Tensor:
+        noise = torch.randn(centre.shape[1], generator=generator, dtype=centre.dtype)
+        return term.project(centre + radius * noise.to(centre.device))
+
+    def values(v: Tensor, w: Tensor) -> Tensor:
+        first = batch.first_order(v, w)
+        return torch.cat([first.f[:, None], first.g[:, None], first.phi], -1)
+
+    centre = values(v0, w0)
+    concave = convex = torch.zeros_like(centre, dtype=torch.bool)
+    negative = positive = torch.zeros_like(w0, dtype=torch.bool)
+    for radius in _RADII:
+        pairs = []
+        for _ in range(_PAIRS_PER_RADIUS):
+            v1, v2 = (draw(batch.primal, v0, radius) for _ in range(2))
+            w1, w2 = (draw(batch.dual, w0, radius) for _ in range(2))
+            ends = values(v1, w1), values(v2, w2)
+            gap = values((v1 + v2) / 2, (w1 + w2) / 2) - (ends[0] + ends[1]) / 2
+            pairs.append((gap, ends[0].abs() + ends[1].abs() + centre.abs()))
+            negative, positive = negative | (w1.minimum(w2) < 0), positive | (w1.maximum(w2) > 0)
+        gaps, sizes = map(torch.stack, zip(*pairs))
+        # One pair's values may be small by cancellation; the typical size tells the rounding error.
+        noise = 200 * batch.eps * (sizes + sizes.nanmedian(0).values)
+        concave = concave | ((gaps > noise) & gaps.isfinite()).any(0)
+        convex = convex | (gaps < -noise).any(0)
+    return concave, convex, negative, positive
+
+
+def _rows(flags: Tensor) -> str:
+    rows = flags.any(0).nonzero()[:, 0].tolist()
+    listed = ", ".join(map(str, rows[:8])) + (", ..." if len(rows) > 8 else "")
+    return f"row{'s' * (len(rows) > 1)} {listed} (sample {int(flags.any(1).byte().argmax())})"

@@ -1,0 +1,86 @@
+"""Tell the user which samples failed, why, and what to try."""
+
+import os
+import sys
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._driver import Outcome
+from ._plan import Plan
+from ._solution import Status
+
+_LISTED = 8
+
+
+class ConvergenceWarning(UserWarning):
+    """Some samples did not converge, and `on_failure` is `"warn"`."""
+
+
+class ConvergenceError(RuntimeError):
+    """Some samples did not converge, and `on_failure` is `"raise"`."""
+
+
+def report(outcome: Outcome, plan: Plan) -> None:
+    if plan.options.on_failure == "ignore" or not bool(outcome.status.any()):
+        return
+    status = outcome.status[:, 0]
+    lines = [
+        f"GPDCMLayer: {int(status.count_nonzero())} of {len(status)} samples did not converge."
+    ]
+    if (slow := status == Status.MAX_ITERATIONS).any():
+        tol = plan.options.tolerance(plan.structure.dtype)
+        remedies = "Raise `iterations`, pass a warm `start`, or loosen `tol`"
+        if plan.structure.dtype != torch.float64:
+            remedies += "; float64 may help too"
+        lines.append(
+            f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a residual "
+            f"of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. The values "
+            f"and gradients are approximate. {remedies}. torchgpd.check looks for non-convexity."
+        )
+    if (diverging := status == Status.DIVERGING).any():
+        lines.append(
+            f"{_which(diverging, plan)} diverging: likely infeasible or unbounded. The values are "
+            "placeholders and pass no gradient. Check that the constraints and bounds can all hold, "
+            "that no radius, total or weight is negative, and that the cost is bounded below; "
+            "dual=Box(0, penalty) makes constraints soft."
+        )
+    if (broken := status == Status.NON_FINITE).any():
+        lines.append(
+            f"{_which(broken, plan)} non-finite: NaN or infinity came up. The values are "
+            "placeholders and pass no gradient. Check the inputs and params, and pass a `start` "
+            "at which f, phi and g have finite derivatives."
+        )
+    _tell("\n  ".join(lines), plan)
+
+
+def report_gradient(ok: Tensor, plan: Plan) -> None:
+    if plan.options.on_failure != "ignore" and not bool(ok.all()):
+        _tell(
+            f"GPDCMLayer: {_which(~ok[:, 0], plan)} converged, but the linear system of the backward "
+            "pass did not, so the gradient is approximate. The problem is ill-conditioned: try "
+            "method='curvature', float64, or a small quadratic term in f or g.",
+            plan,
+        )
+
+
+def _which(mask: Tensor, plan: Plan) -> str:
+    indices = mask.nonzero()[:, 0].tolist()
+    shown = indices[:_LISTED]
+    if len(plan.shape) > 1:
+        shown = [tuple(map(int, np.unravel_index(i, plan.shape))) for i in shown]
+    listed = ", ".join(map(str, shown)) + (", ..." if len(indices) > _LISTED else "")
+    return f"1 (sample {listed})" if len(indices) == 1 else f"{len(indices)} (samples {listed})"
+
+
+def _tell(message: str, plan: Plan) -> None:
+    if plan.options.on_failure == "raise":
+        raise ConvergenceError(message)
+    # Blame the first caller outside this package and torch.
+    ours = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

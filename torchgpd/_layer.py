@@ -1,0 +1,177 @@
+"""The layer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from ._bind import Call, Start, bind, home_device
+from ._implicit import Solve, full_precision
+from ._methods import choose_method
+from ._options import Options
+from ._plan import Plan
+from ._problem import SaddleProblem
+from ._solution import History, Solution
+from ._unroll import unroll
+
+#: Called after every solve of every layer. They live here so that layers stay free of state.
+observers: list[Callable[["GPDCMLayer", Solution], None]] = []
+
+
+class GPDCMLayer(nn.Module):
+    r"""The saddle point of a `SaddleProblem`, as a differentiable function of its data.
+
+    Solves :math:`\min_{v \in V} \max_{w \in W} f(v) + \langle w, \phi(v) \rangle - g(w)` by GPD-CM
+    (Wang and Gong, 2025). Every option is also an attribute, and may be changed between calls.
+
+    Args:
+        problem: What to solve.
+        iterations: The count of predict/correct steps. Never exceeded.
+        method: `"curvature"`, `"matrix_free"`, or `"auto"`, which picks between them by size.
+            `"paper"` is Algorithm 1; `"arrow_hurwicz"` and `"pdhgm"` are its baselines.
+        alpha: The paper's extrapolation, from 0 to 1.
+        sigma: The paper's margin on the dual step, between 0 and 1.
+        mu: Divides the primal metric, so a larger `mu` takes longer primal steps.
+        tol: A sample whose residual is within `tol` is frozen. `None` means 1e-8 in float64 and
+            1e-5 in float32. With 0 no sample is frozen, and the status is judged at the default.
+        early_exit: Whether to skip work for frozen samples. If false, the operations are the same
+            for any data, and with `on_failure="ignore"` no value is read back to the host.
+        backward: `"implicit"` differentiates the saddle point, `"unroll"` the steps taken.
+        on_failure: `"warn"`, `"raise"` or `"ignore"`, for samples that do not converge.
+        memory_limit: The bytes that a dense method may need for one batch. Past it, `"auto"`
+            turns matrix-free and a dense method is refused.
+
+    Shape:
+        - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
+        - Output: `(*batch, n)`.
+
+    Example:
+        >>> problem = SaddleProblem(
+        ...     lambda v: v.square().sum(0, keepdim=True) - 1,
+        ...     n=2,
+        ...     f=lambda v, x: (v - x).square().sum(),
+        ...     inputs={"x": (2,)},
+        ... )
+        >>> GPDCMLayer(problem)(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
+
+    def __init__(
+        self,
+        problem: SaddleProblem,
+        iterations: int = 100,
+        *,
+        method: Literal[
+            "auto", "curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"
+        ] = "auto",
+        alpha: float = 0.5,
+        sigma: float = 0.95,
+        mu: float = 1.0,
+        tol: float | None = None,
+        early_exit: bool = True,
+        backward: Literal["implicit", "unroll"] = "implicit",
+        on_failure: Literal["warn", "raise", "ignore"] = "warn",
+        memory_limit: float = 8e9,
+    ) -> None:
+        super().__init__()
+        if not isinstance(problem, SaddleProblem):
+            raise TypeError(f"problem must be a SaddleProblem, got {type(problem).__name__}")
+        self.problem = problem
+        self.iterations = iterations
+        self.method = method
+        self.alpha = alpha
+        self.sigma = sigma
+        self.mu = mu
+        self.tol = tol
+        self.early_exit = early_exit
+        self.backward = backward
+        self.on_failure = on_failure
+        self.memory_limit = memory_limit
+        self._options()
+
+    def forward(
+        self, /, *inputs: Tensor, start: Start | None = None, **named_inputs: Tensor
+    ) -> Tensor:
+        """Return `v`. Positional inputs follow the order of the problem's `inputs`."""
+        return self._solve(inputs, named_inputs, start, False).v
+
+    def solve(
+        self,
+        /,
+        *inputs: Tensor,
+        start: Start | None = None,
+        history: bool = False,
+        **named_inputs: Tensor,
+    ) -> Solution:
+        """Return `v`, `w` and how the solve went.
+
+        Args:
+            start: A warm start `(v0, w0)`, which broadcasts like an input. Either may be `None`.
+                The default is the point of V x W nearest to zero.
+            history: Whether to keep the iterates and residuals of every step.
+        """
+        return self._solve(inputs, named_inputs, start, history)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in vars(self._options()).items())
+
+    def _options(self) -> Options:
+        return Options(**{option.name: getattr(self, option.name) for option in fields(Options)})
+
+    @torch.compiler.disable
+    def _solve(
+        self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
+    ) -> Solution:
+        options, device = self._options(), home_device(self.problem, [*inputs, *named.values()])
+        casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
+            device.type
+        )
+        with full_precision(device):
+            call = bind(self.problem, inputs, named, start)
+            method = choose_method(options, call.structure, len(call.v0))
+            plan = Plan(call.structure, call.batched, options, method, call.shape, history)
+            outputs = _run(plan, call) if len(call.v0) else _empty(plan, call)
+            solution = _solution(
+                outputs, call.shape, call.structure.dtype if casting else call.dtype
+            )
+        for observe in observers:
+            observe(self, solution)
+        return solution
+
+
+def _run(plan: Plan, call: Call) -> Sequence[Tensor]:
+    starts = call.v0.detach(), call.w0.detach()
+    if plan.options.backward == "implicit" or not torch.is_grad_enabled():
+        return Solve.apply(plan, *starts, *call.tensors)
+    solved = Solve.apply(plan, *starts, *(x.detach() for x in call.tensors))
+    return *unroll(plan, solved, call.v0, call.w0, call.tensors), *solved[2:]
+
+
+def _empty(plan: Plan, call: Call) -> Sequence[Tensor]:
+    """The outputs for no samples, tied to the data so that a backward pass gives zeros."""
+    zero = sum(x.flatten()[:0].sum() for x in call.tensors if x.is_floating_point())
+    v, w, residual = call.v0 + zero, call.w0 + zero, call.v0[:, :1].detach()
+    history = [x.new_zeros(0, 0, x.shape[1]) for x in (v, w, residual) if plan.history]
+    return v, w, residual.long(), residual, residual.long(), *history
+
+
+def _solution(outputs: Sequence[Tensor], shape: tuple[int, ...], dtype: torch.dtype) -> Solution:
+    v, w, status, residual, iterations, *records = outputs
+    wide = torch.promote_types(dtype, torch.float32)
+
+    def vectors(x: Tensor, dtype: torch.dtype = dtype) -> Tensor:
+        return x.to(dtype, copy=True).reshape(*shape, *x.shape[1:])
+
+    def steps(x: Tensor, dtype: torch.dtype = dtype) -> Tensor:
+        return vectors(x, dtype).movedim(-2, 0)
+
+    history = None
+    if records:
+        taken = torch.arange(1, records[0].shape[1] + 1, device=v.device)
+        live = ((taken <= iterations) | (taken == 1))[..., None]
+        averages = (steps((x * live).cumsum(1) / live.cumsum(1)) for x in records[:2])
+        history = History(*map(steps, records[:2]), steps(records[2], wide)[..., 0], *averages)
+    columns = (x.reshape(shape) for x in (status, residual.to(wide), iterations))
+    return Solution(vectors(v), vectors(w), *columns, history)

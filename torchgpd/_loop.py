@@ -1,0 +1,97 @@
+"""Loops in which each sample stops on its own.
+
+A finished sample is frozen, so no result depends on its batch mates. With `skip`, the loop also
+reads the flags back, stops when all are set, and drops finished samples from the work. Without it,
+the operations are the same for any data.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+C = TypeVar("C")
+
+
+def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    if isinstance(tree, tuple):
+        items = (_map(function, *group) for group in zip(tree, *others))
+        return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+    return function(tree, *others) if isinstance(tree, Tensor) or hasattr(tree, "select") else tree
+
+
+def select(tree: T, index: Tensor) -> T:
+    """Take some samples of nested tuples, leaving what all samples share."""
+
+    def take(x: Any) -> Any:
+        if not isinstance(x, Tensor):
+            return x.select(index)
+        return x if len(x) == 1 else x.index_select(0, index)
+
+    return _map(take, tree)
+
+
+def choose(condition: Tensor, first: T, second: T) -> T:
+    """Per sample, `first` where the column `condition` holds and `second` elsewhere."""
+
+    def pick(a: Tensor, b: Tensor) -> Tensor:
+        if a is b:
+            return a
+        mask = condition if a.ndim == 2 else condition.reshape(-1, *[1] * (a.ndim - 1))
+        return torch.where(mask, a, b)
+
+    return _map(pick, first, second)
+
+
+def finished(done: Tensor, skip: bool) -> bool:
+    return skip and bool(done.all())
+
+
+class Remaining(Generic[T]):
+    """Tracks which samples a loop still works on, and puts their results back in order."""
+
+    def __init__(self) -> None:
+        self._stack: list[tuple[Tensor, T]] = []
+
+    def shrink(self, done: Tensor, result: T, worth: int = 1) -> Tensor | None:
+        """The samples to go on with, or None if fewer than `worth` would be dropped.
+
+        The count is rounded up to a power of two or one and a half times that, so that few batch
+        sizes are ever traced.
+        """
+        live = len(done) - int(done.sum())
+        size = 1 << max(live - 1, 0).bit_length()
+        size = size * 3 // 4 if size > 16 and live <= size * 3 // 4 else size
+        if len(done) - size < max(worth, len(done) // 5):
+            return None
+        index = done[:, 0].argsort(stable=True)[:size]
+        self._stack.append((index, result))
+        return index
+
+    def restore(self, result: T) -> T:
+        for index, earlier in reversed(self._stack):
+            result = _map(lambda a, b, index=index: a.index_copy(0, index, b), earlier, result)
+        return result
+
+
+def iterate(
+    step: Callable[[C, T, Tensor, int], tuple[T, Tensor]],
+    context: C,
+    state: T,
+    done: Tensor,
+    steps: int,
+    skip: bool,
+    worth: int = 1,
+) -> tuple[T, Tensor]:
+    """Apply `step(context, state, done, k)`, which returns a state and flags, up to `steps` times."""
+    remaining: Remaining[tuple[T, Tensor]] = Remaining()
+    for k in range(steps):
+        if finished(done, skip):
+            break
+        if skip and (index := remaining.shrink(done, (state, done), worth)) is not None:
+            context, state, done = select((context, state, done), index)
+        new, stop = step(context, state, done, k)
+        state, done = choose(done, state, new), done | stop
+    return remaining.restore((state, done))

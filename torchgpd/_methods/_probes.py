@@ -1,0 +1,64 @@
+"""Estimate the sizes of derivatives from their products with random vectors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._batch import Batch
+from .._linalg import TINY
+from .._residual import Magnitudes, lengths
+from .._term import Term
+from ._base import Point
+
+
+class Norms(NamedTuple):
+    """Dividing J by these leaves rows and columns of about equal norm."""
+
+    rows: Tensor
+    columns: Tensor
+
+
+class Probes:
+    """The same vectors for every sample and every solve, drawn without touching torch's seed."""
+
+    def __init__(self) -> None:
+        self._vectors: list[tuple[Tensor, Tensor]] = []
+
+    def _take(self, count: int, point: Point) -> Iterator[tuple[Tensor, Tensor]]:
+        v, w = point.v, point.w
+        for seed in range(len(self._vectors), count):
+            # Magnitudes differ, so that no difference of two entries vanishes, but stay off zero.
+            z = np.random.default_rng(seed).uniform(-1, 1, v.shape[1] + w.shape[1])
+            x = torch.tensor(z + 0.5 * np.sign(z), dtype=v.dtype).to(v.device)
+            self._vectors.append((x[: v.shape[1]], x[v.shape[1] :]))
+        return ((a.expand(v.shape), b.expand(w.shape)) for a, b in self._vectors[:count])
+
+    def magnitudes(self, batch: Batch, point: Point) -> Magnitudes:
+        v, w, count = point.v, point.w, 3
+        size, sums = lengths(batch, v), [0] * 6
+        for a, b in self._take(count, point):
+            rows, columns = batch.couplings(v, a * size, b * w)
+            parts = (rows, columns, *batch.curvatures(v, w, a, b), a, b)
+            sums = [total + x.abs() for total, x in zip(sums, parts)]
+        rows, columns, H, G, a, b = sums
+        return Magnitudes(rows / count, columns / count, H / a, G / b)
+
+    def norms(self, batch: Batch, point: Point) -> Norms:
+        v, count = point.v, 12
+        squares = sum(batch.couplings(v, a, b)[0].square() for a, b in self._take(count, point))
+        rows = _leveled(batch.dual, (squares / count).sqrt() + 1e-6 * point.first.grad_w.abs())
+        squares = sum(
+            batch.couplings(v, a, b / rows)[1].square() for a, b in self._take(count, point)
+        )
+        return Norms(rows, _leveled(batch.primal, (squares / count).sqrt()))
+
+
+def _leveled(term: Term, norms: Tensor) -> Tensor:
+    """Replace with the geometric mean each norm that is zero or within the estimate's noise of it."""
+    present = (norms > TINY**0.5) & norms.isfinite()
+    logs = torch.where(present, norms, 1.0).log()
+    mean = logs.sum(-1, keepdim=True) / present.sum(-1, keepdim=True).clamp(min=1)
+    return term.pool(torch.where(present & ((logs - mean).abs() > 1.2), logs, mean).exp())

@@ -1,0 +1,53 @@
+"""The options of a layer, checked."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+
+METHODS = ("auto", "curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm")
+
+
+@dataclass(frozen=True)
+class Options:
+    iterations: int
+    method: str
+    alpha: float
+    sigma: float
+    mu: float
+    tol: float | None
+    early_exit: bool
+    backward: str
+    on_failure: str
+    memory_limit: float
+
+    def __post_init__(self) -> None:
+        self._expect("iterations", Integral, "an integer of at least 1", lambda x: x >= 1)
+        self._expect("alpha", Real, "a number from 0 to 1", lambda x: 0 <= x <= 1)
+        self._expect("sigma", Real, "a number strictly between 0 and 1", lambda x: 0 < x < 1)
+        self._expect("mu", Real, "a positive number", lambda x: 0 < x < math.inf)
+        self._expect("memory_limit", Real, "a positive number of bytes", lambda x: x > 0)
+        if self.tol is not None:
+            self._expect("tol", Real, "None or a number of at least 0", lambda x: 0 <= x < math.inf)
+        if not isinstance(self.early_exit, bool):
+            raise TypeError(f"early_exit must be True or False, got {self.early_exit!r}")
+        for name, choices in (
+            ("method", METHODS),
+            ("backward", ("implicit", "unroll")),
+            ("on_failure", ("warn", "raise", "ignore")),
+        ):
+            self._expect(name, str, f"one of {choices}", choices.__contains__)
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        """The residual at which a sample counts as converged."""
+        return self.tol or (1e-8 if dtype == torch.float64 else 1e-5)
+
+    def _expect(self, name: str, kind: type, expected: str, holds: Callable[[Any], bool]) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, kind) or isinstance(value, bool):
+            raise TypeError(f"{name} must be {expected}, got {value!r}")
+        if not holds(value):
+            raise ValueError(f"{name} must be {expected}, got {value!r}")

@@ -1,0 +1,77 @@
+"""Everything about one solve that is not a tensor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._batch import Batch, Structure
+from ._methods import Method
+from ._options import Options
+
+
+@dataclass
+class Findings:
+    """What the forward pass tells the backward pass."""
+
+    #: True once it is known that no sample failed.
+    clean: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    structure: Structure
+    batched: Sequence[bool]
+    options: Options
+    method: Method
+    shape: tuple[int, ...]
+    history: bool = False
+    findings: Findings = field(default_factory=Findings)
+
+    @property
+    def precision(self) -> torch.dtype:
+        return torch.float64 if self.method.dense else self.structure.dtype
+
+    def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
+        return Batch.of(self.structure, tensors, self.batched, size, self.precision, differentiable)
+
+    def without_failures(
+        self, failed: Tensor, own: Sequence[Tensor], tensors: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Put a sound sample in the place of each failed one, in `own` and in the data.
+
+        A zero cotangent is not enough to silence a sample, since zero times NaN is NaN. If none is
+        sound, the data is cut from the graph by a `where`, which does stop NaN.
+        """
+        if self.findings.clean:
+            return list(own), list(tensors)
+        failed = failed[:, 0]
+        everyone = torch.arange(len(failed), device=failed.device)
+        index, any_sound = torch.where(failed, failed.byte().argmin(), everyone), ~failed.all()
+
+        def mend(x: Tensor, batched: bool) -> Tensor:
+            x = x.index_select(0, index) if batched else x
+            return torch.where(any_sound, x, x.detach()) if x.is_floating_point() else x
+
+        return [mend(x, True) for x in own], [mend(*pair) for pair in zip(tensors, self.batched)]
+
+    def fold(
+        self, count: int, dims: Sequence[Any], own: Sequence[Tensor], tensors: Sequence[Tensor]
+    ) -> tuple["Plan", list[Tensor]]:
+        """Merge a `vmap` dimension of length `count` into the batch of `own` and of the data."""
+
+        def front(x: Tensor, dim: int | None) -> Tensor:
+            return x.expand(count, *x.shape) if dim is None else x.movedim(dim, 0)
+
+        size = front(own[0], dims[0]).shape[1]
+        folded, flags = [], []
+        for x, dim, batched in zip((*own, *tensors), dims, (*[True] * len(own), *self.batched)):
+            if batched:
+                x = front(x, dim).flatten(0, 1)
+            elif dim is not None:
+                x = front(x, dim).repeat_interleave(size, 0)
+            folded.append(x.contiguous())
+            flags.append(batched or dim is not None)
+        return replace(self, batched=flags[len(own) :], shape=(count, *self.shape)), folded

@@ -1,0 +1,183 @@
+"""The declaration of a problem."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Integral, Real
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .prox import Blocks, Free, NonNegative, Prox
+from .prox._base import BuiltIn
+
+Function = Callable[..., Tensor]
+_CALL_OPTIONS = ("start", "history")
+
+
+class SaddleProblem(nn.Module):
+    r"""The problem :math:`\min_{v \in V} \max_{w \in W} f(v) + \langle w, \phi(v) \rangle - g(w)`.
+
+    `phi`, `f` and `g` are plain torch code for one sample. The first argument of each is its
+    variable; the others are filled by name from `inputs` and `params`. Any of them may be an
+    `nn.Module`, which becomes a submodule.
+
+    Args:
+        phi: The convex coupling, from `(n,)` to `(m,)`.
+        n: The length of `v`.
+        f: The smooth convex cost of `v`, a scalar. Zero when left out.
+        g: The smooth convex cost of `w`, a scalar. Zero when left out.
+        primal: The set `V`, or a non-smooth term of `v`.
+        dual: The set `W`, or a non-smooth term of `w`.
+        inputs: For each tensor given at a call, the shape of one sample.
+        params: Tensors that the problem keeps. An `nn.Parameter` is learnt; any other is a buffer.
+            They are found under `problem.params`, as in `problem.params["B"]`.
+
+    Example:
+        >>> problem = SaddleProblem(
+        ...     lambda v, B: torch.exp(B @ v) - 2,
+        ...     n=10,
+        ...     f=lambda v, x: 0.5 * (v - x).square().sum(),
+        ...     inputs={"x": (10,)},
+        ...     params={"B": nn.Parameter(torch.randn(5, 10))},
+        ... )
+    """
+
+    def __init__(
+        self,
+        phi: Function,
+        n: int,
+        *,
+        f: Function | None = None,
+        g: Function | None = None,
+        primal: Prox = Free(),
+        dual: Prox = NonNegative(),
+        inputs: Mapping[str, Sequence[int]] | None = None,
+        params: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(n, Integral) or isinstance(n, bool):
+            raise TypeError(f"n must be an integer, got {n!r}")
+        if n < 1:
+            raise ValueError(f"n must be at least 1, got {n}")
+        self.n = int(n)
+        self.inputs = {name: _shape(name, shape) for name, shape in _items("inputs", inputs)}
+        self.params = _Params(dict(_items("params", params)))
+        for name in self.inputs:
+            if name in self.params:
+                raise ValueError(f"{name!r} must be in either inputs or params, got it in both")
+            if name in _CALL_OPTIONS:
+                raise ValueError(f"inputs: the name {name!r} is an option of the call; use another")
+        self.phi, self.f, self.g = phi, f, g
+        self.primal, self.dual = primal, dual
+        for role, function in (("phi", phi), ("f", f), ("g", g)):
+            if function is not None or role == "phi":
+                self._arguments_of(role, function)
+        self._check_term("primal", primal)
+        self._check_term("dual", dual)
+
+    def extra_repr(self) -> str:
+        return f"n={self.n}, inputs={self.inputs}"
+
+    def _arguments_of(self, role: str, function: object, leading: int = 1) -> list[str]:
+        """The inputs and params that `function` names after its `leading` arguments."""
+        if not callable(function):
+            raise TypeError(f"{role} must be a function or a module, got {type(function).__name__}")
+        target = function.forward if isinstance(function, nn.Module) else function
+        try:
+            parameters = list(inspect.signature(target).parameters.values())
+        except (TypeError, ValueError):  # A built-in such as torch.exp.
+            return []
+        positional = [p for p in parameters if p.kind < p.KEYWORD_ONLY]
+        if len(positional) < leading and all(p.kind != p.VAR_POSITIONAL for p in positional):
+            raise TypeError(
+                f"{role} must take {'its variable' if leading == 1 else 'x and step'} first, "
+                f"got the signature {inspect.signature(target)}"
+            )
+        names = []
+        for p in parameters[leading:]:
+            if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+                continue
+            if p.name in self.inputs or p.name in self.params:
+                names.append(p.name)
+            elif p.default is p.empty:
+                raise self._unknown(role, p.name)
+        return names
+
+    def _check_term(self, role: str, term: object) -> None:
+        if not isinstance(term, Prox):
+            raise TypeError(f"{role} must be an instance of torchgpd.prox.Prox, got {term!r}")
+        if isinstance(term, Blocks):
+            for block in term.terms:
+                self._check_term(role, block)
+        elif is_built_in(term):
+            assert isinstance(term, BuiltIn)
+            for name in term._settings().values():
+                if isinstance(name, str) and name not in self.inputs and name not in self.params:
+                    raise self._unknown(f"{role} ({type(term).__name__})", name)
+        else:
+            self._arguments_of(f"{role}.prox", term.prox, leading=2)
+
+    def _unknown(self, role: str, name: str) -> ValueError:
+        return ValueError(
+            f"{role} names {name!r}, which must be in inputs {list(self.inputs)} "
+            f"or in params {list(self.params)}"
+        )
+
+
+def is_built_in(term: Prox) -> bool:
+    """False also for a subclass of a built-in term that has its own `prox`."""
+    return type(term).prox is BuiltIn.prox
+
+
+class _Params(nn.Module):
+    """Named parameters and buffers, read as `params["B"]` or `params.B`."""
+
+    def __init__(self, params: Mapping[str, object]) -> None:
+        super().__init__()
+        self._names = tuple(params)
+        for name, value in params.items():
+            if isinstance(value, Real):
+                value = torch.tensor(float(value), dtype=torch.float64)
+            elif isinstance(value, np.ndarray):
+                value = torch.tensor(value)
+            if not isinstance(value, Tensor):
+                raise TypeError(f"params[{name!r}] must be a tensor, got {type(value).__name__}")
+            if hasattr(self, name):
+                raise ValueError(f"params: the name {name!r} is taken by nn.Module; use another")
+            if isinstance(value, nn.Parameter):
+                self.register_parameter(name, value)
+            else:
+                self.register_buffer(name, value)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._names:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={tuple(self[name].shape)}" for name in self)
+
+
+def _items(role: str, mapping: object) -> list:
+    if mapping is None:
+        return []
+    if not isinstance(mapping, (Mapping, nn.ParameterDict)):
+        raise TypeError(f"{role} must be a dict keyed by name, got {type(mapping).__name__}")
+    for name in mapping:
+        if not isinstance(name, str) or not name.isidentifier():
+            raise ValueError(f"{role}: a name must be a Python identifier, got {name!r}")
+    return list(mapping.items())
+
+
+def _shape(name: str, shape: object) -> tuple[int, ...]:
+    if not isinstance(shape, (tuple, list)) or not all(
+        isinstance(size, Integral) and int(size) >= 0 for size in shape
+    ):
+        raise TypeError(
+            f"inputs[{name!r}] must be the shape of one sample, such as (10,) or (), got {shape!r}"
+        )
+    return tuple(map(int, shape))

@@ -1,0 +1,68 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How the solve of one sample ended. Compare with it: `solution.status == Status.DIVERGING`."""
+
+    #: The residual is within the tolerance.
+    CONVERGED = 0
+    #: The steps ran out. The point and its gradient are finite, but approximate.
+    MAX_ITERATIONS = 1
+    #: The problem is likely infeasible or unbounded.
+    DIVERGING = 2
+    #: The data or a function gave NaN or infinity.
+    NON_FINITE = 3
+
+
+@dataclass(frozen=True)
+class History:
+    """The course of a solve, without gradients. Entry `k` holds the state after step `k + 1`.
+
+    A frozen sample repeats its last entry.
+
+    Attributes:
+        v: `(steps, *batch, n)`.
+        w: `(steps, *batch, m)`.
+        residual: `(steps, *batch)`.
+        average_v: The paper's ergodic average of `v` over the steps that the sample has taken.
+        average_w: The same for `w`.
+    """
+
+    v: Tensor
+    w: Tensor
+    residual: Tensor
+    average_v: Tensor
+    average_w: Tensor
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The saddle point of each sample, and how the solve went.
+
+    A diverging or non-finite sample holds a finite placeholder and passes no gradient.
+
+    Attributes:
+        v: `(*batch, n)`, inside its set and differentiable.
+        w: `(*batch, m)`, inside its set and differentiable.
+        status: `(*batch,)`, the integer values of `Status`.
+        residual: `(*batch,)`, the scaled optimality residual.
+        iterations: `(*batch,)`, the steps taken.
+        history: Present if the solve asked for it.
+    """
+
+    v: Tensor
+    w: Tensor
+    status: Tensor
+    residual: Tensor
+    iterations: Tensor
+    history: History | None = None
+
+    @property
+    def converged(self) -> Tensor:
+        """`(*batch,)`, whether the status is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED

@@ -1,0 +1,54 @@
+"""Products with a sparse matrix, rewritten as a gather and a sum.
+
+torch's sparse kernels work under neither `vmap` nor double backward. The rewritten product does,
+and it also carries gradients to the stored values.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PRODUCTS = {"mv", "mm", "matmul", "__matmul__", "__rmatmul__", "_sparse_mm", "spmm", "linear"}
+
+
+def is_sparse(x: object) -> bool:
+    return isinstance(x, Tensor) and x.layout != torch.strided
+
+
+def is_product(func: Any) -> bool:
+    return getattr(func, "__name__", "") in _PRODUCTS
+
+
+def product(func: Any, args: Sequence[Any], lift: Callable[[Tensor], Tensor]) -> Tensor:
+    """Evaluate `func(*args)`, passing the matrix's rows, columns and values through `lift`."""
+    left, right = args[:2]
+    if func.__name__ == "__rmatmul__":
+        left, right = right, left
+    if is_sparse(left) and is_sparse(right):
+        return func(*args)
+    if is_sparse(left):
+        return _multiply(left, right, False, lift)
+    out = _multiply(right, left.t(), func.__name__ != "linear", lift).t()
+    bias = args[2] if func.__name__ == "linear" and len(args) > 2 else None
+    return out if bias is None else out + bias
+
+
+def _multiply(
+    matrix: Tensor, x: Tensor, transposed: bool, lift: Callable[[Tensor], Tensor]
+) -> Tensor:
+    height, width = matrix.shape[::-1] if transposed else matrix.shape
+    if x.shape[0] != width:
+        raise RuntimeError(f"a sparse {height} x {width} matrix met a factor of shape {x.shape}")
+    with torch._C._DisableFuncTorch():
+        entries = matrix.to_sparse_coo().coalesce()
+        parts = (*entries.indices(), entries.values())
+    rows, columns, values = map(lift, parts)
+    if transposed:
+        rows, columns = columns, rows
+    if x.ndim == 2 and x.shape[1] > 1:
+        terms = values[:, None] * x.index_select(0, columns)
+        return terms.new_zeros(height, x.shape[1]).index_add(0, rows, terms)
+    terms = values * x.reshape(width).gather(0, columns)
+    return terms.new_zeros(height).scatter_add(0, rows, terms).reshape(height, *x.shape[1:])

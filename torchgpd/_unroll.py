@@ -1,0 +1,26 @@
+"""The derivative of the steps themselves: run them again with autograd watching."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch._C._functorch import TransformType, get_interpreter_stack
+
+from ._driver import has_failed, run
+from ._plan import Plan
+
+
+def unroll(
+    plan: Plan, solved: Sequence[Tensor], v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Differentiable v and w. `solved`, from a run without a graph, tells which samples fail."""
+    v, w, status = solved[:3]
+    failed, options, method = has_failed(status), plan.options, plan.method
+    if any(level.key() == TransformType.Vmap for level in get_interpreter_stack() or ()):
+        options = replace(options, early_exit=False)  # Under vmap no flag can be read.
+        method = type(method)(options)
+    (v0, w0), tensors = plan.without_failures(failed, [v0, w0], tensors)
+    batch = plan.batch(tensors, len(v0), differentiable=True)
+    outcome, _ = run(method, batch, v0, w0, options, history=False)
+    return torch.where(failed, v, outcome.v), torch.where(failed, w, outcome.w)

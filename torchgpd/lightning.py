@@ -1,0 +1,97 @@
+"""Lightning support. It needs the `lightning` extra."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._layer import GPDCMLayer, observers
+from ._solution import Solution
+
+try:
+    from lightning.pytorch import Callback, LightningModule, Trainer
+except ImportError as error:
+    raise ImportError("torchgpd.lightning needs Lightning: pip install lightning") from error
+
+__all__ = ["SolverMonitor"]
+
+
+class SolverMonitor(Callback):
+    """Log how the solves of every `GPDCMLayer` in the model go.
+
+    For a layer at `model.layer`, the keys are `train/layer/converged` (the share of samples),
+    `train/layer/residual` (the worst) and `train/layer/steps` (the mean), and likewise under `val/`
+    and `test/`. Training is logged for each batch, the others for each epoch. All cover every process.
+
+    Args:
+        prog_bar: Whether to show the converged share in the progress bar.
+
+    Example:
+        >>> trainer = Trainer(callbacks=[SolverMonitor()])  # doctest: +SKIP
+    """
+
+    def __init__(self, prog_bar: bool = False) -> None:
+        self.prog_bar = prog_bar
+        self._names: dict[GPDCMLayer, str] = {}
+        #: Per layer: the sums of samples, converged samples and steps, and the worst residual.
+        self._tallies: dict[str, tuple[Tensor, Tensor]] = {}
+        self._stage: str | None = None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self._observe not in observers:
+            observers.append(self._observe)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self._observe in observers:
+            observers.remove(self._observe)
+        self._names, self._tallies, self._stage = {}, {}, None
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self.teardown(trainer, pl_module, "")
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._begin("train", pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._log(trainer, pl_module)
+
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._begin("val", pl_module)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log(trainer, pl_module)
+
+    def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._begin("test", pl_module)
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log(trainer, pl_module)
+
+    def _begin(self, stage: str, model: LightningModule) -> None:
+        self._names = {m: name for name, m in model.named_modules() if isinstance(m, GPDCMLayer)}
+        self._tallies, self._stage = {}, stage
+
+    def _observe(self, layer: GPDCMLayer, solution: Solution) -> None:
+        if self._stage is None or layer not in self._names or not solution.status.numel():
+            return
+        converged, residual = solution.converged, solution.residual.max()
+        counts = (torch.ones_like(converged), converged, solution.iterations)
+        sums = torch.stack([x.sum() for x in counts]).float()
+        if (before := self._tallies.get(self._names[layer])) is not None:
+            sums, residual = sums + before[0], residual.maximum(before[1])
+        self._tallies[self._names[layer]] = (sums, residual)
+
+    def _log(self, trainer: Trainer, model: LightningModule) -> None:
+        for name in self._names.values():
+            # Every process joins every reduction, whether or not it called this layer.
+            nothing = torch.zeros(4, device=model.device)
+            sums, residual = self._tallies.get(name, (nothing[:3], nothing[3]))
+            own = torch.cat([sums, residual.float()[None]]).to(model.device)
+            everyone = trainer.strategy.all_gather(own).reshape(-1, 4)
+            samples, converged, steps = everyone[:, :3].sum(0)
+            if samples:
+                prefix = f"{self._stage}/{name}"
+                model.log(f"{prefix}/converged", converged / samples, prog_bar=self.prog_bar)
+                model.log(f"{prefix}/residual", everyone[:, 3].max())
+                model.log(f"{prefix}/steps", steps / samples)
+        self._tallies, self._stage = {}, None

@@ -1,0 +1,34 @@
+"""The simplex."""
+
+import torch
+from torch import Tensor
+
+from ._base import BuiltIn, Setting, Slope
+
+
+class Simplex(BuiltIn):
+    """The set `x >= 0, sum(x) = total`. As `dual` it adds `total * max(phi(v))` to the cost."""
+
+    def __init__(self, total: Setting = 1.0) -> None:
+        super().__init__(total=total)
+
+    def _pool(self, x: Tensor) -> Tensor:
+        return x  # The sort below serves any diagonal metric.
+
+    def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
+        # The result is relu(x - step * shift) for the shift that makes the sum right.
+        total = settings[0]
+        order = (x / step).argsort(-1, descending=True)
+        shifts = (x.gather(-1, order).cumsum(-1) - total) / step.gather(-1, order).cumsum(-1)
+        point = (x - step * shifts.max(-1, keepdim=True).values).relu()
+        # Where x dwarfs the result, rounding has moved the sum. Spread the error as a shift would.
+        share = step * point.sign()
+        spread = share.sum(-1, keepdim=True)
+        error = point.sum(-1, keepdim=True) - total
+        return (point - share * (error / torch.where(spread > 0, spread, 1.0))).relu()
+
+    def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
+        share = (step * point.sign())[:, None]
+        spread = share.sum(-1, keepdim=True)
+        weights = share / torch.where(spread > 0, spread, 1.0)
+        return lambda rows: share * (rows - (rows * weights).sum(-1, keepdim=True))
