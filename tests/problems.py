@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from torchgpd import SaddleProblem
+from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import (
     L1,
     Blocks,
@@ -33,9 +33,40 @@ def shapes(data):
     return {name: tuple(x.shape[1:]) for name, x in data.items()}
 
 
+def problem_for(data, phi, n, **kwargs):
+    """A problem whose inputs are the batched tensors in `data`."""
+    return SaddleProblem(phi, n, inputs=shapes(data), **kwargs)
+
+
+def no_rows(v):
+    return v[:0]
+
+
+def nearest(v, x):
+    return 0.5 * (v - x).square().sum()
+
+
+def exp_rows(v, B, b):
+    return torch.exp(B @ v) - b
+
+
+def projection_layer(n=4, m=6, **options):
+    """Projects x onto exp(Bv) <= b, where B is learnt and b is a buffer."""
+    params = {"B": torch.nn.Parameter(torch.randn(m, n) / n**0.5), "b": 1 + torch.rand(m)}
+    problem = SaddleProblem(exp_rows, n, f=nearest, inputs={"x": (n,)}, params=params)
+    return GPDCMLayer(problem, **options)
+
+
+def value_and_gradients(layer, x, **kwargs):
+    """v, and the gradients of sum(v^2) for x and the layer's parameters."""
+    x = x.detach().requires_grad_()
+    v = layer(x, **kwargs)
+    return v.detach(), *torch.autograd.grad(v.square().sum(), [x, *layer.parameters()])
+
+
 def paper_problem(n=10, m=10):
     return SaddleProblem(
-        lambda v, B, b: torch.exp(B @ v) - b,
+        exp_rows,
         n,
         f=lambda v, A, a: (A @ v - a).square().sum(),
         g=lambda w, C, c: (C @ w - c).square().sum(),
@@ -89,9 +120,11 @@ class Family:
     def errors(self, data, v):
         """Per sample, the larger of the relative objective error and the relative violation."""
         errors = []
-        for i, point in enumerate(v.detach().double().numpy()):
+        for i, point in enumerate(v.detach().double().cpu().numpy()):
             x = cp.Variable(self.n)
-            objective, constraints = self.twin(x, **{k: a[i].numpy() for k, a in data.items()})
+            objective, constraints = self.twin(
+                x, **{k: a[i].cpu().numpy() for k, a in data.items()}
+            )
             best = cp.Problem(cp.Minimize(objective), constraints).solve(
                 cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9
             )
@@ -236,7 +269,7 @@ FAMILIES = {
         40,
         _draw_regression,
         {
-            "phi": lambda v: v[:0],
+            "phi": no_rows,
             "f": lambda v, A, b: 0.5 * (A @ v - b).square().sum(),
             "primal": GroupL2(4.0, 4),
         },
@@ -274,3 +307,32 @@ HARD_QP = Family(
         [A[:20] @ x == b[:20], A[20:] @ x <= b[20:], x >= 0],
     ),
 )
+
+
+def wild_qp(count, n, equalities, inequalities, rank, seed=0):
+    """Sparse QPs whose entries each range from 1e-3 to 1e3, which no diagonal scaling mends.
+
+    Returns the problem, its data and a planted, degenerate optimum.
+    """
+    rng, m = np.random.default_rng(seed), equalities + inequalities
+
+    def sparse(rows, decades):
+        mask = rng.random((rows, n)) < 5 / n
+        mask[np.arange(rows), rng.integers(n, size=rows)] = True
+        return (
+            mask
+            * rng.choice([-1, 1], mask.shape)
+            * 10 ** rng.uniform(-decades, decades, mask.shape)
+        )
+
+    samples = []
+    for _ in range(count):
+        A, P = sparse(m, 3), sparse(rank, 1.5)
+        v = 10 ** rng.uniform(-1, 2, n) * (rng.random(n) < 0.6)
+        tight = (np.arange(m) < equalities) | (rng.random(m) < 0.6)
+        w = 10 ** rng.uniform(-1, 1, m) * tight * (rng.random(m) < 0.7)
+        c = -P.T @ P @ v - A.T @ w + rng.random(n) * (v == 0) * (rng.random(n) < 0.7)
+        samples.append({"A": A, "b": A @ v + rng.random(m) * ~tight, "P": P, "c": c, "v": v})
+    data = stacked(samples)
+    v, dual = data.pop("v"), Blocks((Free(), equalities), (NonNegative(), inequalities))
+    return problem_for(data, _rows, n, f=_quadratic, primal=NonNegative(), dual=dual), data, v

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._derivatives import Smooth
 from ._term import Block, Term
-from ._vectorize import Data, traces_for
+from ._vectorize import Data
 
 
 class FirstOrder(NamedTuple):
@@ -72,18 +72,6 @@ class Batch:
     data: Data
     size: int
     precision: torch.dtype
-
-    @staticmethod
-    def of(
-        structure: Structure,
-        tensors: Sequence[Tensor],
-        batched: Sequence[bool],
-        size: int,
-        precision: torch.dtype,
-        differentiable: bool = False,
-    ) -> "Batch":
-        traces = None if differentiable else traces_for(structure.key)
-        return Batch(structure, Data(tensors, batched, structure.dtype, traces), size, precision)
 
     @cached_property
     def primal(self) -> Term:

@@ -91,8 +91,8 @@ class _Swap(TorchFunctionMode):
         args = self.swap(args)
         kwargs = {name: self.swap(x) for name, x in (kwargs or {}).items()}
         if any(map(_sparse.is_sparse, args)):
-            if not _sparse.is_product(func):
-                return func(*args, **kwargs)  # A constant: it counts as outside when it is used.
+            if not _sparse.is_product(func):  # What it gives counts as outside when it is used.
+                return _sparse.other(func, args, kwargs)
             out = _sparse.product(func, args, self.outside)
         else:
             out = func(*args, **kwargs)

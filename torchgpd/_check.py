@@ -12,6 +12,7 @@ from ._driver import starting_point
 from ._implicit import full_precision
 from ._problem import SaddleProblem
 from ._term import Term
+from ._vectorize import Data, traces_for
 
 _RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 _PAIRS_PER_RADIUS = 12
@@ -59,7 +60,10 @@ def check(
         if not len(call.v0):
             return Report(())
         tensors = [x.detach() for x in call.tensors]
-        batch = Batch.of(call.structure, tensors, call.batched, len(call.v0), torch.float64)
+        data = Data(
+            tensors, call.batched, call.structure.dtype, traces_for(call.structure.key, True)
+        )
+        batch = Batch(call.structure, data, len(call.v0), torch.float64)
         return Report(tuple(_findings(batch, call.v0, call.w0)))
 
 

@@ -146,13 +146,17 @@ def _run(plan: Plan, call: Call) -> Sequence[Tensor]:
     if plan.options.backward == "implicit" or not torch.is_grad_enabled():
         return Solve.apply(plan, *starts, *call.tensors)
     solved = Solve.apply(plan, *starts, *(x.detach() for x in call.tensors))
-    return *unroll(plan, solved, call.v0, call.w0, call.tensors), *solved[2:]
+    v, w = unroll(plan, solved, call.v0, call.w0, call.tensors)
+    return v + _tie(call), w + _tie(call), *solved[2:]
+
+
+def _tie(call: Call) -> Tensor | int:
+    """A zero that depends on all the data, so that backward gives zeros where no step was taken."""
+    return sum(x.flatten()[:0].sum() for x in call.tensors if x.is_floating_point())
 
 
 def _empty(plan: Plan, call: Call) -> Sequence[Tensor]:
-    """The outputs for no samples, tied to the data so that a backward pass gives zeros."""
-    zero = sum(x.flatten()[:0].sum() for x in call.tensors if x.is_floating_point())
-    v, w, residual = call.v0 + zero, call.w0 + zero, call.v0[:, :1].detach()
+    v, w, residual = call.v0 + _tie(call), call.w0 + _tie(call), call.v0[:, :1].detach()
     history = [x.new_zeros(0, 0, x.shape[1]) for x in (v, w, residual) if plan.history]
     return v, w, residual.long(), residual, residual.long(), *history
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ._batch import Batch, Structure
 from ._methods import Method
 from ._options import Options
+from ._vectorize import Data, traces_for
 
 
 @dataclass
@@ -35,7 +36,10 @@ class Plan:
         return torch.float64 if self.method.dense else self.structure.dtype
 
     def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
-        return Batch.of(self.structure, tensors, self.batched, size, self.precision, differentiable)
+        structure = self.structure
+        traces = None if differentiable else traces_for(structure.key, self.options.early_exit)
+        data = Data(tensors, self.batched, structure.dtype, traces)
+        return Batch(structure, data, size, self.precision)
 
     def without_failures(
         self, failed: Tensor, own: Sequence[Tensor], tensors: Sequence[Tensor]

@@ -21,6 +21,14 @@ def is_product(func: Any) -> bool:
     return getattr(func, "__name__", "") in _PRODUCTS
 
 
+def other(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """Any other operation. One on sparse tensors alone, such as `.t()`, bypasses the transforms."""
+    if any(isinstance(x, Tensor) and not is_sparse(x) for x in args):
+        return func(*args, **kwargs)
+    with torch._C._DisableFuncTorch():
+        return func(*args, **kwargs)
+
+
 def product(func: Any, args: Sequence[Any], lift: Callable[[Tensor], Tensor]) -> Tensor:
     """Evaluate `func(*args)`, passing the matrix's rows, columns and values through `lift`."""
     left, right = args[:2]

@@ -25,7 +25,7 @@ _FILLS = {
     aten.new_zeros.default: 0,
     aten.new_ones.default: 1,
 }
-_IDENTITIES = {aten.detach.default, aten.alias.default, aten.lift_fresh.default}
+_IDENTITIES = {aten.detach.default, aten.alias.default}
 _RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default}
 
 
@@ -74,11 +74,15 @@ class _Recorder(TorchDispatchMode):
         return _Ref(reads[-1])
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        with torch._C.DisableTorchFunction():
+            return self.dispatch(op, args, kwargs or {})
+
+    def dispatch(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         out = op(*args, **kwargs)
         if op is aten.lift_fresh.default:  # torch.tensor(...): its numbers are in the cache key.
-            self.literals[self.new(args[0].clone())] = self.values[-1]
-            op, args = aten.clone.default, (self.values[-1],)
+            literal = args[0].clone()
+            self.literals[self.new(literal)] = literal
+            op, args = aten.clone.default, (literal,)
         elif op in _FILLS or (op is aten.pow.Tensor_Scalar and args[1] == 0):
             fill = (list(out.shape), list(out.stride()), _FILLS.get(op, 1), out.dtype, out.device)
             op, args, kwargs = _filled, fill, {}
@@ -114,6 +118,10 @@ def _does_nothing(op: Any, args: Any, out: Any) -> bool:
     return op in _IDENTITIES or (op in _RESHAPES and out.shape == args[0].shape)
 
 
+def _agree(x: Tensor, y: Tensor) -> bool:
+    return x.shape == y.shape and torch.allclose(x, y, rtol=1e-5, atol=0, equal_nan=True)
+
+
 def _filled(shape: Any, strides: Any, value: int, dtype: torch.dtype, device: Any) -> Tensor:
     return torch.empty_strided(shape, strides, dtype=dtype, device=device).fill_(value)
 
@@ -127,13 +135,17 @@ class Program:
 
 
 class Trace:
-    """The operations of `function(*moving, *fixed)`, valid for tensors of the same shapes."""
+    """The operations of `function(*moving, *fixed)`, valid for tensors of the same shapes.
+
+    Use it only if it is `replayable`. With `verify`, that includes a trial replay.
+    """
 
     def __init__(
         self,
         function: Callable[..., Sequence[Tensor]],
         moving: Sequence[Tensor],
         fixed: Sequence[Tensor],
+        verify: bool,
     ) -> None:
         inputs = [x.detach() for x in (*moving, *fixed)]
         with _Recorder(inputs) as recorder:
@@ -154,6 +166,10 @@ class Trace:
             and recorder.unknown.isdisjoint(reads.union(self._outputs))
             and recorder.mutated.isdisjoint(range(len(inputs)))
         )
+        if verify and self.replayable:
+            program = self.program(tuple(range(self.outputs)))
+            replayed = program.run(*moving, *program.prepare(*fixed))
+            self.replayable = all(map(_agree, replayed, results))
 
     def depends(self, output: int, inputs: Sequence[int]) -> bool:
         """Whether data flows from any of `inputs` to `output`."""

@@ -12,20 +12,28 @@ from ._trace import Trace
 #: `function(tensors, *moving)`, for one sample.
 SampleFunction = Callable[..., tuple[Tensor, ...]]
 Batched = Callable[..., tuple[Tensor, ...]]
-Traces = dict[Hashable, Trace]
+
+
+@dataclass(frozen=True)
+class Traces:
+    """The traces of one problem. They hold code, and none of a user's tensors."""
+
+    known: dict[Hashable, Trace]
+    verify: bool
+
 
 _KEPT_PROBLEMS = 32
-_cache: OrderedDict[Hashable, Traces] = OrderedDict()
+_cache: OrderedDict[Hashable, dict[Hashable, Trace]] = OrderedDict()
 
 
-def traces_for(key: Hashable | None) -> Traces:
-    """The traces of the problem that `key` describes. They hold code, and no user's tensors."""
-    if key is None:
-        return {}
-    traces = _cache[key] = _cache.pop(key, {})
+def traces_for(key: Hashable | None, skip: bool) -> Traces:
+    """Without `skip`, every solve runs the same operations, so it reuses and verifies nothing."""
+    if key is None or not skip:
+        return Traces({}, skip)
+    known = _cache[key] = _cache.pop(key, {})
     if len(_cache) > _KEPT_PROBLEMS:
         _cache.popitem(last=False)
-    return traces
+    return Traces(known, skip)
 
 
 @dataclass(frozen=True)
@@ -62,9 +70,10 @@ class Data:
         if self.traces is None:
             return None
         key = (name, tuple(self.batched), *(x.shape for x in moving))
-        if key not in self.traces:
-            self.traces[key] = Trace(self._eager(function, len(moving)), moving, self.tensors)
-        return self.traces[key] if self.traces[key].replayable else None
+        known, verify = self.traces.known, self.traces.verify
+        if key not in known:
+            known[key] = Trace(self._eager(function, len(moving)), moving, self.tensors, verify)
+        return known[key] if known[key].replayable else None
 
     def _eager(self, function: SampleFunction, count: int) -> Batched:
         dims = ([0 if batched else None for batched in self.batched], *[0] * count)

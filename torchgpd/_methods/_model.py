@@ -19,7 +19,7 @@ from .._loop import finished, iterate
 from .._term import Term, apply
 from ..prox._base import Slope
 
-_SEARCH_STEPS = 10
+_SEARCH_STEPS = 8
 #: A step is final if the multipliers miss their linear prediction by this share of their move.
 _MISMATCH = 1e-3
 
@@ -101,6 +101,10 @@ def _newton(
     factor, ok = cholesky(_matrix(model, dual, primal))
     d = torch.where(ok, -solve(factor, gradient), 0.0)
 
+    count = torch.where(ok, count + 1, torch.inf)
+    if model.primal.free and model.dual.free:
+        return (x + d, count), torch.ones_like(ok)
+
     # The step is exact if both proximal maps behave as their slopes said.
     s = times(d, model.Jt)
     reached = torch.addcmul(argument, model.gamma, s)
@@ -120,7 +124,7 @@ def _newton(
             gradient = gradient + times(dual.multiplier - y, model.Jt.mT)
         t = _search(model, dual, primal, gradient, d, s, exact | done, skip)
         d = d * torch.where(exact, 1.0, t)
-    return (x + d, torch.where(ok, count + 1, torch.inf)), exact | ~ok
+    return (x + d, count), exact | ~ok
 
 
 def _matrix(model: Model, dual: _Side, primal: _Side | None) -> Tensor:
@@ -138,8 +142,8 @@ def _excess(
     actual: Tensor, predicted: Tensor, before: Tensor, rounding: Tensor, weight: Tensor
 ) -> Tensor:
     miss, move = actual - predicted, actual - before
-    excess = miss.square().addcmul_(move, move, value=-(_MISMATCH**2))
-    return dot(excess.addcmul_(rounding, rounding, value=-1e-29), weight)
+    excess = (miss * miss).addcmul(move, move, value=-(_MISMATCH**2))
+    return dot(excess.addcmul(rounding, rounding, value=-1e-29), weight)
 
 
 def _search(

@@ -1,0 +1,124 @@
+"""Whatever a user's function does, a trace from an earlier call never gives a stale answer."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from problems import nearest, problem_for
+from torch import nn
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+from torchgpd import GPDCMLayer
+
+X = torch.tensor([[3.0, 4.0], [5.0, -1.0]], dtype=torch.float64)
+
+
+def layer_of(phi, **kwargs):
+    return GPDCMLayer(problem_for({"x": X}, phi, 2, **{"f": nearest, **kwargs}))
+
+
+@pytest.mark.parametrize(
+    "bound",
+    [
+        lambda x: x,
+        lambda x: torch.tensor([x, x]),
+        lambda x: torch.from_numpy(np.full(2, x)),
+        lambda x: torch.as_tensor(np.full(2, x)),
+        lambda x: torch.full((2,), x),
+    ],
+)
+def test_a_python_value_that_changes_between_calls(bound):
+    state = {}
+    layer = layer_of(lambda v: v - bound(state["level"]))
+    for state["level"] in (1.0, 2.0):
+        assert_close(layer(X), X.clamp(max=state["level"]))
+
+
+def test_a_branch_on_a_shared_tensor_that_changes_between_calls():
+    flag = torch.zeros(())
+    layer = layer_of(lambda v: v - 1 if flag > 0 else v - flag.item())
+    for value, level in ((-2.0, -2.0), (5.0, 1.0), (-3.0, -3.0)):
+        flag.fill_(value)
+        assert_close(layer(X), X.clamp(max=level))
+
+
+def test_a_piecewise_function_is_not_taken_for_an_affine_one():
+    layer = layer_of(lambda v: v + (v - 1).relu().square() - 3)
+    assert_close(layer(X), X.clamp(max=2))
+
+
+def test_writing_in_place():
+    def phi(v):
+        rows = torch.zeros_like(v)
+        first = rows + 1
+        rows[0], rows[1] = v[0].exp(), v[1]
+        rows -= first
+        return rows
+
+    assert_close(layer_of(phi)(X), torch.minimum(X, torch.tensor([0.0, 1.0])))
+
+
+def test_a_custom_autograd_function():
+    class Times(torch.autograd.Function):
+        generate_vmap_rule = True
+
+        @staticmethod
+        def forward(a, b):
+            return a * b
+
+        @staticmethod
+        def setup_context(ctx, inputs, output):
+            ctx.save_for_backward(*inputs)
+
+        @staticmethod
+        def backward(ctx, cotangent):
+            return tuple(cotangent * x for x in reversed(ctx.saved_tensors))
+
+    scale = torch.tensor([1.0, 2.0], requires_grad=True)
+    assert gradcheck(lambda scale: layer_of(lambda v: Times.apply(scale, v) - 1)(X), scale)
+
+
+def test_a_function_that_uses_vmap_itself():
+    class Rows(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.F = nn.Parameter(torch.eye(2)[None])
+
+        def forward(self, v):
+            return torch.vmap(lambda F: (F @ v).square().sum() - 1)(self.F)
+
+    rows = Rows()
+    v = layer_of(rows)(X)
+    assert_close(v, X / X.norm(dim=-1, keepdim=True))
+    v.norm(dim=-1).sum().backward()
+    assert_close(rows.F.grad[0].trace(), torch.tensor(-2.0))
+    with pytest.raises(ValueError, match="would get no gradient"):
+        layer_of(lambda v: rows(v))(X)
+
+
+def test_partials_defaults_and_built_ins():
+    def phi(v, level, power=1):
+        return v**power - level
+
+    assert_close(layer_of(functools.partial(phi, level=2.0))(X), X.clamp(max=2))
+    assert_close(layer_of(torch.neg)(X), X.relu())
+
+
+def uses_item(v):
+    return v - v[0].item()
+
+
+def uses_branch(v):
+    return v if v[0] > 0 else -v
+
+
+def uses_numpy(v):
+    return torch.tensor(np.exp(v.detach().numpy()))
+
+
+@pytest.mark.parametrize("phi", [uses_item, uses_branch, uses_numpy])
+def test_a_function_that_cannot_be_vectorised_is_named(phi):
+    with pytest.raises(ValueError, match=rf"phi \({phi.__name__}\) cannot .* torch\.where"):
+        layer_of(phi)(X)
