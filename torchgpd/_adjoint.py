@@ -179,8 +179,7 @@ def _solve_saddle(
     scaled = kappa[..., None] * B
     mixed = B - C @ scaled
     A = torch.baddbmm(A, scaled.mT, B + mixed)
-    diagonal(A).add_(floor)
-    first, first_ok = cholesky(A)
+    first, first_ok = cholesky(torch.add(A, identity(A), alpha=floor))
     Y = half_solve(first, mixed.mT)
     schur = torch.baddbmm(C, Y.mT, Y)
     diagonal(schur).add_(floor)
@@ -207,6 +206,6 @@ def _solve_saddle(
     x, well_conditioned = filtered(b)
     if not well_conditioned:
         xv, y = x[:, :n], x[:, n:]
-        top = times(xv, A) - floor * xv + times(y, mixed)
+        top = times(xv, A) + times(y, mixed)
         x = x + filtered(b - torch.cat([top, times(xv, mixed.mT) - times(y, C)], -1))[0]
     return x[:, :n], x[:, n:] + times(x[:, :n], scaled.mT), first_ok & second_ok

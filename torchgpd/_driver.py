@@ -26,8 +26,8 @@ class Outcome(NamedTuple):
 
 def run(
     method: Method, batch: Batch, v0: Tensor, w0: Tensor, options: Options, history: bool
-) -> tuple[Outcome, tuple[Tensor, ...]]:
-    """Solve every sample. With `history`, also return v, w and the residual as `(size, steps, .)`."""
+) -> tuple[Outcome, list[Outcome]]:
+    """Solve every sample. With `history`, also return the outcome after each step."""
     tol, skip, last = (
         options.tolerance(batch.structure.dtype),
         options.early_exit,
@@ -85,7 +85,7 @@ def run(
             records.append(remaining.restore(outcome))
 
     outcome = remaining.restore(outcome)
-    return _with_placeholders(whole, outcome), _stack(records, outcome) if history else ()
+    return _with_placeholders(whole, outcome), records
 
 
 def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
@@ -133,6 +133,8 @@ def _with_placeholders(batch: Batch, outcome: Outcome) -> Outcome:
     )
 
 
-def _stack(records: list[Outcome], outcome: Outcome) -> tuple[Tensor, ...]:
-    columns = zip(*((x.v, x.w, x.residual) for x in (*records, outcome)))
-    return tuple(torch.stack(column, 1)[:, :-1].detach() for column in columns)
+def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[Tensor]:
+    """v, w and the residual as `(size, steps, .)`, the last record repeated to make up the steps."""
+    filler = [(records or [outcome])[-1]] * (steps + 1 - len(records))
+    columns = zip(*((x.v, x.w, x.residual) for x in (*records, *filler)))
+    return [torch.stack(column, 1)[:, :steps] for column in columns]

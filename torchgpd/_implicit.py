@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.func import vjp
 
 from ._adjoint import Adjoint, Chart, fixed_point_map
-from ._driver import has_failed, run
+from ._driver import Outcome, has_failed, run, stack_history
 from ._failure import report, report_gradient
 from ._plan import Plan
 
@@ -36,10 +36,14 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        batch = plan.batch([x.detach() for x in tensors], len(v0))
-        outcome, history = run(
-            plan.method, batch, v0.detach(), w0.detach(), plan.options, plan.history
-        )
+        with torch.inference_mode():  # It spares each small operation a quarter of its cost.
+            runs = [
+                run(plan.method, batch, *start, plan.options, plan.history)
+                for batch, start in plan.parts([v0, w0], tensors)
+            ]
+        outcome = Outcome(*_joined([outcome for outcome, _ in runs]))
+        steps = max(len(records) for _, records in runs)
+        history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
         if plan.options.early_exit:
             plan.findings.clean = not bool(has_failed(outcome.status).any())
         report(outcome, plan)
@@ -95,11 +99,15 @@ class LinearSolve(torch.autograd.Function):
     def forward(
         plan: Plan, transposed: bool, b: Tensor, u: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        batch, n = plan.batch([x.detach() for x in tensors], len(u)), plan.structure.n
-        adjoint = Adjoint(plan.method, batch, u.detach()[:, :n], u.detach()[:, n:])
-        x, ok = adjoint.solve(b.detach(), transposed)
-        report_gradient(ok | ~(adjoint.error <= plan.options.tolerance(plan.structure.dtype)), plan)
-        return x, *adjoint.chart
+        n, tol, results = plan.structure.n, plan.options.tolerance(plan.structure.dtype), []
+        with torch.inference_mode():
+            for batch, (side, point) in plan.parts([b, u], tensors):
+                adjoint = Adjoint(plan.method, batch, point[:, :n], point[:, n:])
+                x, ok = adjoint.solve(side, transposed)
+                results.append((ok | ~(adjoint.error <= tol), x, *adjoint.chart))
+        ok, *outputs = _joined(results)
+        report_gradient(ok, plan)
+        return tuple(outputs)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -136,6 +144,10 @@ class LinearSolve(torch.autograd.Function):
     ) -> tuple[Any, Any]:
         plan, folded = plan.fold(info.batch_size, dims[2:], args[:2], args[2:])
         return _unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
+
+
+def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    return [torch.cat(column) for column in zip(*parts)]
 
 
 def _mapped(plan: Plan, chart: Chart, u: Tensor, tensors: Sequence[Tensor]) -> Tensor:

@@ -40,8 +40,8 @@ class GPDCMLayer(nn.Module):
             for any data, and with `on_failure="ignore"` no value is read back to the host.
         backward: `"implicit"` differentiates the saddle point, `"unroll"` the steps taken.
         on_failure: `"warn"`, `"raise"` or `"ignore"`, for samples that do not converge.
-        memory_limit: The bytes that a dense method may need for one batch. Past it, `"auto"`
-            turns matrix-free and a dense method is refused.
+        memory_limit: The bytes that a dense method may use. A batch is solved in parts that fit.
+            If one sample does not, `"auto"` turns matrix-free and a dense method is refused.
 
     Shape:
         - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
@@ -73,7 +73,7 @@ class GPDCMLayer(nn.Module):
         early_exit: bool = True,
         backward: Literal["implicit", "unroll"] = "implicit",
         on_failure: Literal["warn", "raise", "ignore"] = "warn",
-        memory_limit: float = 8e9,
+        memory_limit: float = 4e9,
     ) -> None:
         super().__init__()
         if not isinstance(problem, SaddleProblem):
@@ -130,7 +130,7 @@ class GPDCMLayer(nn.Module):
         )
         with full_precision(device):
             call = bind(self.problem, inputs, named, start)
-            method = choose_method(options, call.structure, len(call.v0))
+            method = choose_method(options, call.structure)
             plan = Plan(call.structure, call.batched, options, method, call.shape, history)
             outputs = _run(plan, call) if len(call.v0) else _empty(plan, call)
             solution = _solution(

@@ -12,6 +12,8 @@ from torch import Tensor
 from ._loop import finished
 
 TINY = 1e-36
+#: A temporary of this many entries stays in a CPU's cache.
+_CACHED_ENTRIES = 250_000
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
@@ -33,6 +35,20 @@ def gram(rows: Tensor, other: Tensor) -> Tensor:
     return rows @ other[0].T if len(other) == 1 else torch.bmm(rows, other.mT)
 
 
+def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """The product `matrix diag(weights) matrix'` for each sample."""
+    size, (rows, columns) = len(weights), matrix.shape[1:]
+    length = max(1, _CACHED_ENTRIES // max(1, rows * columns))
+    if size <= length or torch.is_grad_enabled() or not matrix.is_cpu:
+        return gram(matrix * weights.unsqueeze(1), matrix)
+    out = matrix.new_empty(size, rows, rows)
+    for start in range(0, size, length):
+        part = slice(start, start + length)
+        own = matrix if len(matrix) == 1 else matrix[part]
+        torch.matmul(own * weights[part, None], own.squeeze(0).mT, out=out[part])
+    return out
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
@@ -42,13 +58,17 @@ def identity(like: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The upper factor, and as a column whether there is one. Where there is none, it is junk."""
-    factor, info = torch.linalg.cholesky_ex(matrix.detach(), upper=True)
-    ok = (info == 0)[:, None]
-    if torch.is_grad_enabled():  # Junk would turn a gradient of zero into NaN.
-        safe = torch.where(ok[..., None], matrix, identity(matrix))
-        factor = torch.linalg.cholesky_ex(safe, upper=True).L
-    return factor, ok
+    """The upper factor, and as a column whether there is one. Where there is none, it is junk.
+
+    `matrix` may be overwritten.
+    """
+    if not torch.is_grad_enabled():
+        factor, info = matrix.mT, matrix.new_empty(len(matrix), dtype=torch.int32)
+        torch.linalg.cholesky_ex(factor, upper=True, out=(factor, info))
+        return factor, (info == 0).unsqueeze(1)
+    ok = (torch.linalg.cholesky_ex(matrix.detach(), upper=True).info == 0).unsqueeze(1)
+    safe = torch.where(ok[..., None], matrix, identity(matrix))  # Junk would make gradients NaN.
+    return torch.linalg.cholesky_ex(safe, upper=True).L, ok
 
 
 def half_solve(factor: Tensor, matrix: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Everything about one solve that is not a tensor."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,9 +9,13 @@ import torch
 from torch import Tensor
 
 from ._batch import Batch, Structure
-from ._methods import Method
+from ._methods import Method, dense_bytes
 from ._options import Options
 from ._vectorize import Data, traces_for
+
+
+#: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
+_CPU_PART = 2e8
 
 
 @dataclass
@@ -40,6 +45,21 @@ class Plan:
         traces = None if differentiable else traces_for(structure.key, self.options.early_exit)
         data = Data(tensors, self.batched, structure.dtype, traces)
         return Batch(structure, data, size, self.precision)
+
+    def parts(
+        self, own: Sequence[Tensor], tensors: Sequence[Tensor]
+    ) -> Iterator[tuple[Batch, list[Tensor]]]:
+        """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
+        size, count = len(own[0]), 1
+        if self.method.dense:
+            limit = self.options.memory_limit
+            limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
+            count = math.ceil(size / max(1, limit // dense_bytes(self.options, self.structure)))
+        whole, length = self.batch([x.detach() for x in tensors], size), math.ceil(size / count)
+        for start in range(0, size, length):
+            part = slice(start, min(start + length, size))
+            data = whole.data.select(part)
+            yield replace(whole, data=data, size=part.stop - start), [x.detach()[part] for x in own]
 
     def without_failures(
         self, failed: Tensor, own: Sequence[Tensor], tensors: Sequence[Tensor]

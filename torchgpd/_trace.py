@@ -26,6 +26,7 @@ _FILLS = {
     aten.new_ones.default: 1,
 }
 _IDENTITIES = {aten.detach.default, aten.alias.default}
+_VIEWS_IN_PLACE = ("squeeze_", "unsqueeze_", "transpose_", "t_")
 _RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default}
 
 
@@ -86,6 +87,9 @@ class _Recorder(TorchDispatchMode):
         elif op in _FILLS or (op is aten.pow.Tensor_Scalar and args[1] == 0):
             fill = (list(out.shape), list(out.stride()), _FILLS.get(op, 1), out.dtype, out.device)
             op, args, kwargs = _filled, fill, {}
+        elif torch.Tag.inplace_view in op.tags and op.__name__.startswith(_VIEWS_IN_PLACE):
+            name, overload = op.__name__.split(".")
+            op = getattr(getattr(aten, name[:-1]), overload)
         elif _does_nothing(op, args, out) and id(args[0]) in self.numbers:
             self.numbers[id(out)] = self.numbers[id(args[0])]
             self.keep.append(out)

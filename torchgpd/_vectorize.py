@@ -1,7 +1,8 @@
 """Run a function of one sample over a batch, from a cached trace where that is possible."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
@@ -34,6 +35,16 @@ def traces_for(key: Hashable | None, skip: bool) -> Traces:
     if len(_cache) > _KEPT_PROBLEMS:
         _cache.popitem(last=False)
     return Traces(known, skip)
+
+
+@contextmanager
+def _ordinary(*tensors: Tensor) -> Iterator[Sequence[Tensor]]:
+    """Leave inference mode, in which autograd computes nothing, with copies that it accepts."""
+    if not torch.is_inference_mode_enabled():
+        yield tensors
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield [x.clone() if x.is_inference() else x for x in tensors]
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,11 @@ class Data:
         key = (name, tuple(self.batched), *(x.shape for x in moving))
         known, verify = self.traces.known, self.traces.verify
         if key not in known:
-            known[key] = Trace(self._eager(function, len(moving)), moving, self.tensors, verify)
+            with _ordinary(*moving, *self.tensors) as inputs:
+                count = len(moving)
+                known[key] = Trace(
+                    self._eager(function, count), inputs[:count], inputs[count:], verify
+                )
         return known[key] if known[key].replayable else None
 
     def _eager(self, function: SampleFunction, count: int) -> Batched:
@@ -91,7 +106,12 @@ class Data:
         trace = self.trace(name, function, *moving)
         if trace is None:
             eager = self._eager(function, len(moving))
-            return lambda *x: tuple(y.to(dtype) for y in eager(*x, *tensors))
+
+            def evaluate(*x: Tensor) -> tuple[Tensor, ...]:
+                with _ordinary(*x, *tensors) as inputs:
+                    return tuple(y.to(dtype) for y in eager(*inputs))
+
+            return evaluate
         if name not in self._shared:
             varying = [i for i, flag in enumerate((*[True] * len(moving), *self.batched)) if flag]
             constant = tuple(i for i in share if not trace.depends(i, varying))

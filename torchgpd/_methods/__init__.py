@@ -8,7 +8,7 @@ from ._curvature import Curvature
 from ._matrix_free import MatrixFree
 from ._paper import Paper
 
-__all__ = ["Method", "Point", "choose_method"]
+__all__ = ["Method", "Point", "choose_method", "dense_bytes"]
 
 _METHODS: dict[str, type[Method]] = {
     "curvature": Curvature,
@@ -21,20 +21,25 @@ _METHODS: dict[str, type[Method]] = {
 _LARGEST_DENSE = 2000
 
 
-def choose_method(options: Options, structure: Structure, size: int) -> Method:
-    n, m = structure.n, structure.m
-    order = n if structure.smooth.g is None else n + m
-    # About eight float64 matrices of each shape are alive at once.
-    needed = 8 * 8 * size * (order**2 + order * m + (0 if options.early_exit else m**2))
-    name = options.method
+def dense_bytes(options: Options, structure: Structure) -> int:
+    """The memory of a dense method per sample: about eight float64 matrices of each shape."""
+    order, m = _order(structure), structure.m
+    return 8 * 8 * (order**2 + order * m + (0 if options.early_exit else m**2))
+
+
+def _order(structure: Structure) -> int:
+    return structure.n + (0 if structure.smooth.g is None else structure.m)
+
+
+def choose_method(options: Options, structure: Structure) -> Method:
+    name, needed = options.method, dense_bytes(options, structure)
     if name == "auto":
-        fits = order <= _LARGEST_DENSE and needed <= options.memory_limit
+        fits = _order(structure) <= _LARGEST_DENSE and needed <= options.memory_limit
         name = "curvature" if fits else "matrix_free"
     if _METHODS[name].dense and needed > options.memory_limit:
         raise ValueError(
             f"method={name!r} forms dense matrices and would need about {needed / 1e9:.3g} GB of "
-            f"memory for n={n}, m={m} and a batch of {size}, past memory_limit="
-            f"{options.memory_limit / 1e9:.3g} GB. Use method='matrix_free', a smaller batch, or a "
-            "larger memory_limit."
+            f"memory per sample for n={structure.n} and m={structure.m}, past memory_limit="
+            f"{options.memory_limit / 1e9:.3g} GB. Use method='matrix_free', or raise memory_limit."
         )
     return _METHODS[name](options)

@@ -122,7 +122,7 @@ class Curvature(Method):
         (v, w, _), alpha = point, self.alpha
 
         R = (matrices.H + torch.diag_embed(snap(scale.v))) / self.mu
-        factor, convex = cholesky(R)
+        factor, convex = cholesky(R.clone())
         v_tilde = minimize(primal_subproblem(batch, w, v, R), v, done, 1, self.skip)
 
         Jt, phi = batch.matrices(v_tilde, w).Jt, batch.first_order(v_tilde, w).phi

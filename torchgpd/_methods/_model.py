@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import TINY, cholesky, diagonal, dot, gram, identity, solve, times
+from .._linalg import TINY, cholesky, diagonal, dot, gram, identity, solve, times, weighted_gram
 from .._loop import finished, iterate
 from .._term import Term, apply
 from ..prox._base import Slope
@@ -128,7 +128,9 @@ def _newton(
 
 
 def _matrix(model: Model, dual: _Side, primal: _Side | None) -> Tensor:
-    matrix, n = gram(apply(dual.slope, model.Jt), model.Jt).add_(model.H), model.v.shape[1]
+    Jt, slope, n = model.Jt, dual.slope, model.v.shape[1]
+    matrix = weighted_gram(Jt, slope) if isinstance(slope, Tensor) else gram(apply(slope, Jt), Jt)
+    matrix += model.H
     if primal is not None and isinstance(primal.slope, Tensor):
         diagonal(matrix)[:, :n] += primal.slope
     elif primal is not None:
