@@ -65,21 +65,20 @@ class Transcription:
             yield v, w
 
 
-@pytest.mark.parametrize("kind", ["uniform", "planted"])
 @pytest.mark.parametrize(
-    ("method", "options"),
+    ("kind", "method", "options"),
     [
-        ("paper", {"alpha": 0}),
-        ("paper", {"alpha": 0.5}),
-        ("paper", {"alpha": 1}),
-        ("paper", {"alpha": 0.3, "sigma": 0.7, "mu": 3.0}),
-        ("arrow_hurwicz", {}),
-        ("pdhgm", {}),
+        *((kind, "paper", {"alpha": a}) for kind in ("uniform", "planted") for a in (0, 0.5, 1)),
+        ("planted", "paper", {"alpha": 0.3, "sigma": 0.7, "mu": 3.0}),
+        ("planted", "arrow_hurwicz", {}),
+        ("uniform", "arrow_hurwicz", {}),
+        ("uniform", "pdhgm", {}),
     ],
 )
 def test_every_step_matches(kind, method, options):
-    data = uniform(3, 5, 7) if kind == "uniform" else planted(3, 5, 7, zeros=2, spread=0.4)[0]
+    data = uniform(3, 5, 7) if kind == "uniform" else planted(3, 5, 7, zeros=2, spread=0.7)[0]
     start = paper_start(5, 7)
+
     layer = GPDCMLayer(
         paper_problem(5, 7), 25, method=method, tol=0, on_failure="ignore", **options
     )

@@ -169,6 +169,12 @@ def test_a_non_convex_problem_does_not_crash(method, backward):
     assert v.isfinite().all() and torch.autograd.grad(v.sum(), x)[0].isfinite().all()
 
 
+def test_a_long_slide_down_a_flat_valley_is_not_marked_converged_in_float32():
+    x = 1 + torch.rand(10, 60, dtype=torch.float32)
+    problem = problem_for({"x": x}, n=60, **NO_SOLUTION["flat_qp"])
+    assert not GPDCMLayer(problem, on_failure="ignore").solve(x).converged.any()
+
+
 def test_a_maximum_is_not_marked_converged():
     problem = SaddleProblem(no_rows, 2, f=lambda v: -v @ v)
     assert not GPDCMLayer(problem, on_failure="ignore").solve().converged

@@ -18,7 +18,18 @@ import torch
 from torch import Tensor
 
 from ._batch import Batch, Matrices
-from ._linalg import cholesky, diagonal, dot, gram, half_solve, identity, largest, minres, times
+from ._linalg import (
+    cholesky,
+    diagonal,
+    dot,
+    gram,
+    half_solve,
+    identity,
+    largest,
+    minres,
+    rows_of,
+    times,
+)
 from ._linalg import solve as cholesky_solve
 from ._loop import finished
 from ._methods import Method, Point
@@ -122,30 +133,38 @@ class Adjoint:
 
     def _factorized(self, matrices: Matrices, bv: Tensor, bw: Tensor) -> Pair:
         H, Jt, G = matrices
-        v_root, rows = self.v_root[:, None], self._active_rows()
-        A = H * (v_root * v_root.mT)
-        projected = self.Dw(rows)
-        C = gram(rows - projected, projected)
-        projected = projected * self.w_root[:, None]
-        if G is not None:
-            C = C + gram(gram(projected, G), projected)
-        B = gram(projected, Jt) * v_root
+        v_root, order = self.v_root[:, None], self._active_rows()
+        A = (H * v_root).mul_(v_root.mT)
+        if self.batch.dual.separable:
+            share = self.Dw(torch.ones_like(bw)).gather(1, order)
+            scale = (share * self.w_root.gather(1, order))[..., None]
+            B, C = rows_of(Jt.mT, order).mul_(scale), torch.diag_embed(share - share.square())
+            if G is not None:
+                C += rows_of(rows_of(G, order).mT, order) * (scale * scale.mT)
+        else:
+            rows = rows_of(identity(bw)[None], order)
+            projected = self.Dw(rows)
+            scaled = projected * self.w_root[:, None]
+            B, C = gram(scaled, Jt), gram(rows - projected, projected)
+            if G is not None:
+                C += gram(gram(scaled, G), scaled)
+        B *= v_root
         if not self.batch.primal.free:
             Dv = self.Dv(identity(A).expand_as(A))
             A, B = Dv + self.Dv(self.Dv(A).mT - Dv), self.Dv(B)
         floor = 1e-11 if self.batch.eps < 1e-10 else 1e-8
-        xv, xw, ok = _solve_saddle(A, B, C, bv, times(bw, rows.mT), floor, self.skip)
-        return torch.cat([xv, times(xw, rows)], -1), ok
+        xv, xw, ok = _solve_saddle(A, B, C, bv, bw.gather(1, order), floor, self.skip)
+        return torch.cat([xv, torch.zeros_like(bw).scatter_(1, order, xw)], -1), ok
 
     def _active_rows(self) -> Tensor:
-        """Rows of the identity that cover the range of Dw."""
+        """Indices that cover the range of Dw."""
         size, m = self.w.shape
         order = torch.arange(m, device=self.w.device).expand(size, m)
         if self.skip and m:
             generic = torch.linspace(1, 2, m, dtype=self.w.dtype, device=self.w.device).exp()
             idle = self.Dw(generic.expand(size, m)) == 0
             order = idle.argsort(stable=True)[:, : m - int(idle.sum(-1).min())]
-        return self.w.new_zeros(*order.shape, m).scatter_(2, order[..., None], 1.0)
+        return order
 
 
 def _toward_steeper(term: Term, x: Tensor, step: Tensor, near: Tensor) -> Tensor:
@@ -178,8 +197,9 @@ def _solve_saddle(
     kappa = 1 / largest(C.abs().sum(-1)).clamp(min=1)
     scaled = kappa[..., None] * B
     mixed = B - C @ scaled
-    A = torch.baddbmm(A, scaled.mT, B + mixed)
-    first, first_ok = cholesky(torch.add(A, identity(A), alpha=floor))
+    first = torch.baddbmm(A, scaled.mT, B + mixed)
+    diagonal(first).add_(floor)
+    first, first_ok = cholesky(first)
     Y = half_solve(first, mixed.mT)
     schur = torch.baddbmm(C, Y.mT, Y)
     diagonal(schur).add_(floor)
@@ -206,6 +226,6 @@ def _solve_saddle(
     x, well_conditioned = filtered(b)
     if not well_conditioned:
         xv, y = x[:, :n], x[:, n:]
-        top = times(xv, A) + times(y, mixed)
+        top = times(xv, A) + times(times(xv, (B + mixed).mT), scaled) + times(y, mixed)
         x = x + filtered(b - torch.cat([top, times(xv, mixed.mT) - times(y, C)], -1))[0]
     return x[:, :n], x[:, n:] + times(x[:, :n], scaled.mT), first_ok & second_ok

@@ -175,12 +175,13 @@ def _structure(problem: SaddleProblem, arguments: Arguments) -> Structure:
     n, m = problem.n, phi.shape[0]
     smooth = Smooth(phi, cost("f", n), cost("g", m) if m else None)
     primal, dual = _blocks(problem, "primal", n, arguments), _blocks(problem, "dual", m, arguments)
-    users = [(b.name, b.function) for b in (*primal, *dual) if isinstance(b, UserBlock)]
-    keys = tuple((name, pure.key) for name, pure in (*vars(smooth).items(), *users) if pure)
+    keys = tuple(
+        part.key if part else "absent" for part in (*vars(smooth).values(), *primal, *dual)
+    )
     layout = tuple(
         (x.shape[batched:], x.dtype) for x, batched in zip(arguments.tensors, arguments.batched)
     )
-    key = (keys, layout, arguments.dtype, arguments.device) if all(k for _, k in keys) else None
+    key = (keys, layout, arguments.dtype, arguments.device) if all(keys) else None
     return Structure(smooth, primal, dual, n, m, arguments.dtype, arguments.device, key)
 
 
@@ -218,13 +219,12 @@ def _repeats(block: BuiltInBlock, term: BuiltIn, length: int) -> bool:
     )
 
 
-def _settings(where: str, term: BuiltIn, length: int, arguments: Arguments) -> tuple[float, ...]:
+def _settings(where: str, term: BuiltIn, length: int, arguments: Arguments) -> tuple[int, ...]:
     allowed = term._setting_length(length)
-    settings: list[float] = []
+    settings = []
     for name, value in term._settings().items():
         if not isinstance(value, (str, Tensor)):
-            settings.append(float(value))
-            continue
+            value = torch.full((), value, dtype=arguments.dtype, device=arguments.device)
         slot = arguments.slots[value] if isinstance(value, str) else arguments.add(value)
         shape = tuple(arguments.tensors[slot].shape[arguments.batched[slot] :])
         if shape not in ((), (1,), (allowed,)):

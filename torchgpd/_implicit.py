@@ -16,6 +16,7 @@ from ._adjoint import Adjoint, Chart, fixed_point_map
 from ._driver import Outcome, has_failed, run, stack_history
 from ._failure import report, report_gradient
 from ._plan import Plan
+from ._vectorize import traces_for
 
 
 @contextmanager
@@ -68,8 +69,7 @@ class Solve(torch.autograd.Function):
             b = torch.where(failed, 0.0, torch.cat(cotangents[:2], -1))
             own, sound = plan.without_failures(failed, [u], tensors)
             x, *chart = LinearSolve.apply(plan, True, b, *own, *sound)
-            mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
-            gradients = vjp(mapped, *(tensors[i] for i in wanted))[1](x)
+            gradients = _pull_back(plan, wanted, [x, failed, u, *chart], tensors)
         return None, None, None, *_scatter(gradients, wanted, len(tensors))
 
     @staticmethod
@@ -170,6 +170,26 @@ def _map_of_data(
         return _mapped(plan, chart, own[0], sound)
 
     return mapped
+
+
+def _pull_back(
+    plan: Plan, wanted: Sequence[int], own: Sequence[Tensor], tensors: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """x' dT for the `wanted` tensors, from a trace if no one will differentiate it again."""
+
+    def pull_back(x: Tensor, failed: Tensor, u: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        chart, tensors = Chart(*rest[:4]), rest[4:]
+        mapped = _map_of_data(plan, chart, failed, u, tensors, wanted)
+        return vjp(mapped, *(tensors[i] for i in wanted))[1](x)
+
+    key = plan.structure.key
+    plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
+    if plain and plan.findings.clean and key is not None:
+        own = [x.contiguous() for x in own]
+        name = ("pull back", tuple(wanted), *plan.batched)
+        if trace := traces_for(key, True).get(name, pull_back, own, tensors):
+            return trace.replay(own, tensors)
+    return pull_back(*own, *tensors)
 
 
 def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:

@@ -27,7 +27,9 @@ def largest(x: Tensor) -> Tensor:
 
 def times(x: Tensor, matrix: Tensor) -> Tensor:
     """The product `x' matrix` for each sample."""
-    return x @ matrix[0] if len(matrix) == 1 else torch.bmm(x[:, None], matrix)[:, 0]
+    if matrix.shape[0] == 1:
+        return x.mm(matrix.squeeze(0))
+    return x.unsqueeze(1).bmm(matrix).squeeze(1)
 
 
 def gram(rows: Tensor, other: Tensor) -> Tensor:
@@ -47,6 +49,13 @@ def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
         own = matrix if len(matrix) == 1 else matrix[part]
         torch.matmul(own * weights[part, None], own.squeeze(0).mT, out=out[part])
     return out
+
+
+def rows_of(matrix: Tensor, index: Tensor) -> Tensor:
+    """For each sample, the rows of `matrix` that its row of `index` names."""
+    if len(matrix) == 1:
+        return matrix[0].contiguous().index_select(0, index.flatten()).unflatten(0, index.shape)
+    return matrix.gather(1, index[..., None].expand(-1, -1, matrix.shape[2]))
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -38,7 +38,10 @@ def _share(batch: Batch) -> float:
 def lengths(batch: Batch, v: Tensor) -> Tensor:
     """What an error in each entry of v is compared with. It stays positive at zero."""
     size = v.abs()
-    return size.add(largest(size) + 1, alpha=_share(batch))
+    floor = largest(size)
+    if batch.structure.dtype == torch.float64:  # One huge entry must not excuse errors in the rest.
+        floor = floor.clamp(max=1e3).add(floor, alpha=1e-4)
+    return size.add(floor + 1, alpha=_share(batch))
 
 
 def tempered(curvatures: Tensor) -> Tensor:

@@ -30,8 +30,8 @@ class BuiltInBlock:
 
     term: BuiltIn
     length: int
-    #: A number, or the slot of a tensor.
-    settings: tuple[float | int, ...]
+    #: The slot of each setting.
+    settings: tuple[int, ...]
     repeats: int = 1
 
     @property
@@ -42,12 +42,14 @@ class BuiltInBlock:
     def exact(self) -> bool:
         return self.term._exact
 
+    @property
+    def key(self) -> Hashable:
+        width = self.term._setting_length(self.length // self.repeats)
+        return type(self.term), self.length, self.settings, self.repeats, width
+
     def values(self, data: Data, like: Tensor) -> list[Tensor]:
         values = []
         for setting in self.settings:
-            if isinstance(setting, float):
-                values.append(like.new_full((1, 1), setting))
-                continue
             x = data.tensors[setting].to(like.dtype)
             x = x.reshape(len(x) if data.batched[setting] else 1, -1)
             values.append(x.repeat_interleave(self.repeats, 0) if len(x) > 1 else x)
@@ -92,6 +94,10 @@ class UserBlock:
     @property
     def separable(self) -> bool:
         return self.function.pointwise
+
+    @property
+    def key(self) -> Hashable:
+        return self.function.key
 
     def values(self, data: Data, like: Tensor) -> Data:
         return data

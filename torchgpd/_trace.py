@@ -171,9 +171,11 @@ class Trace:
             and recorder.mutated.isdisjoint(range(len(inputs)))
         )
         if verify and self.replayable:
-            program = self.program(tuple(range(self.outputs)))
-            replayed = program.run(*moving, *program.prepare(*fixed))
-            self.replayable = all(map(_agree, replayed, results))
+            self.replayable = all(map(_agree, self.replay(moving, fixed), results))
+
+    def replay(self, moving: Sequence[Tensor], fixed: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        program = self.program(tuple(range(self.outputs)))
+        return program.run(*moving, *program.prepare(*fixed))
 
     def depends(self, output: int, inputs: Sequence[int]) -> bool:
         """Whether data flows from any of `inputs` to `output`."""

@@ -22,8 +22,23 @@ class Traces:
     known: dict[Hashable, Trace]
     verify: bool
 
+    def get(
+        self, key: Hashable, function: Batched, moving: Sequence[Tensor], fixed: Sequence[Tensor]
+    ) -> Trace | None:
+        """The trace of `function(*moving, *fixed)`, or None if it cannot be replayed."""
+        key, count = (key, *(x.shape for x in moving)), len(moving)
+        trace = self.known.get(key)
+        if trace is None:
+            if len(self.known) >= _KEPT_TRACES:
+                self.known.clear()
+            with _ordinary(*moving, *fixed) as inputs:
+                trace = self.known[key] = Trace(
+                    function, inputs[:count], inputs[count:], self.verify
+                )
+        return trace if trace.replayable else None
 
-_KEPT_PROBLEMS = 32
+
+_KEPT_PROBLEMS, _KEPT_TRACES = 32, 200
 _cache: OrderedDict[Hashable, dict[Hashable, Trace]] = OrderedDict()
 
 
@@ -80,15 +95,8 @@ class Data:
     def trace(self, name: Hashable, function: SampleFunction, *moving: Tensor) -> Trace | None:
         if self.traces is None:
             return None
-        key = (name, tuple(self.batched), *(x.shape for x in moving))
-        known, verify = self.traces.known, self.traces.verify
-        if key not in known:
-            with _ordinary(*moving, *self.tensors) as inputs:
-                count = len(moving)
-                known[key] = Trace(
-                    self._eager(function, count), inputs[:count], inputs[count:], verify
-                )
-        return known[key] if known[key].replayable else None
+        eager = self._eager(function, len(moving))
+        return self.traces.get((name, *self.batched), eager, moving, self.tensors)
 
     def _eager(self, function: SampleFunction, count: int) -> Batched:
         dims = ([0 if batched else None for batched in self.batched], *[0] * count)

@@ -17,7 +17,7 @@ from .._term import Term
 from ._base import Method, Point, Survey
 from ._damping import Damping
 from ._model import Answer, solve_model
-from ._newton import Weights, linearize, search
+from ._newton import Weights, is_curved, linearize, search
 from ._predict import dual_subproblem, minimize, primal_subproblem
 from ._scaling import Scales, balance, reach, row_norms, variable_units
 
@@ -44,11 +44,16 @@ class Curvature(Method):
         assert survey.matrices is not None
         error, zero = survey.error, torch.zeros_like(survey.error)
         units = variable_units(survey.matrices).expand_as(point.v)
+        # With curvature, and no more rows than variables, any guess of the active rows is harmless.
+        # It saves factorisations, which only large problems spend their time on.
+        n, m = batch.structure.n, batch.structure.m
+        few_rows = n >= max(m, 50) and batch.structure.smooth.g is None
+        damping = Damping.start(
+            error, (is_curved(batch, survey.matrices) & few_rows).expand_as(error)
+        )
         # At a start that is nearly right, the primal term balances the other forces.
         z = torch.where(error < 1e-2, -point.first.grad_v, 0.0)
-        return State(
-            point, z, point.first.grad_w, units, zero + 4, Damping.start(error), zero, zero
-        )
+        return State(point, z, point.first.grad_w, units, zero + 4, damping, zero, zero)
 
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         point, matrices = state.point, survey.matrices
@@ -59,9 +64,12 @@ class Curvature(Method):
             rows = row_norms(matrices, spans)
             scale = balance(point.first, point.v, point.w, survey.magnitudes.H, spans, rows)
             rho, delta = state.damping.weights(survey.error, batch.eps)
+            if k > 1:  # As v grows, so does scale.w; the hold on w must not loosen with it.
+                delta = delta * (state.reach / size).clamp(0.125, 1)
             weights = self._weights(batch, survey, scale, rho, delta)
 
-        model = linearize(batch, point, matrices, weights, state.z, state.xi)
+        curved = is_curved(batch, matrices) & ~state.damping.wary
+        model = linearize(batch, point, matrices, weights, state.z, state.xi, curved)
         answer = solve_model(model, done, _NEWTON_STEPS, self.skip)
         new, t = search(batch, point, matrices, weights, answer, done, self.skip)
         settled = done | (t > 0)
@@ -71,11 +79,11 @@ class Curvature(Method):
         with torch.no_grad():
             full = (t >= 0.9) & answer.solved
             leftover = _leftover(batch, state, survey, weights, answer) * full
-            damping = Damping.after(rho, delta, answer, t, survey.error, leftover)
+            damping = state.damping.after(rho, delta, answer, t, survey.error, leftover)
             # A short step says little about the distance left if damping is what kept it short.
-            lag = torch.where(
-                answer.solved & (rho <= 1e-3), (rho / 1e-5).clamp(min=1) / t, torch.inf
-            )
+            held = rho * (largest(point.v.abs() / units) / size).square().clamp(min=1)
+            lag = (held / 1e-5).clamp(min=1) / t
+            lag = torch.where(answer.solved & (held <= 1e-3), lag, torch.inf)
             before, after = largest(point.v.abs()), largest(new.v.abs())
             grows = (after > before * (1 + 0.5 / (k + 1))) & (after > 1e4) & (rho < 2e-6)
         z = torch.lerp(state.z, answer.z, t)

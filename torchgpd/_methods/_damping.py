@@ -28,25 +28,34 @@ class Damping(NamedTuple):
     error: Tensor
     #: The part of the present error that `last` is to blame for; zero after a shortened step.
     leftover: Tensor
+    #: Whether an inner solve has ever run out of steps. The weights then fall gently.
+    wary: Tensor
 
     @staticmethod
-    def start(error: Tensor) -> "Damping":
-        """A start that is nearly right needs little damping."""
+    def start(error: Tensor, easy: Tensor) -> "Damping":
+        """An `easy` problem needs little damping, and so does a start that is nearly right."""
+        error = torch.where(easy, error.clamp(max=1e-5), error)
         rho, delta = snap(error.clamp(1e-6, 1e-2)), snap(error.clamp(_USUAL, 0.1))
         return Damping(
-            rho, delta, delta, torch.full_like(error, torch.inf), torch.zeros_like(error)
+            rho,
+            delta,
+            delta,
+            torch.full_like(error, torch.inf),
+            torch.zeros_like(error),
+            torch.zeros_like(easy),
         )
 
-    @staticmethod
     def after(
-        rho: Tensor, delta: Tensor, answer: Answer, t: Tensor, error: Tensor, leftover: Tensor
+        self, rho: Tensor, delta: Tensor, answer: Answer, t: Tensor, error: Tensor, leftover: Tensor
     ) -> "Damping":
         """Propose weights from how a step of length `t` went."""
-        trusted = torch.where(answer.solved, _FALL * rho, (_RISE * rho).maximum(0.1 * delta))
+        wary = self.wary | ~answer.solved
+        fall = torch.where(wary, 0.2, _FALL)
+        trusted = torch.where(answer.solved, fall * rho, (_RISE * rho).maximum(0.1 * delta))
         rho = torch.where(t >= 0.9, trusted, rho * (0.5 / t).clamp(max=100)).clamp(max=1e6)
-        factor = torch.where(answer.steps <= 3, _FALL, torch.where(answer.steps <= 6, 0.2, 0.5))
+        factor = torch.where(answer.steps <= 3, fall, torch.where(answer.steps <= 6, 0.2, 0.5))
         factor = torch.where(answer.solved, torch.where(t < 0.5, 1.0, factor), _RISE)
-        return Damping(rho, (delta * factor).clamp(max=1), delta, error, leftover)
+        return Damping(rho, (delta * factor).clamp(max=1), delta, error, leftover, wary)
 
     def weights(self, error: Tensor, eps: float) -> tuple[Tensor, Tensor]:
         """The proposed weights, held back where the new `error` shows that they need not fall."""

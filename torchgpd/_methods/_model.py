@@ -19,7 +19,9 @@ from .._loop import finished, iterate
 from .._term import Term, apply
 from ..prox._base import Slope
 
-_SEARCH_STEPS = 8
+_SEARCH_STEPS = 10
+#: On a curved model, this many steps go without a search, as in a primal-dual active-set method.
+_WHOLE_STEPS = 4
 #: A step is final if the multipliers miss their linear prediction by this share of their move.
 _MISMATCH = 1e-3
 
@@ -42,6 +44,8 @@ class Model(NamedTuple):
     #: A subgradient of q at w. The first step guesses that the piece of q it lies on still holds.
     xi: Tensor
     gamma: Tensor
+    #: Whether x is held by curvature in every entry, and y only by bounds.
+    curved: Tensor
 
 
 class Answer(NamedTuple):
@@ -118,12 +122,13 @@ def _newton(
         excess = excess + _excess(actual, predicted, model.z, reached / model.eta, model.eta)
     exact = ~(excess > 0)
 
-    if not finished(exact | done, skip):
+    whole = exact | model.curved if k < _WHOLE_STEPS else exact
+    if not finished(whole | done, skip):
         if k == 0:
             dual = _dual_side(model, argument)
             gradient = gradient + times(dual.multiplier - y, model.Jt.mT)
-        t = _search(model, dual, primal, gradient, d, s, exact | done, skip)
-        d = d * torch.where(exact, 1.0, t)
+        t = _search(model, dual, primal, gradient, d, s, whole | done, skip)
+        d = d * torch.where(whole, 1.0, t)
     return (x + d, count), exact | ~ok
 
 
@@ -177,13 +182,14 @@ def _search(
             side = _primal_side(model, torch.addcmul(primal.argument, t, dv))
             value = value + dot(dv, side.multiplier - primal.multiplier)
             slope = slope + dot(dv, apply(side.slope, dv))
-        short = value < lower
-        done = done | ((value <= upper) & ~short if k else value <= upper)
+        short, back = value < lower, value / slope.clamp(min=TINY)
+        # A small derivative alone may be a plateau far past the minimum.
+        close = (value <= upper) & (back <= 0.3 * t)
+        done = done | (close & ~short if k else close)
         if finished(done, skip):
             break
         low, high = torch.where(short, t, low), torch.where(short, high, t)
-        guess = torch.addcdiv(t, value, slope.clamp(min=TINY), value=-1)
-        middle = torch.maximum(0.25 * high, 0.5 * (low + high) * low.sign())
+        guess, middle = t - back, (high * low.maximum(0.01 * high)).sqrt()
         t = torch.where(done, t, torch.where((guess > low) & (guess < high), guess, middle))
     return torch.where(done | (low == 0), t, low) * descends
 

@@ -30,7 +30,13 @@ class Weights(NamedTuple):
 
 
 def linearize(
-    batch: Batch, point: Point, matrices: Matrices, weights: Weights, z: Tensor, xi: Tensor
+    batch: Batch,
+    point: Point,
+    matrices: Matrices,
+    weights: Weights,
+    z: Tensor,
+    xi: Tensor,
+    curved: Tensor,
 ) -> Model:
     (H, Jt, G), c, rho = matrices, point.first.grad_f, weights.rho
     if G is not None:
@@ -42,7 +48,12 @@ def linearize(
         H, rho = pad(H, (0, m, 0, m)), pad(rho, (0, m), value=1.0)
         c = torch.cat([c, times(point.w, U.mT)], -1)
     primal = (batch.primal, point.v, z, weights.eta)
-    return Model(H, rho, c, *primal, Jt, point.first.grad_w, batch.dual, point.w, xi, weights.gamma)
+    dual = (Jt, point.first.grad_w, batch.dual, point.w, xi, weights.gamma)
+    return Model(H, rho, c, *primal, *dual, curved)
+
+
+def is_curved(batch: Batch, matrices: Matrices) -> Tensor:
+    return (diagonal(matrices.H) > 0).all(-1, True) & (batch.primal.free and batch.dual.exact)
 
 
 def search(

@@ -82,10 +82,9 @@ def _newton(
     c = gradient + problem.linear + times(x - problem.centre, problem.metric)
     eta = (1e-6 if term.exact else 1e-4) / snap(term.pool(diagonal(H).abs()))
     none, no_rows = x[:, :0], Term((), batch.data, x)
-    model = Model(
-        H, torch.zeros_like(x), c, term, x, z, eta, H[..., :0], none, no_rows, none, none, none
-    )
-    answer = solve_model(model, done, 6, skip)
+    dual = (H[..., :0], none, no_rows, none, none, none)
+    model = Model(H, torch.zeros_like(x), c, term, x, z, eta, *dual, torch.zeros_like(done))
+    answer = solve_model(model, done, 4, skip)
 
     with torch.no_grad():
         d, size = answer.v - x, largest(x.abs()) + 1e-3
