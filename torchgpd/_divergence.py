@@ -8,7 +8,7 @@ from torch import Tensor
 from ._batch import Batch
 from ._linalg import TINY, dot, largest
 from ._methods._base import Point, Survey
-from ._residual import Mark, lengths
+from ._residual import Mark
 
 #: Growth by this factor is taken as divergence.
 _EXPLOSION = 1e16

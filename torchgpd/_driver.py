@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._batch import Batch
-from ._divergence import Origin, has_exploded, is_out_of_reach, origin_of
+from ._divergence import has_exploded, is_out_of_reach, origin_of
 from ._loop import Remaining, choose, finished, select
 from ._methods._base import Method, Point
 from ._options import Options

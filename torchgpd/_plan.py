@@ -13,7 +13,6 @@ from ._methods import Method, dense_bytes
 from ._options import Options
 from ._vectorize import Data, traces_for
 
-
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8
 

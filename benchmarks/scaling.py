@@ -1,0 +1,82 @@
+"""How memory and time grow with training steps, iterations, the batch and the problem's size."""
+
+import statistics
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from resident import in_use, peak_during
+from skimage import data, transform
+from torch import Tensor
+from workloads import projection
+
+from torchgpd import GPDCMLayer, SaddleProblem
+from torchgpd.prox import Box
+
+
+def stepper(layer: GPDCMLayer, inputs: list[Tensor]) -> Callable[[], object]:
+    inputs = [x.requires_grad_() for x in inputs]
+    return lambda: torch.autograd.grad(layer(*inputs).square().sum(), inputs)
+
+
+def projector(batch: int, **options: Any) -> Callable[[], object]:
+    workload = projection(batch)
+    step = stepper(GPDCMLayer(workload.problem, **options), list(workload.data.values()))
+    step()
+    return step
+
+
+def seconds(function: Callable[[], object], repeat: int = 5) -> float:
+    return statistics.median(timeit.repeat(function, number=1, repeat=repeat))
+
+
+def training() -> None:
+    workload = projection(128)
+    layer, (B, b, x) = GPDCMLayer(workload.problem), workload.data.values()
+    optimizer = torch.optim.Adam([B.requires_grad_()], 1e-3)
+    for step in range(1, 501):
+        optimizer.zero_grad()
+        layer(B, b, 2 * torch.randn_like(x)).square().sum().backward()
+        optimizer.step()
+        if step in (10, 100, 300, 500):
+            print(f"training step {step}: {in_use():.0f} MB in use")
+
+
+def denoising(side: int) -> None:
+    clean = torch.tensor(transform.resize(data.camera(), (side, side))).flatten()
+    noisy = clean + 0.1 * torch.randn_like(clean)
+    problem = SaddleProblem(
+        lambda v: torch.cat([v.view(side, side).diff(dim=axis).flatten() for axis in (0, 1)]),
+        side**2,
+        f=lambda v, y: 0.5 * (v - y).square().sum(),
+        dual=Box(-0.1, 0.1),
+        inputs={"y": (side**2,)},
+    )
+    short = GPDCMLayer(problem, 200, tol=0, on_failure="ignore")
+    per_step = seconds(lambda: short(noisy), 3) / 200
+    before = in_use()
+    peak = peak_during(stepper(GPDCMLayer(problem, 1000, on_failure="ignore"), [noisy]))
+    print(
+        f"total variation {side} x {side}: {1e3 * per_step:.2f} ms per step, "
+        f"{1e9 * per_step / side**2:.0f} ns per pixel; 1,000 steps and backward peak at "
+        f"{peak:.0f} MB, {before + peak:.0f} MB with the whole process"
+    )
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    training()
+    for backward, counts in (("implicit", (10, 100, 1000)), ("unroll", (10, 100))):
+        for count in counts:
+            step = projector(128, iterations=count, tol=0, backward=backward)
+            print(f"{backward}, {count} iterations: peak {peak_during(step):.0f} MB")
+    for batch in (128, 256, 640, 1280):
+        step = projector(batch)
+        print(f"batch {batch}: peak {peak_during(step):.0f} MB, {1e3 * seconds(step):.0f} ms")
+    for side in (128, 256, 512):
+        denoising(side)
+
+
+if __name__ == "__main__":
+    main()
