@@ -68,7 +68,7 @@ def solvers(workload: Workload, case: Case) -> Iterator[tuple[str, Solver]]:
 
 def measure(workload: Workload, case: Case, runs: int, patience: float) -> dict[str, list[float]]:
     """Per solver: seconds, the error in v, the relative error in the gradient, and peak MB."""
-    guess = GPDCMLayer(workload.problem).solve(**workload.data)
+    guess = GPDCMLayer(workload.problem).solve(*workload.data.values())
     true_v, true_gradients = reference(workload, guess.v, guess.w)
     truth = torch.cat([x.flatten() for x in true_gradients])
     data = [x.detach().to(case.dtype).requires_grad_() for x in workload.data.values()]

@@ -35,9 +35,8 @@ def main() -> None:
     most = math.ceil(0.75 * len(v))
 
     print(f"Instances within 1e-6 of the known solution, of {len(v)}, at tol=1e-11.\n")
-    print(
-        f"| Method | Start | {' | '.join(f'{k} steps' for k in marks)} | Steps to {most} | Seconds |"
-    )
+    columns = " | ".join(f"{k} steps" for k in marks)
+    print(f"| Method | Start | {columns} | Steps to {most} | Seconds |")
     print("|---|---|" + "--:|" * (len(marks) + 2))
     for method in METHODS:
         for name, start in starts.items():

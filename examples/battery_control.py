@@ -118,8 +118,9 @@ def main() -> None:
         gap = cost(plan, test) / cost(plans["optimum"], test) - 1
         worst = violations(plan, test).amax(-1)
         print(
-            f"{name:>10}: held-out cost {gap.mean():.2%} over the optimum (worst day {gap.max():.2%}), "
-            f"largest violation {worst.max():.1e}, over 1e-5 on {(worst > 1e-5).double().mean():.0%} of days"
+            f"{name:>10}: held-out cost {gap.mean():.2%} over the optimum "
+            f"(worst day {gap.max():.2%}), largest violation {worst.max():.1e}, "
+            f"over 1e-5 on {(worst > 1e-5).double().mean():.0%} of days"
         )
 
     shown = int(violations(plans["penalty 5"], test).amax(-1).argmax())

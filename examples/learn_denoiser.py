@@ -1,6 +1,6 @@
 """Learn total-variation weights through the matrix-free method.
 
-A small network looks at a noisy photograph and sets one weight for each pair of neighbouring pixels.
+A small network looks at a noisy photograph and sets a weight for each pair of neighbouring pixels.
 The layer then minimises |v - noisy|^2 / 2 + sum(weight * |difference|). The photographs come with
 scikit-image; those of the test are not seen in training.
 """

@@ -1,8 +1,8 @@
 """A worst-group classifier as the last layer, under learnt features.
 
-The data is scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak, 1998). Each digit
-is a group, and three of them are made rare in training. The layer fits a linear head that minimises
-the largest group loss on half of the images; the features learn from that head's loss on the other half.
+The data is scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak, 1998). Each
+digit is a group, and three are made rare in training. The layer fits a linear head that minimises
+the largest group loss on half of the images. The features learn from that head's loss on the rest.
 """
 
 import argparse

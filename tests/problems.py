@@ -75,7 +75,7 @@ def paper_problem(n=10, m=10):
 
 
 def planted(count, n=10, m=10, seed=0, zeros=0, spread=1.0):
-    """Instances of the paper's problem and their solutions; `zeros` entries of w are at the bound."""
+    """Instances of the paper's problem, and solutions in which `zeros` entries of w are 0."""
     rng = np.random.default_rng(seed)
     samples = []
     for _ in range(count):

@@ -162,6 +162,6 @@ def test_a_solve_leaves_the_random_state_alone():
 
 
 def test_the_core_does_not_need_lightning():
-    code = "import sys; sys.modules['lightning'] = None; import torchgpd; print(torchgpd.Status(0).name)"
+    code = "import sys; sys.modules['lightning'] = None; import torchgpd; print(torchgpd.__name__)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.stdout.strip() == "CONVERGED", result.stderr
+    assert result.stdout.strip() == "torchgpd", result.stderr

@@ -68,7 +68,7 @@ TERMS = {
 
 
 def coupled(name, side):
-    """The minimum over the term's variable is |x - y|^2 / 2 + |Ax|^2 / 2 + term(x), on either side."""
+    """On either side, the term's variable minimises |x - y|^2 / 2 + |Ax|^2 / 2 + term(x)."""
     inputs = {"A": (6, 6), "y": (6,), "s": ()}
     costs = (lambda x, y: 0.5 * (x - y).square().sum(), lambda x: 0.5 * x @ x)
     term = TERMS[name][0]

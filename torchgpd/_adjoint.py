@@ -1,8 +1,8 @@
 """The linear system behind the derivative of a saddle point.
 
 A saddle point u = (v, w) is a fixed point of T(u) = prox(u - step * F(u)) for any positive step,
-where F = (grad_v L, -grad_w L). So du = (I - T')^-1 dT. With D the Jacobian of the proximal maps and
-M that of F, T' = D (I - M) in coordinates in which the step is 1. Both I - T' and its transpose
+where F = (grad_v L, -grad_w L). So du = (I - T')^-1 dT. With D the Jacobian of the proximal maps
+and M that of F, T' = D (I - M) in coordinates in which the step is 1. Both I - T' and its transpose
 reduce to one symmetric system,
 
     [ A   B' ]      A = Dv - Dv^2 + Dv H Dv

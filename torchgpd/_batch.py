@@ -14,6 +14,7 @@ from ._vectorize import Data
 
 
 class FirstOrder(NamedTuple):
+    #: Columns.
     f: Tensor
     g: Tensor
     phi: Tensor
@@ -33,8 +34,7 @@ class FirstOrder(NamedTuple):
         return self.phi - self.grad_g
 
     def is_finite(self) -> Tensor:
-        total = self.f + self.g + self.grad_v.sum(-1) + self.grad_w.sum(-1)
-        return total * 0 == 0
+        return torch.cat(self, -1).sum(-1, keepdim=True) * 0 == 0
 
 
 class Matrices(NamedTuple):

@@ -1,4 +1,4 @@
-"""Check the arguments of a call and flatten them, with the problem, into tensors and a structure."""
+"""Check the arguments of a call, and flatten it into tensors and a structure."""
 
 import functools
 import math

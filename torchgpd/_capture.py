@@ -131,7 +131,7 @@ class _Probe(_Swap):
         if isinstance(x, (np.ndarray, np.generic)):
             return (x.dtype, x.shape, x.tobytes())
         if isinstance(x, _PLAIN):
-            return (type(x), x)
+            return repr(x)
         self.repeatable = False
         return None
 
@@ -153,7 +153,7 @@ def _is_pointwise(name: str, args: Sequence[Any]) -> bool:
 @functools.cache
 def _is_tagged_pointwise(name: str) -> bool:
     op = getattr(torch.ops.aten, name, None)
-    overloads = op.overloads() if hasattr(op, "overloads") else ()
+    overloads: list[str] = getattr(op, "overloads", list)()
     return any(torch.Tag.pointwise in getattr(op, overload).tags for overload in overloads)
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ._batch import Batch
 from ._bind import Start, bind, home_device
-from ._driver import starting_point
 from ._implicit import full_precision
 from ._problem import SaddleProblem
+from ._start import starting_point
 from ._term import Term
 from ._vectorize import Data, traces_for
 
@@ -46,8 +46,9 @@ def check(
 ) -> Report:
     """Sample for non-convexity, and for nonlinear rows of `phi` whose multiplier may go negative.
 
-    Compares each function at midpoints of random pairs in its set, at distances from 0.03 to 100
-    around `start`, for every sample of the inputs. A finding is a counterexample; none proves nothing.
+    For every sample of the inputs, it compares each function with its chord at the midpoints of
+    random pairs in its set, from 0.03 to 100 away from `start`. A finding is a counterexample;
+    finding nothing is no proof.
 
     Example:
         >>> bool(check(SaddleProblem(lambda v: 1 - v.square(), n=2)))
@@ -69,29 +70,29 @@ def check(
 
 def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     v0, w0, first = starting_point(batch, v0, w0, skip=True)
-    if not (defined := first.is_finite()).all():
+    if not (defined := first.is_finite()[:, 0]).all():
         yield (
             f"f, phi or g has no finite value or derivative at the start of sample "
-            f"{int(defined.byte().argmin())}. Check the data for NaN, declare the domain in `primal` "
-            "or `dual`, or pass a `start` inside it."
+            f"{int(defined.byte().argmin())}. Check the data for NaN, declare the domain in "
+            "`primal` or `dual`, or pass a `start` inside it."
         )
     concave, convex, negative, positive = _sample(batch, v0, w0)
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
         if bent.any():
             yield (
                 f"{name} is not convex in {variable} (sample {int(bent.byte().argmax())}): at a "
-                f"midpoint it lies above its chord. Look for a wrong sign, or a product of unknowns."
+                "midpoint it lies above its chord. Look for a wrong sign or a product of unknowns."
             )
     if (rows := concave[:, 2:] & positive).any():
         yield (
-            f"phi is not convex in {_rows(rows)}: at a midpoint it lies above its chord. Write each "
-            "constraint as convex <= 0; a concave row may need its sign turned."
+            f"phi is not convex in {_rows(rows)}: at a midpoint it lies above its chord. Write "
+            "each constraint as convex <= 0; a concave row may need its sign turned."
         )
     if (rows := convex[:, 2:] & negative).any():
         yield (
-            f"phi is nonlinear in {_rows(rows)}, where `dual` lets the multiplier go negative, which "
-            "makes the problem non-convex. Use NonNegative there, or keep such rows affine: a "
-            "nonlinear equality is not a convex constraint."
+            f"phi is nonlinear in {_rows(rows)}, where `dual` lets the multiplier go negative, "
+            "which makes the problem non-convex. Use NonNegative there, or keep such rows affine: "
+            "a nonlinear equality is not a convex constraint."
         )
 
 
@@ -105,7 +106,7 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
 
     def values(v: Tensor, w: Tensor) -> Tensor:
         first = batch.first_order(v, w)
-        return torch.cat([first.f[:, None], first.g[:, None], first.phi], -1)
+        return torch.cat([first.f, first.g, first.phi], -1)
 
     centre = values(v0, w0)
     concave = convex = torch.zeros_like(centre, dtype=torch.bool)

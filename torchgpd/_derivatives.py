@@ -18,9 +18,9 @@ Tensors = Sequence[Tensor]
 
 def _value_and_gradient(function: Pure | None, data: Tensors, x: Tensor) -> tuple[Tensor, Tensor]:
     if function is None:
-        return x.new_zeros(()), torch.zeros_like(x)
+        return x.new_zeros(1), torch.zeros_like(x)
     gradient, value = grad_and_value(lambda x: function(data, x).sum())(x)
-    return value, gradient
+    return value[None], gradient
 
 
 def _identity(x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._batch import Batch
 from ._linalg import TINY, dot, largest
-from ._methods._base import Point, Survey
+from ._methods import Point, Survey
 from ._residual import Mark
 
 #: Growth by this factor is taken as divergence.
@@ -16,31 +16,31 @@ _EXPLOSION = 1e16
 _FAR = 1e4
 
 
-class Origin(NamedTuple):
+class Limits(NamedTuple):
     """The sizes past which v and w have exploded."""
 
     v: Tensor
     w: Tensor
 
 
-def origin_of(point: Point, survey: Survey) -> Origin:
+def limits_from(point: Point, survey: Survey) -> Limits:
     first = point.first
     with torch.no_grad():
         size = 1 + largest(point.v.abs())
         cost = 1 + size * largest(first.grad_f.abs() + size * survey.magnitudes.H)
         rows = first.phi.abs() + survey.magnitudes.rows
-        return Origin(_EXPLOSION * size, _EXPLOSION * (point.w.abs() + 1 + cost / rows))
+        return Limits(_EXPLOSION * size, _EXPLOSION * (point.w.abs() + 1 + cost / rows))
 
 
-def has_exploded(origin: Origin, point: Point, survey: Survey) -> Tensor:
-    return (largest(point.v.abs()) > origin.v) | (point.w.abs() > origin.w).any(-1, keepdim=True)
+def has_exploded(limits: Limits, point: Point) -> Tensor:
+    return (largest(point.v.abs()) > limits.v) | (point.w.abs() > limits.w).any(-1, keepdim=True)
 
 
 def is_out_of_reach(batch: Batch, before: Mark, point: Point, survey: Survey) -> Tensor:
     """Look far ahead along the last move of v, then of w, for proof that no solution is near.
 
-    The optimality operator is monotone, so its value `e` at any point `u` puts every solution in the
-    half-space `e'(u* - u) <= 0`. The distance to that half-space bounds the distance to a solution.
+    The optimality operator is monotone, so its value `e` at any point `u` puts every solution in
+    the half-space `e'(u* - u) <= 0`. No solution is nearer than that half-space.
     """
     v, w = point.v, point.w
     rows = batch.dual.pool(survey.magnitudes.rows + point.first.phi.abs() + TINY**0.5)

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ._batch import Batch
-from ._divergence import has_exploded, is_out_of_reach, origin_of
-from ._loop import Remaining, choose, finished, select
-from ._methods._base import Method, Point
+from ._divergence import has_exploded, is_out_of_reach, limits_from
+from ._loop import Remaining, finished, select
+from ._methods import Method, Point, Survey
 from ._options import Options
 from ._residual import Mark, drift
 from ._solution import Status
+from ._start import starting_point
 
 
 class Outcome(NamedTuple):
@@ -28,92 +29,63 @@ def run(
     method: Method, batch: Batch, v0: Tensor, w0: Tensor, options: Options, history: bool
 ) -> tuple[Outcome, list[Outcome]]:
     """Solve every sample. With `history`, also return the outcome after each step."""
-    tol, skip, last = (
-        options.tolerance(batch.structure.dtype),
-        options.early_exit,
-        options.iterations,
-    )
-    whole = batch
+    whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
     point = starting_point(batch, v0, w0, skip)
     survey = method.survey(batch, point)
-    state = method.start(batch, point, survey)
-    origin = origin_of(point, survey)
-    mark, marked = Mark(point.v, point.w, survey.magnitudes.H, survey.magnitudes.G), 0
+    state, limits = method.start(batch, point, survey), limits_from(point, survey)
+    mark, outcome = _mark(point, survey, 0), _before_any_step(batch, point, survey)
+    done, records = has_failed(outcome.status), []
+    remaining: Remaining[Outcome] = Remaining(skip)
 
-    void = (batch.primal.is_void(batch.size) | batch.dual.is_void(batch.size))[:, None]
-    done = void | ~(point.first.is_finite()[:, None] & survey.error.isfinite())
-    status = torch.where(done, Status.NON_FINITE, Status.MAX_ITERATIONS)
-    status = torch.where(void, Status.DIVERGING, status)
-    outcome = Outcome(point.v, point.w, status, survey.error + torch.inf, torch.zeros_like(status))
-    remaining: Remaining[Outcome] = Remaining()
-    records = []
-
-    for k in range(1, last + 1):
-        if finished(done, skip):
+    for k in range(1, options.iterations + 1):
+        if not remaining.any(done):
             break
-        if skip and (index := remaining.shrink(done, outcome)) is not None:
-            batch, state, survey, mark, origin, outcome, done = select(
-                (batch, state, survey, mark, origin, outcome, done), index
+        if (index := remaining.shrink(done, outcome)) is not None:
+            batch, state, survey, mark, limits, outcome, done = select(
+                (batch, state, survey, mark, limits, outcome, done), index
             )
-        state = choose(done, state, method.step(batch, state, survey, done, k - 1))
-        point = state.point
-        checked = method.checks(k) or k == last
+        state = remaining.freeze(done, state, method.step(batch, state, survey, done, k - 1))
+        point, last = state.point, k == options.iterations
+        checked = method.checks(k) or last
         if not (checked or history):
             continue
 
         found = method.survey(batch, point)
+        now, status = _mark(point, found, k), outcome.status
         with torch.no_grad():
-            now = Mark(point.v, point.w, found.magnitudes.H, found.magnitudes.G)
-            moving = drift(batch, mark, now, point.first, method.lag(state, k, k - marked))
-            residual = torch.maximum(found.error, moving.nan_to_num(1.0).clamp(max=1))
-            status = outcome.status
+            moving = drift(batch, mark, now, point.first, method.lag(state, k, k - mark.step))
+            residual = found.error.maximum(moving)
             if checked:
-                converged = residual <= tol
-                diverging = has_exploded(origin, point, found) | method.is_running_off(state)
-                if k == last and not finished(done | converged, skip):
+                diverging = has_exploded(limits, point) | method.is_running_off(state)
+                if last and not finished(done | (residual <= tol), skip):
                     diverging = diverging | is_out_of_reach(batch, mark, point, found)
-                status = torch.where(diverging, Status.DIVERGING, Status.MAX_ITERATIONS)
-                status = torch.where(converged, Status.CONVERGED, status)
-                status = torch.where(residual.isfinite(), status, Status.NON_FINITE)
-                survey, mark, marked = found, now, k
+                status, survey, mark = _verdict(residual, tol, diverging), found, now
         latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
-        outcome = choose(done, outcome, latest)
-        if checked:
-            stopped = status > Status.MAX_ITERATIONS
-            done = done | (stopped if options.tol == 0 else stopped | converged)
+        outcome = remaining.freeze(done, outcome, latest)
+        status = outcome.status
+        done = has_failed(status) if options.tol == 0 else status != Status.MAX_ITERATIONS
         if history:
             records.append(remaining.restore(outcome))
 
-    outcome = remaining.restore(outcome)
-    return _with_placeholders(whole, outcome), records
+    return _with_placeholders(whole, remaining.restore(outcome)), records
 
 
-def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
-    """Project the start. If a function has no derivative there, move into the sets until it has."""
-    v0, w0 = (
-        batch.primal.project(v0.to(batch.precision)),
-        batch.dual.project(w0.to(batch.precision)),
-    )
-    with torch.no_grad():
-        point = Point.at(batch, v0, w0)
-        ok = point.first.is_finite()[:, None]
-        pull, share = (point.v, point.w), torch.zeros_like(v0[:, :1])
-        for shift, weight in _NUDGES:
-            if finished(ok, skip):
-                break
-            target = (
-                batch.primal.project(v0 * (shift != 0) + shift),
-                batch.dual.project(w0 * (shift != 0) + shift),
-            )
-            trial = Point.at(batch, *(torch.lerp(x, y, weight) for x, y in zip((v0, w0), target)))
-            point, pull = choose(ok, (point, pull), (trial, target))
-            share, ok = torch.where(ok, share, weight), ok | trial.first.is_finite()[:, None]
-    if torch.is_grad_enabled():
-        return Point.at(batch, *(torch.lerp(x, y, share) for x, y in zip((v0, w0), pull)))
-    return point
+def _mark(point: Point, survey: Survey, step: int) -> Mark:
+    return Mark(point.v, point.w, survey.magnitudes, step)
 
 
-_NUDGES = ((1.0, 0.5), (-1.0, 0.5), (0.0, 1.0))
+def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
+    defined = point.first.is_finite() & survey.error.isfinite()
+    void = batch.primal.is_void(batch.size) | batch.dual.is_void(batch.size)
+    status = torch.where(defined, Status.MAX_ITERATIONS, Status.NON_FINITE)
+    status = torch.where(void, Status.DIVERGING, status)
+    return Outcome(point.v, point.w, status, survey.error + torch.inf, torch.zeros_like(status))
+
+
+def _verdict(residual: Tensor, tol: float, diverging: Tensor) -> Tensor:
+    status = torch.where(diverging, Status.DIVERGING, Status.MAX_ITERATIONS)
+    status = torch.where(residual <= tol, Status.CONVERGED, status)
+    return torch.where(residual < torch.inf, status, Status.NON_FINITE)
 
 
 def has_failed(status: Tensor) -> Tensor:
@@ -134,7 +106,7 @@ def _with_placeholders(batch: Batch, outcome: Outcome) -> Outcome:
 
 
 def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[Tensor]:
-    """v, w and the residual as `(size, steps, .)`, the last record repeated to make up the steps."""
+    """v, w and the residual as `(size, steps, .)`, padded with the last record."""
     filler = [(records or [outcome])[-1]] * (steps + 1 - len(records))
     columns = zip(*((x.v, x.w, x.residual) for x in (*records, *filler)))
     return [torch.stack(column, 1)[:, :steps] for column in columns]

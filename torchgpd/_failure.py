@@ -36,16 +36,17 @@ def report(outcome: Outcome, plan: Plan) -> None:
         if plan.structure.dtype != torch.float64:
             remedies += "; float64 may help too"
         lines.append(
-            f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a residual "
-            f"of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. The values "
-            f"and gradients are approximate. {remedies}. torchgpd.check looks for non-convexity."
+            f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a "
+            f"residual of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. "
+            f"The values and gradients are approximate. {remedies}. "
+            "torchgpd.check looks for non-convexity."
         )
     if (diverging := status == Status.DIVERGING).any():
         lines.append(
             f"{_which(diverging, plan)} diverging: likely infeasible or unbounded. The values are "
-            "placeholders and pass no gradient. Check that the constraints and bounds can all hold, "
-            "that no radius, total or weight is negative, and that the cost is bounded below; "
-            "dual=Box(0, penalty) makes constraints soft."
+            "placeholders and pass no gradient. Check that the constraints and bounds can all "
+            "hold, that no radius, total or weight is negative, and that the cost is bounded "
+            "below; dual=Box(0, penalty) makes constraints soft."
         )
     if (broken := status == Status.NON_FINITE).any():
         lines.append(
@@ -59,9 +60,9 @@ def report(outcome: Outcome, plan: Plan) -> None:
 def report_gradient(ok: Tensor, plan: Plan) -> None:
     if plan.options.on_failure != "ignore" and not bool(ok.all()):
         _tell(
-            f"GPDCMLayer: {_which(~ok[:, 0], plan)} converged, but the linear system of the backward "
-            "pass did not, so the gradient is approximate. The problem is ill-conditioned: try "
-            "method='curvature', float64, or a small quadratic term in f or g.",
+            f"GPDCMLayer: {_which(~ok[:, 0], plan)} converged, but the linear system of the "
+            "backward pass did not, so the gradient is approximate. The problem is "
+            "ill-conditioned: try method='curvature', float64, or a quadratic term in f or g.",
             plan,
         )
 

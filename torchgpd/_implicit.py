@@ -39,7 +39,7 @@ class Solve(torch.autograd.Function):
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         with torch.inference_mode():  # It spares each small operation a quarter of its cost.
             runs = [
-                run(plan.method, batch, *start, plan.options, plan.history)
+                run(plan.method, batch, start[0], start[1], plan.options, plan.history)
                 for batch, start in plan.parts([v0, w0], tensors)
             ]
         outcome = Outcome(*_joined([outcome for outcome, _ in runs]))

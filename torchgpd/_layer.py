@@ -175,7 +175,8 @@ def _solution(outputs: Sequence[Tensor], shape: tuple[int, ...], dtype: torch.dt
     if records:
         taken = torch.arange(1, records[0].shape[1] + 1, device=v.device)
         live = ((taken <= iterations) | (taken == 1))[..., None]
-        averages = (steps((x * live).cumsum(1) / live.cumsum(1)) for x in records[:2])
-        history = History(*map(steps, records[:2]), steps(records[2], wide)[..., 0], *averages)
-    columns = (x.reshape(shape) for x in (status, residual.to(wide), iterations))
-    return Solution(vectors(v), vectors(w), *columns, history)
+        vs, ws, residuals = records
+        mean_v, mean_w = (steps((x * live).cumsum(1) / live.cumsum(1)) for x in (vs, ws))
+        history = History(steps(vs), steps(ws), steps(residuals, wide)[..., 0], mean_v, mean_w)
+    status, residual, iterations = (x.view(shape) for x in (status, residual.to(wide), iterations))
+    return Solution(vectors(v), vectors(w), status, residual, iterations, history)

@@ -52,23 +52,34 @@ def finished(done: Tensor, skip: bool) -> bool:
 class Remaining(Generic[T]):
     """Tracks which samples a loop still works on, and puts their results back in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, skip: bool) -> None:
+        self._skip = skip
+        self._live: int | None = None
         self._stack: list[tuple[Tensor, T]] = []
+
+    def any(self, done: Tensor) -> bool:
+        """Whether there may be work left. `shrink` and `freeze` go by the count taken here."""
+        self._live = done.shape[0] - int(done.sum()) if self._skip else None
+        return self._live != 0
 
     def shrink(self, done: Tensor, result: T, worth: int = 1) -> Tensor | None:
         """The samples to go on with, or None if fewer than `worth` would be dropped.
 
-        The count is rounded up to a power of two or one and a half times that, so that few batch
-        sizes are ever traced.
+        The count is rounded up to a power of two or three quarters of one, so that few batch sizes
+        are ever traced.
         """
-        live = len(done) - int(done.sum())
-        size = 1 << max(live - 1, 0).bit_length()
-        size = size * 3 // 4 if size > 16 and live <= size * 3 // 4 else size
+        if self._live is None:
+            return None
+        size = 1 << (self._live - 1).bit_length()
+        size = size * 3 // 4 if size > 16 and self._live <= size * 3 // 4 else size
         if len(done) - size < max(worth, len(done) // 5):
             return None
         index = done[:, 0].argsort(stable=True)[:size]
         self._stack.append((index, result))
         return index
+
+    def freeze(self, done: Tensor, old: C, new: C) -> C:
+        return new if self._live == done.shape[0] else choose(done, old, new)
 
     def restore(self, result: T) -> T:
         for index, earlier in reversed(self._stack):
@@ -85,13 +96,13 @@ def iterate(
     skip: bool,
     worth: int = 1,
 ) -> tuple[T, Tensor]:
-    """Apply `step(context, state, done, k)`, which returns a state and flags, up to `steps` times."""
-    remaining: Remaining[tuple[T, Tensor]] = Remaining()
+    """Repeat `step(context, state, done, k)`, which returns a state and who may stop."""
+    remaining: Remaining[tuple[T, Tensor]] = Remaining(skip)
     for k in range(steps):
-        if finished(done, skip):
+        if not remaining.any(done):
             break
-        if skip and (index := remaining.shrink(done, (state, done), worth)) is not None:
+        if (index := remaining.shrink(done, (state, done), worth)) is not None:
             context, state, done = select((context, state, done), index)
         new, stop = step(context, state, done, k)
-        state, done = choose(done, state, new), done | stop
+        state, done = remaining.freeze(done, state, new), done | stop
     return remaining.restore((state, done))

@@ -60,16 +60,21 @@ class SaddleProblem(nn.Module):
             raise TypeError(f"n must be an integer, got {n!r}")
         if n < 1:
             raise ValueError(f"n must be at least 1, got {n}")
-        self.n = int(n)
-        self.inputs = {name: _shape(name, shape) for name, shape in _items("inputs", inputs)}
-        self.params = _Params(dict(_items("params", params)))
+        self.n: int = int(n)
+        self.inputs: dict[str, tuple[int, ...]] = {
+            name: _shape(name, shape) for name, shape in _items("inputs", inputs)
+        }
+        self.params: _Params = _Params(dict(_items("params", params)))
         for name in self.inputs:
             if name in self.params:
                 raise ValueError(f"{name!r} must be in either inputs or params, got it in both")
             if name in _CALL_OPTIONS:
                 raise ValueError(f"inputs: the name {name!r} is an option of the call; use another")
-        self.phi, self.f, self.g = phi, f, g
-        self.primal, self.dual = primal, dual
+        self.phi: Function = phi
+        self.f: Function | None = f
+        self.g: Function | None = g
+        self.primal: Prox = primal
+        self.dual: Prox = dual
         for role, function in (("phi", phi), ("f", f), ("g", g)):
             if function is not None or role == "phi":
                 self._arguments_of(role, function)

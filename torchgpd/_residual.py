@@ -3,7 +3,7 @@
 It has two parts. The backward error asks how much each optimality condition fails, relative to the
 terms that make up that very condition, so no row can hide behind a larger one. On an
 ill-conditioned problem that can be tiny far from the solution, so the drift asks in addition that
-`v` has stopped moving.
+the point has stopped moving.
 """
 
 from typing import NamedTuple
@@ -82,7 +82,7 @@ def backward_error(
 
 
 def _failure(term: Term, x: Tensor, force: Tensor, size: Tensor, terms: Tensor) -> Tensor:
-    """How far a proximal gradient step moves x, if a force as large as `terms` moves it by `size`."""
+    """The relative move of a proximal gradient step in which a force of `terms` moves `size`."""
     if term.free:
         return largest(force.abs() / terms)
     terms = term.pool(terms)
@@ -96,18 +96,22 @@ class Mark(NamedTuple):
 
     v: Tensor
     w: Tensor
-    H: Tensor
-    G: Tensor
+    magnitudes: Magnitudes
+    step: int
 
 
 def drift(batch: Batch, before: Mark, now: Mark, first: FirstOrder, lag: Tensor | float) -> Tensor:
     """The distance left, taken as `lag` times the last move, on the scale of a backward error."""
     dv = (now.v - before.v).abs()
     move = largest(dv) / (largest(now.v.abs()) + _share(batch) / 100)
-    escaping = _escaping(before.H, now.H, first.grad_v, dv)
+    escaping = _escaping(before.magnitudes.H, now.magnitudes.H, first.grad_v, dv)
     if batch.structure.smooth.g is not None:
-        escaping = escaping | _escaping(before.G, now.G, first.grad_w, (now.w - before.w).abs())
-    return torch.where(escaping, 1.0, (move * lag).pow(1.5))
+        # Only curvature makes w unique, so w's move counts in proportion to it.
+        dw, G = (now.w - before.w).abs(), now.magnitudes.G
+        terms = torch.addcmul(now.magnitudes.rows + first.grad_g.abs(), G, now.w.abs())
+        move = move.maximum(largest(G * dw / (terms + TINY)))
+        escaping = escaping | _escaping(before.magnitudes.G, G, first.grad_w, dw)
+    return (move * lag).pow(1.5).nan_to_num(1.0).add(escaping).clamp(max=1)
 
 
 def _escaping(before: Tensor, now: Tensor, force: Tensor, move: Tensor) -> Tensor:
@@ -116,5 +120,5 @@ def _escaping(before: Tensor, now: Tensor, force: Tensor, move: Tensor) -> Tenso
     There the curvature is so large that both the error and the steps look negligible. What gives
     it away is that the curvature falls while the steps grow.
     """
-    falling = (before > 1.2 * now) & (move > 0) & (before * move > 0.01 * force.abs())
-    return (falling & (force.abs() > now * move)).any(-1, keepdim=True)
+    needed = force.abs() / move  # The curvature at which the next step would equal the last.
+    return ((before > 1.2 * now) & (needed > now) & (needed < 100 * before)).any(-1, keepdim=True)

@@ -175,11 +175,11 @@ class Term:
 
     def is_void(self, size: int) -> Tensor:
         """The samples whose set is empty or whose weight is negative."""
-        void = self._like.new_zeros(size, dtype=torch.bool)
+        void = self._like.new_zeros(size, 1, dtype=torch.bool)
         for block, values in zip(self.blocks, self._values):
             flags = block.term._is_void(*values) if isinstance(block, BuiltInBlock) else None
             if flags is not None:
-                void = void | flags.reshape(size if len(flags) > 1 else 1, -1).any(-1)
+                void = void | flags.reshape(size if len(flags) > 1 else 1, -1).any(-1, True)
         return void
 
     def _split(self, *vectors: Tensor) -> zip:

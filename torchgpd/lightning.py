@@ -21,7 +21,8 @@ class SolverMonitor(Callback):
 
     For a layer at `model.layer`, the keys are `train/layer/converged` (the share of samples),
     `train/layer/residual` (the worst) and `train/layer/steps` (the mean), and likewise under `val/`
-    and `test/`. Training is logged for each batch, the others for each epoch. All cover every process.
+    and `test/`. Training is logged for each batch, the others for each epoch. All cover every
+    process.
 
     Args:
         prog_bar: Whether to show the converged share in the progress bar.

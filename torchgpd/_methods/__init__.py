@@ -2,13 +2,13 @@
 
 from .._batch import Structure
 from .._options import Options
-from ._base import Method, Point
+from ._base import Method, Point, Survey
 from ._baselines import PDHGM, ArrowHurwicz
 from ._curvature import Curvature
 from ._matrix_free import MatrixFree
 from ._paper import Paper
 
-__all__ = ["Method", "Point", "choose_method", "dense_bytes"]
+__all__ = ["Method", "Point", "Survey", "choose_method", "dense_bytes"]
 
 _METHODS: dict[str, type[Method]] = {
     "curvature": Curvature,

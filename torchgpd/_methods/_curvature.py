@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._batch import Batch, Matrices
 from .._linalg import TINY, cholesky, diagonal, half_solve, largest, snap, solve, times
-from .._loop import Remaining, choose, finished, select
+from .._loop import Remaining, select
 from .._residual import lengths
 from .._term import Term
 from ._base import Method, Point, Survey
@@ -72,18 +72,20 @@ class Curvature(Method):
         model = linearize(batch, point, matrices, weights, state.z, state.xi, curved)
         answer = solve_model(model, done, _NEWTON_STEPS, self.skip)
         new, t = search(batch, point, matrices, weights, answer, done, self.skip)
-        settled = done | (t > 0)
-        if not finished(settled, self.skip):
-            new = self._fall_back(batch, new, matrices, scale, settled)
+        new = self._fall_back(batch, new, matrices, scale, done | (t > 0))
 
         with torch.no_grad():
             full = (t >= 0.9) & answer.solved
             leftover = _leftover(batch, state, survey, weights, answer) * full
             damping = state.damping.after(rho, delta, answer, t, survey.error, leftover)
             # A short step says little about the distance left if damping is what kept it short.
-            held = rho * (largest(point.v.abs() / units) / size).square().clamp(min=1)
+            held = (
+                rho
+                / min(self.mu, 1)
+                * (largest(point.v.abs() / units) / size).square().clamp(min=1)
+            )
             lag = (held / 1e-5).clamp(min=1) / t
-            lag = torch.where(answer.solved & (held <= 1e-3), lag, torch.inf)
+            lag = torch.where(answer.solved & (held <= 2e-3), lag, torch.inf)
             before, after = largest(point.v.abs()), largest(new.v.abs())
             grows = (after > before * (1 + 0.5 / (k + 1))) & (after > 1e4) & (rho < 2e-6)
         z = torch.lerp(state.z, answer.z, t)
@@ -116,13 +118,15 @@ class Curvature(Method):
     def _fall_back(
         self, batch: Batch, point: Point, matrices: Matrices, scale: Scales, settled: Tensor
     ) -> Point:
-        remaining: Remaining[Point] = Remaining()
-        if self.skip and (index := remaining.shrink(settled, point)) is not None:
+        remaining: Remaining[Point] = Remaining(self.skip)
+        if not remaining.any(settled):
+            return point
+        if (index := remaining.shrink(settled, point)) is not None:
             batch, point, matrices, scale, settled = select(
                 (batch, point, matrices, scale, settled), index
             )
         safe = self._safe_step(batch, point, matrices, scale, settled)
-        return remaining.restore(choose(settled, point, safe))
+        return remaining.restore(remaining.freeze(settled, point, safe))
 
     def _safe_step(
         self, batch: Batch, point: Point, matrices: Matrices, scale: Scales, done: Tensor
@@ -143,7 +147,7 @@ class Curvature(Method):
         correction = torch.where(convex, solve(factor, times(w - w_tilde, Jt.mT)), 0.0)
         corrected = batch.primal.project(v_tilde + (1 - alpha) * correction)
         with torch.no_grad():
-            defined = batch.first_order(corrected, w_tilde).is_finite()[:, None]
+            defined = batch.first_order(corrected, w_tilde).is_finite()
         return Point.at(batch, torch.where(defined, corrected, v_tilde), w_tilde)
 
 

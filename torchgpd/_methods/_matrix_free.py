@@ -54,7 +54,7 @@ class State(NamedTuple):
     #: The average of the predictors since the last restart, and how many they are.
     mean_v: Tensor
     mean_w: Tensor
-    count: Tensor
+    taken: Tensor
     epoch: Epoch
 
 
@@ -99,7 +99,7 @@ class MatrixFree(Method):
             point, v, _ = self._advance(batch, state, accepted)
         if not finished(accepted | done, self.skip):
             point, v = choose(accepted, (point, v), (state.point, state.point.v))
-        count = state.count + 1
+        count = state.taken + 1
         mean_v, mean_w = (
             state.mean_v.lerp(point.v, 1 / count),
             state.mean_w.lerp(point.w, 1 / count),
@@ -138,7 +138,7 @@ class MatrixFree(Method):
             need = need + dot(dw, new.grad_g - first.grad_g)
         rounding = (10 * batch.eps) ** 2 * (dot(v, v / tau) + dot(w, w / sigma)) + TINY
         strain = (need + 0.6 * rounding) / (self.sigma * room + rounding)
-        return point, corrected, strain + 0 * (new.f + new.g)[:, None]
+        return point, corrected, strain + 0 * (new.f + new.g)
 
     def _metrics(
         self, batch: Batch, survey: Survey, norms: Norms, omega: Tensor
@@ -154,7 +154,7 @@ class MatrixFree(Method):
             errors = _error(batch, mean, epoch), _error(batch, state.point, epoch)
             error = torch.fmin(*errors)
             stalled = (error <= 0.8 * epoch.error) & (error > epoch.recent)
-            due = (error <= 0.2 * epoch.error) | stalled | (state.count >= 0.2 * k)
+            due = (error <= 0.2 * epoch.error) | stalled | (state.taken >= 0.2 * k)
             averaged = due & (errors[0] < 0.5 * errors[1])
         point, v = choose(averaged, (mean, mean.v), (state.point, state.v))
 
@@ -173,7 +173,7 @@ class MatrixFree(Method):
         factor = state.factor.minimum(torch.maximum(2 * state.peak, 0.01 * state.factor)).clamp(
             min=1e-9
         )
-        count = state.count * ~due
+        count = state.taken * ~due
         return State(point, v, factor, 0 * factor, state.mean_v, state.mean_w, count, epoch)
 
 

@@ -47,9 +47,10 @@ def linearize(
         Jt = torch.cat([Jt.expand(count, -1, -1), -U.expand(count, -1, -1)], 1)
         H, rho = pad(H, (0, m, 0, m)), pad(rho, (0, m), value=1.0)
         c = torch.cat([c, times(point.w, U.mT)], -1)
-    primal = (batch.primal, point.v, z, weights.eta)
-    dual = (Jt, point.first.grad_w, batch.dual, point.w, xi, weights.gamma)
-    return Model(H, rho, c, *primal, *dual, curved)
+    (v, w, first), primal, dual = point, batch.primal, batch.dual
+    return Model(
+        H, rho, c, primal, v, z, weights.eta, Jt, first.grad_w, dual, w, xi, weights.gamma, curved
+    )
 
 
 def is_curved(batch: Batch, matrices: Matrices) -> Tensor:
@@ -82,26 +83,25 @@ def search(
         gain = dot(torch.addcmul(times(dv, matrices.H), weights.rho, dv), dv)
         gain = gain + dot(dw, resistance) + 0.5 * dot(miss, miss / step)
 
-        Jdv, value = times(dv, matrices.Jt), (first.f + first.g)[:, None]
+        Jdv, value = times(dv, matrices.Jt), (first.f + first.g)
         slope = dot(first.grad_f, dv) + dot(first.grad_g, dw)
-        rounding = (first.f.abs() + first.g.abs())[:, None] + dot(w.abs(), first.phi.abs())
+        rounding = (first.f.abs() + first.g.abs()) + dot(w.abs(), first.phi.abs())
         rounding = 20 * batch.eps * (rounding + dot(first.grad_f.abs(), v.abs()))
         small = largest(dv.abs()) <= batch.eps**0.5 * largest(v.abs())
         small = small & (largest(dw.abs()) <= batch.eps**0.25 * largest(w.abs()))
 
-        best, t, done = point, torch.zeros_like(value), done | answer.steps.isinf()
+        failed = answer.steps == torch.inf
+        best, t, done = point, torch.zeros_like(value), done | failed
         for length in LENGTHS[:-1]:
-            trial = Point.at(
-                batch, torch.lerp(v, answer.v, length), torch.lerp(w, answer.w, length)
-            )
+            trial = Point.at(batch, v.lerp(answer.v, length), w.lerp(answer.w, length))
             bend = (trial.first.phi - first.phi).sub_(Jdv, alpha=length)
             linear = torch.addcmul(argument, step, Jdv, value=length)
             price = prox(torch.addcmul(linear, step, bend, value=0.75), step)
-            loss = (trial.first.f + trial.first.g)[:, None] - value + dot(bend, price)
+            loss = (trial.first.f + trial.first.g) - value + dot(bend, price)
             good = small | (loss <= length * (slope + 0.9 * gain) + rounding)
-            good = good & trial.first.is_finite()[:, None] & ~done
+            good = good & trial.first.is_finite() & ~done
             t, done = torch.where(good, length, t), done | good
-            if length == 1 and finished(done & (t == 1), skip):
+            if length == 1 and finished(done & ~failed, skip):
                 best = trial
                 break
             best = choose(good, trial, best)

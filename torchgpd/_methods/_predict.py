@@ -35,7 +35,7 @@ def primal_subproblem(batch: Batch, w: Tensor, centre: Tensor, R: Tensor) -> Sub
 
     def cost(batch: Batch, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         first = batch.first_order(v, w)
-        return first.f + dot(w, first.phi)[:, 0], first.grad_v
+        return first.f + dot(w, first.phi), first.grad_v
 
     def hessian(batch: Batch, v: Tensor, w: Tensor) -> Tensor:
         return batch.matrices(v, w).H
@@ -62,7 +62,7 @@ def minimize(problem: Subproblem, x: Tensor, done: Tensor, steps: int, skip: boo
     value, gradient = problem.cost(problem.batch, x, problem.held)
     z = -(gradient + problem.linear + times(x - problem.centre, problem.metric))
     z = z if problem.term.free else _subgradient(problem, x, z)
-    state = (x, z, value[:, None], gradient)
+    state: tuple[Tensor, ...] = (x, z, value, gradient)
     return iterate(_newton, (problem, skip), state, done, steps, skip, worth=32)[0][0]
 
 
@@ -93,7 +93,7 @@ def _newton(
         t, found = torch.zeros_like(value), done
         for length in LENGTHS:
             trial = problem.cost(batch, torch.lerp(x, answer.v, length), problem.held)
-            excess = trial[0][:, None] - value - length * slope
+            excess = trial[0] - value - length * slope
             good = small | (excess <= 0.8 * length * energy + 20 * batch.eps * value.abs())
             good = good & ~found & (excess + trial[1].sum(-1, True)).isfinite()
             t, found = torch.where(good, length, t), found | good
@@ -103,4 +103,4 @@ def _newton(
     x = torch.lerp(x, answer.v, t)
     if torch.is_grad_enabled() or not finished(done | (t == length), skip):
         trial = problem.cost(batch, x, problem.held)
-    return (x, answer.z, trial[0][:, None], trial[1]), settled | (t == 0) | answer.steps.isinf()
+    return (x, answer.z, trial[0], trial[1]), settled | (t == 0) | answer.steps.isinf()

@@ -38,7 +38,7 @@ class Probes:
 
     def magnitudes(self, batch: Batch, point: Point) -> Magnitudes:
         v, w, count = point.v, point.w, 3
-        size, sums = lengths(batch, v), [0] * 6
+        size, sums = lengths(batch, v), [v.new_zeros(())] * 6
         for a, b in self._take(count, point):
             rows, columns = batch.couplings(v, a * size, b * w)
             parts = (rows, columns, *batch.curvatures(v, w, a, b), a, b)
@@ -48,16 +48,21 @@ class Probes:
 
     def norms(self, batch: Batch, point: Point) -> Norms:
         v, count = point.v, 12
-        squares = sum(batch.couplings(v, a, b)[0].square() for a, b in self._take(count, point))
-        rows = _leveled(batch.dual, (squares / count).sqrt() + 1e-6 * point.first.grad_w.abs())
-        squares = sum(
-            batch.couplings(v, a, b / rows)[1].square() for a, b in self._take(count, point)
-        )
-        return Norms(rows, _leveled(batch.primal, (squares / count).sqrt()))
+        rows = _rms(batch.couplings(v, a, b)[0] for a, b in self._take(count, point))
+        rows = _leveled(batch.dual, rows + 1e-6 * point.first.grad_w.abs())
+        columns = _rms(batch.couplings(v, a, b / rows)[1] for a, b in self._take(count, point))
+        return Norms(rows, _leveled(batch.primal, columns))
+
+
+def _rms(samples: Iterator[Tensor]) -> Tensor:
+    total, count = next(samples).square(), 1
+    for x in samples:
+        total, count = total.addcmul(x, x), count + 1
+    return (total / count).sqrt()
 
 
 def _leveled(term: Term, norms: Tensor) -> Tensor:
-    """Replace with the geometric mean each norm that is zero or within the estimate's noise of it."""
+    """Use the geometric mean for each norm that is zero, or within the noise of that mean."""
     present = (norms > TINY**0.5) & norms.isfinite()
     logs = torch.where(present, norms, 1.0).log()
     mean = logs.sum(-1, keepdim=True) / present.sum(-1, keepdim=True).clamp(min=1)

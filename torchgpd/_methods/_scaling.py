@@ -32,7 +32,7 @@ def variable_units(matrices: Matrices) -> Tensor:
     per_row, per_column = present.sum(1).clamp(min=1), present.sum(2)
     row_logs, column_logs = logs.sum(1), logs.sum(2)
     columns = torch.zeros_like(column_logs)
-    for _ in range(6):
+    for _ in range(4):
         rows = (row_logs - times(columns, present)) / per_row
         columns = (column_logs - times(rows, present.mT)) / (per_column + 0.1)
     columns = columns - columns.mean(-1, keepdim=True)

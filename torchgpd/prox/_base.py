@@ -12,7 +12,7 @@ from torch import Tensor, nn
 #: A number, a tensor, an `nn.Parameter`, or the name of an input or param.
 Setting = float | Tensor | str
 
-#: The derivative of `prox(x + step * s)` in `s`, a symmetric matrix per sample: either its diagonal,
+#: The derivative of `prox(x + step * s)` in `s`, a symmetric matrix per sample: its diagonal,
 #: or a function that multiplies each row of a `(batch, k, length)` tensor by it.
 Slope = Tensor | Callable[[Tensor], Tensor]
 
