@@ -91,7 +91,8 @@ def measure(workload: Workload, case: Case, runs: int, patience: float) -> dict[
     times: dict[str, list[float]] = {name: [] for name in ready}
     for _ in range(runs):  # In turns, so that a slow spell of the machine hits all alike.
         for name, solver in ready.items():
-            if sum(times[name]) < patience:
+            until = min(sum(times[name]) + 0.3, patience)
+            while sum(times[name]) < until:
                 times[name].append(run(solver)[0])
     return {n: [statistics.median(times[n]), *warm_up[n][1:], peaks[n]] for n in ready}
 
@@ -100,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--runs", type=int, default=7, help="timed runs after the warm-up")
+    parser.add_argument("--runs", type=int, default=7, help="turns of 0.3 s or one run each")
     parser.add_argument("--patience", type=float, default=20, help="seconds after which runs stop")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", module="cvxpy|moreau|diffcp|qpth")

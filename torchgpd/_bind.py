@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,8 +56,9 @@ def bind(
     # Captured tensors have a say in the dtype and device, but only a probe finds them.
     known = [*inputs.values(), *params.values(), *problem.parameters(), *problem.buffers()]
     starts = [x for x in (v0, w0) if x is not None]
+    found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
     for _ in range(2):
-        dtype, device = _dtype(inputs.values(), known, starts), _device([*known, *starts])
+        dtype, device = found
         arguments = Arguments(torch.promote_types(dtype, torch.float32), device)
         for name, x in inputs.items():
             if leading[name]:
@@ -66,7 +68,8 @@ def bind(
             arguments.add_named(name, x)
         structure = _structure(problem, arguments)
         known += arguments.sources
-        if (dtype, device) == (_dtype(inputs.values(), known, starts), _device([*known, *starts])):
+        found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
+        if found == (dtype, device):
             break
 
     def flat(name: str, x: Tensor | None, length: int) -> Tensor:
@@ -131,8 +134,8 @@ def _leading(name: str, x: Tensor, sample: tuple[int, ...]) -> tuple[int, ...]:
 
 def _broadcast(leading: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
-        return tuple(torch.broadcast_shapes((), *leading.values()))
-    except RuntimeError:
+        return np.broadcast_shapes(*leading.values())
+    except ValueError:
         got = ", ".join(f"{shape} for {name}" for name, shape in leading.items())
         raise ValueError(f"the batch dimensions must broadcast together, got {got}") from None
 

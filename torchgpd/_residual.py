@@ -108,7 +108,7 @@ def drift(batch: Batch, before: Mark, now: Mark, first: FirstOrder, lag: Tensor 
     if batch.structure.smooth.g is not None:
         # Only curvature makes w unique, so w's move counts in proportion to it.
         dw, G = (now.w - before.w).abs(), now.magnitudes.G
-        terms = torch.addcmul(now.magnitudes.rows + first.grad_g.abs(), G, now.w.abs())
+        terms = torch.addcmul(now.magnitudes.rows + first.grad_g.abs(), G, largest(now.w.abs()))
         move = move.maximum(largest(G * dw / (terms + TINY)))
         escaping = escaping | _escaping(before.magnitudes.G, G, first.grad_w, dw)
     return (move * lag).pow(1.5).nan_to_num(1.0).add(escaping).clamp(max=1)

@@ -66,10 +66,10 @@ class Curvature(Method):
             rho, delta = state.damping.weights(survey.error, batch.eps)
             if k > 1:  # As v grows, so does scale.w; the hold on w must not loosen with it.
                 delta = delta * (state.reach / size).clamp(0.125, 1)
-            weights = self._weights(batch, survey, scale, rho, delta)
+            curved = is_curved(batch, matrices) & ~state.damping.wary
+            weights = self._weights(batch, survey, scale, rho, delta, curved)
 
-        curved = is_curved(batch, matrices) & ~state.damping.wary
-        model = linearize(batch, point, matrices, weights, state.z, state.xi, curved)
+        model = linearize(batch, point, matrices, weights, state.z, state.xi)
         answer = solve_model(model, done, _NEWTON_STEPS, self.skip)
         new, t = search(batch, point, matrices, weights, answer, done, self.skip)
         new = self._fall_back(batch, new, matrices, scale, done | (t > 0))
@@ -98,7 +98,13 @@ class Curvature(Method):
         return state.growth >= 12
 
     def _weights(
-        self, batch: Batch, survey: Survey, scale: Scales, rho: Tensor, delta: Tensor
+        self,
+        batch: Batch,
+        survey: Survey,
+        scale: Scales,
+        rho: Tensor,
+        delta: Tensor,
+        curved: Tensor,
     ) -> Weights:
         def enough(term: Term) -> Tensor:
             # A map that subtracts has its rounding error magnified by 1 / delta.
@@ -111,8 +117,10 @@ class Curvature(Method):
         return Weights(
             snap(rho * scale.v) / self.mu,
             snap(enough(batch.primal) / v_scale),
-            1 / snap(enough(batch.dual) * w_scale),
-            1 / w_scale,
+            snap(enough(batch.dual) * w_scale).reciprocal(),
+            w_scale.reciprocal(),
+            curved,
+            (100 * delta * curved).clamp(1e-6, 0.04),  # A step that is damped need not be exact.
         )
 
     def _fall_back(

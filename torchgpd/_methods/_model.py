@@ -22,8 +22,6 @@ from ..prox._base import Slope
 _SEARCH_STEPS = 10
 #: On a curved model, this many steps go without a search, as in a primal-dual active-set method.
 _WHOLE_STEPS = 4
-#: A step is final if the multipliers miss their linear prediction by this share of their move.
-_MISMATCH = 1e-3
 
 
 class Model(NamedTuple):
@@ -46,6 +44,9 @@ class Model(NamedTuple):
     gamma: Tensor
     #: Whether x is held by curvature in every entry, and y only by bounds.
     curved: Tensor
+    #: A step is final if the multipliers miss their linear prediction by no more than this share of
+    #: their move, both squared.
+    mismatch: Tensor
 
 
 class Answer(NamedTuple):
@@ -114,12 +115,14 @@ def _newton(
     reached = torch.addcmul(argument, model.gamma, s)
     actual, predicted = model.dual.prox(reached, model.gamma), y + apply(dual.slope, s)
     rounding = actual if model.dual.exact else reached
-    excess = _excess(actual, predicted, model.w, rounding, 1 / model.gamma)
+    excess = (_excess(model, actual, predicted, model.w, rounding) / model.gamma).sum(-1, True)
     if primal is not None:
         reached = primal.argument + _head(model, d)
         actual = (reached - model.primal.prox(reached, model.eta)) / model.eta
         predicted = primal.multiplier + apply(primal.slope, _head(model, d))
-        excess = excess + _excess(actual, predicted, model.z, reached / model.eta, model.eta)
+        excess = excess + dot(
+            _excess(model, actual, predicted, model.z, reached / model.eta), model.eta
+        )
     exact = ~(excess > 0)
 
     whole = exact | model.curved if k < _WHOLE_STEPS else exact
@@ -146,11 +149,11 @@ def _matrix(model: Model, dual: _Side, primal: _Side | None) -> Tensor:
 
 
 def _excess(
-    actual: Tensor, predicted: Tensor, before: Tensor, rounding: Tensor, weight: Tensor
+    model: Model, actual: Tensor, predicted: Tensor, before: Tensor, rounding: Tensor
 ) -> Tensor:
     miss, move = actual - predicted, actual - before
-    excess = (miss * miss).addcmul(move, move, value=-(_MISMATCH**2))
-    return dot(excess.addcmul(rounding, rounding, value=-1e-29), weight)
+    excess = miss.square().addcmul(move.square(), model.mismatch, value=-1)
+    return excess.addcmul(rounding, rounding, value=-1e-29)
 
 
 def _search(
@@ -210,7 +213,8 @@ def _primal_side(model: Model, argument: Tensor) -> _Side:
 
 
 def _head(model: Model, x: Tensor) -> Tensor:
-    return x[:, : model.v.shape[1]]
+    n = model.v.shape[1]
+    return x if x.shape[1] == n else x.narrow(1, 0, n)
 
 
 def _dual_argument(model: Model, x: Tensor) -> Tensor:

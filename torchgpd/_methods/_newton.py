@@ -19,7 +19,7 @@ from ._predict import LENGTHS
 
 
 class Weights(NamedTuple):
-    """The diagonal metrics of one step."""
+    """The diagonal metrics of one step, and its accuracy."""
 
     #: The proximal weight of v, and the steps of the envelope of p and of the proximal term of w.
     rho: Tensor
@@ -27,18 +27,16 @@ class Weights(NamedTuple):
     gamma: Tensor
     #: The penalty of the line search's augmented Lagrangian.
     penalty: Tensor
+    #: How exactly the model is solved; see `Model`.
+    curved: Tensor
+    mismatch: Tensor
 
 
 def linearize(
-    batch: Batch,
-    point: Point,
-    matrices: Matrices,
-    weights: Weights,
-    z: Tensor,
-    xi: Tensor,
-    curved: Tensor,
+    batch: Batch, point: Point, matrices: Matrices, weights: Weights, z: Tensor, xi: Tensor
 ) -> Model:
-    (H, Jt, G), c, rho = matrices, point.first.grad_f, weights.rho
+    (H, Jt, G), c = matrices, point.first.grad_f
+    rho, eta, gamma, _, curved, mismatch = weights
     if G is not None:
         # With G = U'U, the cost -|U dw|^2 / 2 is the minimum of |y|^2 / 2 - y'U dw over a new y.
         U, ok = cholesky(G + torch.diag_embed(100 * batch.eps * diagonal(G).abs() + 1e-100))
@@ -49,7 +47,7 @@ def linearize(
         c = torch.cat([c, times(point.w, U.mT)], -1)
     (v, w, first), primal, dual = point, batch.primal, batch.dual
     return Model(
-        H, rho, c, primal, v, z, weights.eta, Jt, first.grad_w, dual, w, xi, weights.gamma, curved
+        H, rho, c, primal, v, z, eta, Jt, first.grad_w, dual, w, xi, gamma, curved, mismatch
     )
 
 
@@ -85,10 +83,7 @@ def search(
 
         Jdv, value = times(dv, matrices.Jt), (first.f + first.g)
         slope = dot(first.grad_f, dv) + dot(first.grad_g, dw)
-        rounding = (first.f.abs() + first.g.abs()) + dot(w.abs(), first.phi.abs())
-        rounding = 20 * batch.eps * (rounding + dot(first.grad_f.abs(), v.abs()))
-        small = largest(dv.abs()) <= batch.eps**0.5 * largest(v.abs())
-        small = small & (largest(dw.abs()) <= batch.eps**0.25 * largest(w.abs()))
+        allowed, noise = slope.add(gain, alpha=0.9), None
 
         failed = answer.steps == torch.inf
         best, t, done = point, torch.zeros_like(value), done | failed
@@ -98,7 +93,10 @@ def search(
             linear = torch.addcmul(argument, step, Jdv, value=length)
             price = prox(torch.addcmul(linear, step, bend, value=0.75), step)
             loss = (trial.first.f + trial.first.g) - value + dot(bend, price)
-            good = small | (loss <= length * (slope + 0.9 * gain) + rounding)
+            good = loss <= length * allowed
+            if not finished(good | done, skip):
+                noise = _noise(batch, point, dv, dw) if noise is None else noise
+                good = loss <= length * allowed + noise
             good = good & trial.first.is_finite() & ~done
             t, done = torch.where(good, length, t), done | good
             if length == 1 and finished(done & ~failed, skip):
@@ -110,3 +108,12 @@ def search(
     if torch.is_grad_enabled():
         best = Point.at(batch, torch.lerp(v, answer.v, t), torch.lerp(w, answer.w, t))
     return best, t
+
+
+def _noise(batch: Batch, point: Point, dv: Tensor, dw: Tensor) -> Tensor:
+    """The rounding error of a loss. For a step too small to show any curvature, it is infinite."""
+    v, w, first = point.v.abs(), point.w.abs(), point.first
+    terms = first.f.abs() + first.g.abs() + dot(w, first.phi.abs()) + dot(v, first.grad_f.abs())
+    small = largest(dv.abs()) <= batch.eps**0.5 * largest(v)
+    small = small & (largest(dw.abs()) <= batch.eps**0.25 * largest(w))
+    return torch.where(small, torch.inf, 20 * batch.eps * terms)

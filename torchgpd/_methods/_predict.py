@@ -82,8 +82,9 @@ def _newton(
     c = gradient + problem.linear + times(x - problem.centre, problem.metric)
     eta = (1e-6 if term.exact else 1e-4) / snap(term.pool(diagonal(H).abs()))
     none, no_rows = x[:, :0], Term((), batch.data, x)
+    mismatch = torch.full_like(value, 1e-6)
     dual = (H[..., :0], none, no_rows, none, none, none)
-    model = Model(H, torch.zeros_like(x), c, term, x, z, eta, *dual, torch.zeros_like(done))
+    model = Model(H, torch.zeros_like(x), c, term, x, z, eta, *dual, done & False, mismatch)
     answer = solve_model(model, done, 4, skip)
 
     with torch.no_grad():

@@ -28,7 +28,7 @@ def variable_units(matrices: Matrices) -> Tensor:
     curvature = diagonal(H).abs().sqrt()[..., None]
     entries = torch.cat([Jt.abs().expand(size, -1, -1), curvature.expand(size, -1, -1)], -1)
     present = (entries > 1e-10 * entries.amax(1, keepdim=True)).to(entries.dtype)
-    logs = entries.clamp(min=TINY).log_().mul_(present)
+    logs = entries.add(TINY).log_().mul_(present)
     per_row, per_column = present.sum(1).clamp(min=1), present.sum(2)
     row_logs, column_logs = logs.sum(1), logs.sum(2)
     columns = torch.zeros_like(column_logs)
