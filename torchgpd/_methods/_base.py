@@ -67,7 +67,7 @@ class Method(ABC):
     def scales(self, batch: Batch, point: Point, survey: Survey) -> Scales:
         """Scales in which the problem is well balanced near `point`."""
         assert survey.matrices is not None
-        units = variable_units(survey.matrices)
+        units = variable_units(survey.matrices, self.skip)
         lengths = units * reach(point.v, units, torch.ones_like(survey.error))
         rows = row_norms(survey.matrices, lengths)
         return balance(point.first, point.v, point.w, survey.magnitudes.H, lengths, rows)

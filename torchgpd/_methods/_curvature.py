@@ -43,7 +43,7 @@ class Curvature(Method):
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
         assert survey.matrices is not None
         error, zero = survey.error, torch.zeros_like(survey.error)
-        units = variable_units(survey.matrices).expand_as(point.v)
+        units = variable_units(survey.matrices, self.skip).expand_as(point.v)
         # With curvature, and no more rows than variables, any guess of the active rows is harmless.
         # It saves factorisations, which only large problems spend their time on.
         n, m = batch.structure.n, batch.structure.m
@@ -59,7 +59,7 @@ class Curvature(Method):
         point, matrices = state.point, survey.matrices
         assert matrices is not None
         with torch.no_grad():
-            units, size = _measured(state, matrices, k)
+            units, size = _measured(state, matrices, k, self.skip)
             spans = units * size
             rows = row_norms(matrices, spans)
             scale = balance(point.first, point.v, point.w, survey.magnitudes.H, spans, rows)
@@ -159,11 +159,11 @@ class Curvature(Method):
         return Point.at(batch, torch.where(defined, corrected, v_tilde), w_tilde)
 
 
-def _measured(state: State, matrices: Matrices, k: int) -> tuple[Tensor, Tensor]:
+def _measured(state: State, matrices: Matrices, k: int, skip: bool) -> tuple[Tensor, Tensor]:
     """The units of the variables, and the size of v in them."""
     v, units, size = state.point.v, state.units, state.reach
     if k in _RESCALE_AT:
-        units = variable_units(matrices).expand_as(v)
+        units = variable_units(matrices, skip).expand_as(v)
         size = torch.where((units == state.units).all(-1, True), size, reach(v, units, 0 * size))
     # A larger size weakens the hold on v, so following an overshoot at once would feed it.
     return units, reach(v, units, size).minimum(8 * size) if k else reach(v, units, size)

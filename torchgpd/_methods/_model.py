@@ -60,6 +60,13 @@ class Answer(NamedTuple):
     solved: Tensor
 
 
+class _Iterate(NamedTuple):
+    x: Tensor
+    #: The argument of the proximal map of q there: w + gamma (r + J x).
+    argument: Tensor
+    steps: Tensor
+
+
 class _Side(NamedTuple):
     """The multiplier of one side, and its slope, at a proximal argument."""
 
@@ -70,12 +77,12 @@ class _Side(NamedTuple):
 
 def solve_model(model: Model, done: Tensor, steps: int, skip: bool) -> Answer:
     """Where `steps` Newton steps do not suffice, v has improved and the multipliers are kept."""
-    state = (torch.zeros_like(model.c), torch.zeros_like(model.c[:, :1]))
+    argument = torch.addcmul(model.w, model.gamma, model.r)
+    state = _Iterate(torch.zeros_like(model.c), argument, torch.zeros_like(model.mismatch))
     steps = 1 if model.primal.free and model.dual.free else steps
     worth = 1 + 20_000 // (model.Jt[0].numel() + model.H[0].numel())
-    (x, count), solved = iterate(_newton, (model, skip), state, done, steps, skip, worth)
+    (x, argument, count), solved = iterate(_newton, (model, skip), state, done, steps, skip, worth)
     solved = solved & (count < torch.inf)
-    argument = _dual_argument(model, x)
     w = model.dual.prox(argument, model.gamma)
     xi = (argument - w) / model.gamma
     if model.primal.free:
@@ -88,16 +95,16 @@ def solve_model(model: Model, done: Tensor, steps: int, skip: bool) -> Answer:
 
 
 def _newton(
-    context: tuple[Model, bool], state: tuple[Tensor, Tensor], done: Tensor, k: int
-) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    (model, skip), (x, count) = context, state
+    context: tuple[Model, bool], state: _Iterate, done: Tensor, k: int
+) -> tuple[_Iterate, Tensor]:
+    (model, skip), (x, argument, count) = context, state
     if k == 0:
         dual = _dual_side(model, torch.addcmul(model.w, model.gamma, model.xi))
         y = dual.multiplier + apply(dual.slope, model.r - model.xi)
-        argument, gradient = torch.addcmul(model.w, model.gamma, model.r), model.c
+        gradient = model.c
     else:
-        dual = _dual_side(model, _dual_argument(model, x))
-        y, argument = dual.multiplier, dual.argument
+        dual = _dual_side(model, argument)
+        y = dual.multiplier
         gradient = torch.addcmul(model.c + times(x, model.H), model.rho, x)
     gradient = gradient + times(y, model.Jt.mT)
     primal = None if model.primal.free else _primal_side(model, _primal_argument(model, x))
@@ -107,21 +114,21 @@ def _newton(
     d = torch.where(ok, -solve(factor, gradient), 0.0)
 
     count = torch.where(ok, count + 1, torch.inf)
-    if model.primal.free and model.dual.free:
-        return (x + d, count), torch.ones_like(ok)
-
-    # The step is exact if both proximal maps behave as their slopes said.
     s = times(d, model.Jt)
     reached = torch.addcmul(argument, model.gamma, s)
+    if model.primal.free and model.dual.free:
+        return _Iterate(x + d, reached, count), torch.ones_like(ok)
+
+    # The step is exact if both proximal maps behave as their slopes said.
     actual, predicted = model.dual.prox(reached, model.gamma), y + apply(dual.slope, s)
     rounding = actual if model.dual.exact else reached
     excess = (_excess(model, actual, predicted, model.w, rounding) / model.gamma).sum(-1, True)
     if primal is not None:
-        reached = primal.argument + _head(model, d)
-        actual = (reached - model.primal.prox(reached, model.eta)) / model.eta
+        moved = primal.argument + _head(model, d)
+        actual = (moved - model.primal.prox(moved, model.eta)) / model.eta
         predicted = primal.multiplier + apply(primal.slope, _head(model, d))
         excess = excess + dot(
-            _excess(model, actual, predicted, model.z, reached / model.eta), model.eta
+            _excess(model, actual, predicted, model.z, moved / model.eta), model.eta
         )
     exact = ~(excess > 0)
 
@@ -131,8 +138,9 @@ def _newton(
             dual = _dual_side(model, argument)
             gradient = gradient + times(dual.multiplier - y, model.Jt.mT)
         t = _search(model, dual, primal, gradient, d, s, whole | done, skip)
-        d = d * torch.where(whole, 1.0, t)
-    return (x + d, count), exact | ~ok
+        t = torch.where(whole, 1.0, t)
+        d, reached = t * d, torch.addcmul(argument, model.gamma, t * s)
+    return _Iterate(x + d, reached, count), exact | ~ok
 
 
 def _matrix(model: Model, dual: _Side, primal: _Side | None) -> Tensor:
@@ -215,10 +223,6 @@ def _primal_side(model: Model, argument: Tensor) -> _Side:
 def _head(model: Model, x: Tensor) -> Tensor:
     n = model.v.shape[1]
     return x if x.shape[1] == n else x.narrow(1, 0, n)
-
-
-def _dual_argument(model: Model, x: Tensor) -> Tensor:
-    return torch.addcmul(model.w, model.gamma, model.r + times(x, model.Jt))
 
 
 def _primal_argument(model: Model, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._batch import FirstOrder, Matrices
 from .._linalg import TINY, diagonal, dot, largest, snap, times
+from .._loop import finished
 from .._residual import NO_COST, tempered
 
 
@@ -17,7 +18,7 @@ class Scales(NamedTuple):
     w: Tensor
 
 
-def variable_units(matrices: Matrices) -> Tensor:
+def variable_units(matrices: Matrices, skip: bool) -> Tensor:
     """The relative unit of each variable, by geometric scaling (Curtis and Reid, 1972).
 
     The square roots of the Hessian's diagonal count as one more row of the Jacobian. Units within
@@ -31,12 +32,18 @@ def variable_units(matrices: Matrices) -> Tensor:
     logs = entries.add(TINY).log_().mul_(present)
     per_row, per_column = present.sum(1).clamp(min=1), present.sum(2)
     row_logs, column_logs = logs.sum(1), logs.sum(2)
-    columns = torch.zeros_like(column_logs)
+
+    def fit(rows: Tensor) -> Tensor:
+        columns = (column_logs - times(rows / per_row, present.mT)) / (per_column + 0.1)
+        return columns - columns.mean(-1, keepdim=True)
+
+    columns = fit(row_logs)
+    level = largest(columns.abs()) < 1.4
+    if finished(level, skip):
+        return torch.ones_like(columns)
     for _ in range(4):
-        rows = (row_logs - times(columns, present)) / per_row
-        columns = (column_logs - times(rows, present.mT)) / (per_column + 0.1)
-    columns = columns - columns.mean(-1, keepdim=True)
-    return snap(torch.where(columns.abs() > 1.4, -columns, 0.0).nan_to_num(0).exp())
+        columns = fit(row_logs - times(columns, present))
+    return snap(torch.where((columns.abs() > 1.4) & ~level, -columns, 0.0).exp())
 
 
 def row_norms(matrices: Matrices, lengths: Tensor) -> Tensor:
