@@ -191,13 +191,13 @@ def test_a_maximum_is_not_marked_converged():
     ],
 )
 def test_check_explains_what_it_finds(parts, words):
-    report = check(SaddleProblem(n=2, **parts))
-    assert not report and len(report.findings) == 1 and words in str(report)
+    (finding,) = check(SaddleProblem(n=2, **parts))
+    assert words in finding
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_check_passes_convex_problems(dtype):
     for family in FAMILIES.values():
         problem, data = family.build(5)
-        assert check(problem, *(x.to(dtype) for x in data.values())).findings == ()
-    assert check(SaddleProblem(lambda v: v**3, 3, f=lambda v: v @ v.log(), primal=Simplex()))
+        assert check(problem, *(x.to(dtype) for x in data.values())) == []
+    assert not check(SaddleProblem(lambda v: v**3, 3, f=lambda v: v @ v.log(), primal=Simplex()))

@@ -10,6 +10,7 @@ import torch
 from problems import FAMILIES, exp_rows, nearest, projection_layer, value_and_gradients
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from torchgpd import GPDCMLayer, SaddleProblem
 
@@ -89,6 +90,20 @@ def test_without_gradients(device, mode, backward):
     assert_close(v, value_and_gradients(layer, x)[0])
 
 
+def test_under_activation_checkpointing():
+    layer, x = projection_layer(2, 9), 2 * torch.randn(5, 2, requires_grad=True)
+    found = torch.autograd.grad(checkpoint(layer, x, use_reentrant=False).square().sum(), x)
+    assert_close(found[0], value_and_gradients(layer, x)[1])
+
+
+def test_anomaly_detection_does_not_trip_on_trial_points():
+    x = torch.randn(5, 3)
+    problem = SaddleProblem(lambda v: (v.norm() - 0.1)[None], 3, f=nearest, inputs={"x": (3,)})
+    with torch.autograd.set_detect_anomaly(True):
+        v, _ = value_and_gradients(GPDCMLayer(problem), x)
+    assert_close(v, 0.1 * x / x.norm(dim=-1, keepdim=True))
+
+
 def test_eval_keeps_gradients():
     layer, x = projection_layer(), 2 * torch.randn(5, 4)
     assert_close(value_and_gradients(layer, x), value_and_gradients(layer.eval(), x))
@@ -119,6 +134,12 @@ def test_autocast_does_not_reach_the_solve(device):
         results = value_and_gradients(layer, x)
         assert layer(x.bfloat16()).dtype == torch.float32
     assert_close(results, value_and_gradients(layer, x))
+
+
+@pytest.mark.parametrize("given", [torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("kept", [torch.float32, torch.float64])
+def test_the_result_has_the_dtype_of_the_inputs(given, kept):
+    assert projection_layer().to(kept)(torch.randn(3, 4).to(given)).dtype == given
 
 
 def test_the_dtype_follows_captured_tensors_if_there_is_nothing_else():

@@ -98,6 +98,18 @@ def test_a_function_that_uses_vmap_itself():
         layer_of(lambda v: rows(v))(X)
 
 
+@pytest.mark.parametrize("method", ["curvature", "matrix_free"])
+def test_functions_built_on_an_lu_factorisation(method):
+    def solve(row, x):
+        options = {"iterations": 500, "method": method, "tol": 1e-11}
+        v = GPDCMLayer(problem_for({"x": x}, row, 2, f=nearest), **options)(x)
+        return v, torch.autograd.grad(v.square().sum(), x)
+
+    x = (-X / 2).requires_grad_()
+    found = solve(lambda v: 4 - torch.logdet(torch.diag(v + 5))[None], x)
+    assert_close(found, solve(lambda v: 4 - (v + 5).log().sum(0, keepdim=True), x))
+
+
 def test_partials_defaults_and_built_ins():
     def phi(v, level, power=1):
         return v**power - level

@@ -31,7 +31,7 @@ class Call:
     v0: Tensor
     w0: Tensor
     shape: tuple[int, ...]
-    #: The dtype of the results, which may be narrower than the dtype of the work.
+    #: The dtype of the inputs and so of the results. That of the work may be wider.
     dtype: torch.dtype
 
 
@@ -79,7 +79,8 @@ def bind(
         return x.to(device, structure.dtype).expand(*shape, length).reshape(size, length).clone()
 
     v0, w0 = flat("start[0]", v0, structure.n), flat("start[1]", w0, structure.m)
-    return Call(structure, arguments.tensors, arguments.batched, v0, w0, shape, dtype)
+    kept = _promoted(inputs.values()) or dtype
+    return Call(structure, arguments.tensors, arguments.batched, v0, w0, shape, kept)
 
 
 def _match(
@@ -142,10 +143,13 @@ def _broadcast(leading: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def _dtype(inputs: Iterable[Tensor], known: list[Tensor], starts: list[Tensor]) -> torch.dtype:
     """As in torch's own promotion, a constant scalar counts only if nothing else does."""
-    for group in ([*inputs, *(x for x in known if x.ndim)], starts, known):
-        if dtypes := [x.dtype for x in group if x.is_floating_point()]:
-            return functools.reduce(torch.promote_types, dtypes)
-    return torch.get_default_dtype()
+    main = [*inputs, *(x for x in known if x.ndim)]
+    return _promoted(main) or _promoted(starts) or _promoted(known) or torch.get_default_dtype()
+
+
+def _promoted(tensors: Iterable[Tensor]) -> torch.dtype | None:
+    dtypes = {x.dtype for x in tensors if x.is_floating_point()}
+    return functools.reduce(torch.promote_types, dtypes) if dtypes else None
 
 
 def _device(tensors: Sequence[Tensor]) -> torch.device:

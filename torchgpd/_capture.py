@@ -71,6 +71,9 @@ class _Swap(TorchFunctionMode):
         self.count += 1
         return self.supply(self.count - 1, tensor)
 
+    def entries(self, matrix: Tensor) -> Sequence[Tensor]:
+        return [self.outside(matrix) for _ in range(3)]
+
     def swap(self, x: Any) -> Any:
         if type(x) in (list, tuple):
             return type(x)(map(self.swap, x))
@@ -93,7 +96,7 @@ class _Swap(TorchFunctionMode):
         if any(map(_sparse.is_sparse, args)):
             if not _sparse.is_product(func):  # What it gives counts as outside when it is used.
                 return _sparse.other(func, args, kwargs)
-            out = _sparse.product(func, args, self.outside)
+            out = _sparse.product(func, args, self.entries)
         else:
             out = func(*args, **kwargs)
         self.note(out)
@@ -120,6 +123,9 @@ class _Probe(_Swap):
             raise _Opaque
         self.slots.append(self.arguments.add(tensor))
         return self.arguments.tensors[-1]
+
+    def entries(self, matrix: Tensor) -> Sequence[Tensor]:
+        return [self.outside(x) for x in _sparse.entries(matrix)]
 
     def describe(self, x: Any) -> Hashable:
         if isinstance(x, Tensor):

@@ -1,14 +1,13 @@
 """Look for the mistakes that make a problem non-convex."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ._batch import Batch
 from ._bind import Start, bind, home_device
-from ._implicit import full_precision
+from ._modes import full_precision
 from ._problem import SaddleProblem
 from ._start import starting_point
 from ._term import Term
@@ -18,54 +17,34 @@ _RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 _PAIRS_PER_RADIUS = 12
 
 
-@dataclass(frozen=True)
-class Report:
-    """What `check` found. Print it to read it; it is true if nothing was found.
-
-    Attributes:
-        findings: One explanation for each fault.
-    """
-
-    findings: tuple[str, ...]
-
-    @property
-    def ok(self) -> bool:
-        return not self.findings
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __str__(self) -> str:
-        return (
-            "\n".join(self.findings) or "No fault found. Sampling cannot prove that there is none."
-        )
-
-
 def check(
     problem: SaddleProblem, /, *inputs: Tensor, start: Start | None = None, **named_inputs: Tensor
-) -> Report:
+) -> list[str]:
     """Sample for non-convexity, and for nonlinear rows of `phi` whose multiplier may go negative.
 
     For every sample of the inputs, it compares each function with its chord at the midpoints of
     random pairs in its set, from 0.03 to 100 away from `start`. A finding is a counterexample;
     finding nothing is no proof.
 
+    Returns:
+        One explanation for each fault found.
+
     Example:
-        >>> bool(check(SaddleProblem(lambda v: 1 - v.square(), n=2)))
-        False
+        >>> check(SaddleProblem(lambda v: v.square() - 1, n=2))
+        []
     """
     if not isinstance(problem, SaddleProblem):
         raise TypeError(f"problem must be a SaddleProblem, got {type(problem).__name__}")
     with torch.no_grad(), full_precision(home_device(problem, [*inputs, *named_inputs.values()])):
         call = bind(problem, inputs, named_inputs, start)
         if not len(call.v0):
-            return Report(())
+            return []
         tensors = [x.detach() for x in call.tensors]
         data = Data(
             tensors, call.batched, call.structure.dtype, traces_for(call.structure.key, True)
         )
         batch = Batch(call.structure, data, len(call.v0), torch.float64)
-        return Report(tuple(_findings(batch, call.v0, call.w0)))
+        return list(_findings(batch, call.v0, call.w0))
 
 
 def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:

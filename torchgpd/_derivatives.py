@@ -4,7 +4,7 @@ All are reverse mode. A product with J itself is the derivative of J'w with resp
 needs no forward mode, which is slower and which custom operations often lack.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -25,6 +25,11 @@ def _value_and_gradient(function: Pure | None, data: Tensors, x: Tensor) -> tupl
 
 def _identity(x: Tensor) -> Tensor:
     return torch.eye(len(x), dtype=x.dtype, device=x.device)
+
+
+def _each(pull_back: Callable[..., tuple[Tensor, ...]], rows: Tensor) -> tuple[Tensor, ...]:
+    # Without create_graph, torch's shortcut for logdet and solve is silently wrong under two vmaps.
+    return vmap(lambda row: pull_back(row, create_graph=True))(rows)
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Smooth:
         """H and J', which one sweep of n cotangents yields together, and G if there is a g."""
         _, primal, *_ = vjp(lambda v, w: self._grad_v(data, v, w), v, w)
         dual = () if self.g is None else self.dual_hessian(data, w)
-        return *vmap(primal)(_identity(v)), *dual
+        return *_each(primal, _identity(v)), *dual
 
     def dual_cost(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         """g and its gradient."""
@@ -62,7 +67,7 @@ class Smooth:
 
     def dual_hessian(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
-        return vmap(dual)(_identity(w))
+        return _each(dual, _identity(w))
 
     def extrapolate(self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor) -> tuple[Tensor, ...]:
         """phi, J dv and J'w."""
@@ -81,4 +86,4 @@ def prox_products(
 ) -> tuple[Tensor, ...]:
     """The Jacobian of a proximal map, which is symmetric, times each row of `directions`."""
     _, pull_back, *_ = vjp(lambda x: prox(data, x, step), x)
-    return vmap(pull_back)(directions)
+    return _each(pull_back, directions)

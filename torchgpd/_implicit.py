@@ -4,8 +4,7 @@ Each rule below is made of differentiable operations and of these two functions,
 every order work, in both modes and under `torch.func`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,21 +14,9 @@ from torch.func import vjp
 from ._adjoint import Adjoint, Chart, fixed_point_map
 from ._driver import Outcome, has_failed, run, stack_history
 from ._failure import report, report_gradient
+from ._modes import full_precision, solving
 from ._plan import Plan
 from ._vectorize import traces_for
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Leave autocast and inference mode, under which derivatives are rough or missing."""
-    grad = torch.is_grad_enabled()
-    casts = torch.amp.is_autocast_available(device.type)
-    with (
-        torch.autocast(device.type, enabled=False) if casts else nullcontext(),
-        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
-        torch.set_grad_enabled(grad),
-    ):
-        yield
 
 
 class Solve(torch.autograd.Function):
@@ -37,7 +24,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        with torch.inference_mode():  # It spares each small operation a quarter of its cost.
+        with solving():
             runs = [
                 run(plan.method, batch, start[0], start[1], plan.options, plan.history)
                 for batch, start in plan.parts([v0, w0], tensors)
@@ -100,7 +87,7 @@ class LinearSolve(torch.autograd.Function):
         plan: Plan, transposed: bool, b: Tensor, u: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         n, tol, results = plan.structure.n, plan.options.tolerance(plan.structure.dtype), []
-        with torch.inference_mode():
+        with solving():
             for batch, (side, point) in plan.parts([b, u], tensors):
                 adjoint = Adjoint(plan.method, batch, point[:, :n], point[:, n:])
                 x, ok = adjoint.solve(side, transposed)
@@ -177,13 +164,14 @@ def _pull_back(
 ) -> Sequence[Tensor]:
     """x' dT for the `wanted` tensors, from a trace if no one will differentiate it again."""
 
+    plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
+
     def pull_back(x: Tensor, failed: Tensor, u: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
         chart, tensors = Chart(*rest[:4]), rest[4:]
         mapped = _map_of_data(plan, chart, failed, u, tensors, wanted)
-        return vjp(mapped, *(tensors[i] for i in wanted))[1](x)
+        return vjp(mapped, *(tensors[i] for i in wanted))[1](x, create_graph=not plain)
 
     key = plan.structure.key
-    plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
     if plain and plan.findings.clean and key is not None:
         own = [x.contiguous() for x in own]
         name = ("pull back", tuple(wanted), *plan.batched)

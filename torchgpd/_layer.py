@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ._bind import Call, Start, bind, home_device
-from ._implicit import Solve, full_precision
+from ._implicit import Solve
 from ._methods import choose_method
+from ._modes import full_precision
 from ._options import Options
 from ._plan import Plan
 from ._problem import SaddleProblem

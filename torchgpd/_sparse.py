@@ -12,6 +12,9 @@ from torch import Tensor
 
 _PRODUCTS = {"mv", "mm", "matmul", "__matmul__", "__rmatmul__", "_sparse_mm", "spmm", "linear"}
 
+#: Gives the rows, columns and values to use for a sparse matrix.
+Lift = Callable[[Tensor], Sequence[Tensor]]
+
 
 def is_sparse(x: object) -> bool:
     return isinstance(x, Tensor) and x.layout != torch.strided
@@ -19,6 +22,13 @@ def is_sparse(x: object) -> bool:
 
 def is_product(func: Any) -> bool:
     return getattr(func, "__name__", "") in _PRODUCTS
+
+
+def entries(matrix: Tensor) -> Sequence[Tensor]:
+    """The rows, columns and values."""
+    with torch._C._DisableFuncTorch():
+        listed = matrix.to_sparse_coo().coalesce()
+        return *listed.indices(), listed.values()
 
 
 def other(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -29,8 +39,8 @@ def other(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         return func(*args, **kwargs)
 
 
-def product(func: Any, args: Sequence[Any], lift: Callable[[Tensor], Tensor]) -> Tensor:
-    """Evaluate `func(*args)`, passing the matrix's rows, columns and values through `lift`."""
+def product(func: Any, args: Sequence[Any], lift: Lift) -> Tensor:
+    """Evaluate `func(*args)` on the entries that `lift` gives for its matrix."""
     left, right = args[:2]
     if func.__name__ == "__rmatmul__":
         left, right = right, left
@@ -43,16 +53,11 @@ def product(func: Any, args: Sequence[Any], lift: Callable[[Tensor], Tensor]) ->
     return out if bias is None else out + bias
 
 
-def _multiply(
-    matrix: Tensor, x: Tensor, transposed: bool, lift: Callable[[Tensor], Tensor]
-) -> Tensor:
+def _multiply(matrix: Tensor, x: Tensor, transposed: bool, lift: Lift) -> Tensor:
     height, width = matrix.shape[::-1] if transposed else matrix.shape
     if x.shape[0] != width:
         raise RuntimeError(f"a sparse {height} x {width} matrix met a factor of shape {x.shape}")
-    with torch._C._DisableFuncTorch():
-        entries = matrix.to_sparse_coo().coalesce()
-        parts = (*entries.indices(), entries.values())
-    rows, columns, values = map(lift, parts)
+    rows, columns, values = lift(matrix)
     if transposed:
         rows, columns = columns, rows
     if x.ndim == 2 and x.shape[1] > 1:

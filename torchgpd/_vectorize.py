@@ -1,13 +1,13 @@
 """Run a function of one sample over a batch, from a cached trace where that is possible."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from ._modes import differentiating
 from ._trace import Trace
 
 #: `function(tensors, *moving)`, for one sample.
@@ -31,7 +31,7 @@ class Traces:
         if trace is None:
             if len(self.known) >= _KEPT_TRACES:
                 self.known.clear()
-            with _ordinary(*moving, *fixed) as inputs:
+            with differentiating(*moving, *fixed) as inputs:
                 trace = self.known[key] = Trace(
                     function, inputs[:count], inputs[count:], self.verify
                 )
@@ -50,16 +50,6 @@ def traces_for(key: Hashable | None, skip: bool) -> Traces:
     if len(_cache) > _KEPT_PROBLEMS:
         _cache.popitem(last=False)
     return Traces(known, skip)
-
-
-@contextmanager
-def _ordinary(*tensors: Tensor) -> Iterator[Sequence[Tensor]]:
-    """Leave inference mode, in which autograd computes nothing, with copies that it accepts."""
-    if not torch.is_inference_mode_enabled():
-        yield tensors
-        return
-    with torch.inference_mode(False), torch.no_grad():
-        yield [x.clone() if x.is_inference() else x for x in tensors]
 
 
 @dataclass(frozen=True)
@@ -116,7 +106,7 @@ class Data:
             eager = self._eager(function, len(moving))
 
             def evaluate(*x: Tensor) -> tuple[Tensor, ...]:
-                with _ordinary(*x, *tensors) as inputs:
+                with differentiating(*x, *tensors) as inputs:
                     return tuple(y.to(dtype) for y in eager(*inputs))
 
             return evaluate

@@ -28,12 +28,13 @@ class Damping(NamedTuple):
     error: Tensor
     #: The part of the present error that `last` is to blame for; zero after a shortened step.
     leftover: Tensor
-    #: Whether an inner solve has ever run out of steps. The weights then fall gently.
+    #: Set once an inner solve runs out of steps: search every step, and lower weights gently.
     wary: Tensor
 
     @staticmethod
     def start(error: Tensor, easy: Tensor) -> "Damping":
         """An `easy` problem needs little damping, and so does a start that is nearly right."""
+        wary = error < 1e-4  # So close to the answer, a wild guess can only lose.
         error = torch.where(easy, error.clamp(max=1e-5), error)
         rho, delta = snap(error.clamp(1e-6, 1e-2)), snap(error.clamp(_USUAL, 0.1))
         return Damping(
@@ -42,7 +43,7 @@ class Damping(NamedTuple):
             delta,
             torch.full_like(error, torch.inf),
             torch.zeros_like(error),
-            torch.zeros_like(easy),
+            wary,
         )
 
     def after(
