@@ -71,7 +71,7 @@ class Adjoint:
 
         # A constraint that holds with equality counts as active even if its multiplier is zero.
         # Where the derivative exists, that is the side of the kink that gives it.
-        near = survey.error.clamp(1e-9 if batch.eps < 1e-10 else 1e-6, 1e-5)
+        near = survey.error.clamp(1e-9, 1e-5) if batch.eps < 1e-10 else 2e-7
         v_near = near * (largest(v.abs()) + v_step * (first.grad_f.abs() + sizes.columns))
         w_near = near * (w.abs() + w_step * sizes.rows)
         v_shift = -_toward_steeper(batch.primal, v_in, v_step, v_near)

@@ -39,7 +39,8 @@ def report(outcome: Outcome, plan: Plan) -> None:
             f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a "
             f"residual of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. "
             f"The values and gradients are approximate. {remedies}. "
-            "torchgpd.check looks for non-convexity."
+            "If that fails, move any kink (abs, relu, max) from f and phi into `primal` or `dual`, "
+            "and look for non-convexity with torchgpd.check."
         )
     if (diverging := status == Status.DIVERGING).any():
         lines.append(
