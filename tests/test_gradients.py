@@ -107,6 +107,12 @@ def test_backward_twice(device):
     assert_close(torch.autograd.grad(loss, x, retain_graph=True), torch.autograd.grad(loss, x))
 
 
+def test_an_overflow_in_the_loss_reaches_the_gradient():
+    layer, x = projection_layer(), 2 * torch.randn(2, 4, requires_grad=True)
+    (gradient,) = torch.autograd.grad(layer(x), x, torch.tensor([[torch.inf] * 4, [1.0] * 4]))
+    assert gradient.isfinite().all(-1).tolist() == [False, True]
+
+
 def test_the_output_may_be_changed_in_place():
     layer, x = projection_layer(), (2 * torch.randn(5, 4)).requires_grad_()
     expected = torch.autograd.grad(layer(x).relu().sum(), x)
@@ -116,7 +122,7 @@ def test_the_output_may_be_changed_in_place():
 @pytest.mark.parametrize("backward", MODES)
 def test_torch_func(device, backward):
     layer, x = projection_layer(backward=backward, iterations=12), 2 * torch.randn(3, 4)
-    v, grad_x, grad_B = value_and_gradients(projection_like(layer), x)
+    v, grad_x, grad_B = value_and_gradients(GPDCMLayer(layer.problem), x)
     params = dict(layer.named_parameters())
 
     def loss(params, x):
@@ -127,10 +133,6 @@ def test_torch_func(device, backward):
     each = vmap(grad(loss), (None, 0))(params, x)["problem.params.B"]
     assert_close(each.sum(0), grad_B, atol=1e-6, rtol=0)
     assert_close(jacrev(layer)(x), torch.autograd.functional.jacobian(layer, x))
-
-
-def projection_like(layer):
-    return GPDCMLayer(layer.problem)
 
 
 def test_transforms_compose():

@@ -10,7 +10,7 @@ from torch import nn
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from torchgpd import GPDCMLayer
+from torchgpd import GPDCMLayer, SaddleProblem
 
 X = torch.tensor([[3.0, 4.0], [5.0, -1.0]], dtype=torch.float64)
 
@@ -34,6 +34,36 @@ def test_a_python_value_that_changes_between_calls(bound):
     layer = layer_of(lambda v: v - bound(state["level"]))
     for state["level"] in (1.0, 2.0):
         assert_close(layer(X), X.clamp(max=state["level"]))
+
+
+def test_backward_sees_the_python_values_that_forward_saw():
+    x, state = X.clone().requires_grad_(), {"weight": 1.0}
+    layer = layer_of(lambda v: v[:0], f=lambda v, x: nearest(v, x) + state["weight"] * (v @ v) / 2)
+    total = layer(x).sum()
+    state["weight"] = 3.0
+    (total + layer(x).sum()).backward()
+    assert_close(x.grad, torch.full_like(x, 1 / 2 + 1 / 4))
+
+
+def test_one_tensor_under_two_names_and_captured_as_well():
+    problem = SaddleProblem(
+        lambda v, a, b: v - a - 2 * b - one, 1, f=lambda v: -v[0], inputs={"a": (), "b": ()}
+    )
+    one, two = torch.ones(()), torch.tensor(2.0)
+    assert_close(GPDCMLayer(problem)(one, one), torch.tensor([4.0]))
+    assert_close(GPDCMLayer(problem)(two, one), torch.tensor([5.0]))
+
+
+def test_what_runs_under_no_grad_gets_none():
+    scale = torch.ones((), requires_grad=True)
+
+    def phi(v):
+        with torch.no_grad():
+            frozen = 3 * scale
+        return v - frozen - scale
+
+    layer_of(phi)(X + 10).sum().backward()
+    assert_close(scale.grad, torch.tensor(4.0))
 
 
 def test_a_branch_on_a_shared_tensor_that_changes_between_calls():

@@ -95,7 +95,8 @@ class Adjoint:
             kv, kw = self._saddle(bv, bw)
             (xv, xw), ok = self._symmetric(self.Dv(bv - kv), -self.Dw(bw + kw))
             x = torch.cat([bv + self.Dv(xv), bw + self.Dw(xw)], -1) * root
-        return x.nan_to_num(0, 0, 0), ok
+        # A NaN that came in with b must go out again, or loss scaling would miss an overflow.
+        return x.nan_to_num(0, 0, 0) + (0 * b).sum(-1, keepdim=True), ok
 
     def _halves(self, x: Tensor) -> Pair:
         return x[:, : self.v.shape[1]], x[:, self.v.shape[1] :]

@@ -1,7 +1,6 @@
 """Products with a sparse matrix, rewritten as a gather and a sum.
 
-torch's sparse kernels work under neither `vmap` nor double backward. The rewritten product does,
-and it also carries gradients to the stored values.
+torch's sparse kernels work under neither `vmap` nor double backward. The rewritten product does.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,26 +11,17 @@ from torch import Tensor
 
 _PRODUCTS = {"mv", "mm", "matmul", "__matmul__", "__rmatmul__", "_sparse_mm", "spmm", "linear"}
 
-#: Gives the rows, columns and values to use for a sparse matrix.
-Lift = Callable[[Tensor], Sequence[Tensor]]
-
 
 def is_sparse(x: object) -> bool:
     return isinstance(x, Tensor) and x.layout != torch.strided
 
 
-def is_product(func: Any) -> bool:
-    return getattr(func, "__name__", "") in _PRODUCTS
+def is_product(func: Any, args: Sequence[Any]) -> bool:
+    """Whether this multiplies a sparse matrix and a dense tensor."""
+    return getattr(func, "__name__", "") in _PRODUCTS and is_sparse(args[0]) != is_sparse(args[1])
 
 
-def entries(matrix: Tensor) -> Sequence[Tensor]:
-    """The rows, columns and values."""
-    with torch._C._DisableFuncTorch():
-        listed = matrix.to_sparse_coo().coalesce()
-        return *listed.indices(), listed.values()
-
-
-def other(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def on_constants(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Any other operation. One on sparse tensors alone, such as `.t()`, bypasses the transforms."""
     if any(isinstance(x, Tensor) and not is_sparse(x) for x in args):
         return func(*args, **kwargs)
@@ -39,29 +29,41 @@ def other(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         return func(*args, **kwargs)
 
 
-def product(func: Any, args: Sequence[Any], lift: Lift) -> Tensor:
-    """Evaluate `func(*args)` on the entries that `lift` gives for its matrix."""
-    left, right = args[:2]
-    if func.__name__ == "__rmatmul__":
-        left, right = right, left
-    if is_sparse(left) and is_sparse(right):
-        return func(*args)
-    if is_sparse(left):
-        return _multiply(left, right, False, lift)
-    out = _multiply(right, left.t(), func.__name__ != "linear", lift).t()
-    bias = args[2] if func.__name__ == "linear" and len(args) > 2 else None
-    return out if bias is None else out + bias
+def rewrite(func: Any, args: Sequence[Any]) -> tuple[Callable[..., Tensor], tuple[Any, ...]]:
+    """A function of dense tensors, and its arguments, that give `func(*args)`."""
+    left, right = args[1::-1] if func.__name__ == "__rmatmul__" else args[:2]
+    matrix, x = (left, right) if is_sparse(left) else (right, left)
+    with torch._C._DisableFuncTorch():
+        entries = matrix.to_sparse_coo().coalesce()
+        (rows, columns), values, shape = entries.indices(), entries.values(), tuple(matrix.shape)
+    if matrix is left:
+        return _left_product, (rows, columns, values, shape, x)
+    if func.__name__ == "linear":
+        return _right_product, (rows, columns, values, shape, x, *args[2:])
+    return _right_product, (columns, rows, values, shape[::-1], x)
 
 
-def _multiply(matrix: Tensor, x: Tensor, transposed: bool, lift: Lift) -> Tensor:
-    height, width = matrix.shape[::-1] if transposed else matrix.shape
+def _left_product(
+    rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int], x: Tensor
+) -> Tensor:
+    height, width = shape
     if x.shape[0] != width:
         raise RuntimeError(f"a sparse {height} x {width} matrix met a factor of shape {x.shape}")
-    rows, columns, values = lift(matrix)
-    if transposed:
-        rows, columns = columns, rows
     if x.ndim == 2 and x.shape[1] > 1:
         terms = values[:, None] * x.index_select(0, columns)
         return terms.new_zeros(height, x.shape[1]).index_add(0, rows, terms)
     terms = values * x.reshape(width).gather(0, columns)
     return terms.new_zeros(height).scatter_add(0, rows, terms).reshape(height, *x.shape[1:])
+
+
+def _right_product(
+    rows: Tensor,
+    columns: Tensor,
+    values: Tensor,
+    shape: tuple[int, int],
+    x: Tensor,
+    bias: Tensor | None = None,
+) -> Tensor:
+    """`x` times the transpose of the matrix."""
+    out = _left_product(rows, columns, values, shape, x.t()).t()
+    return out if bias is None else out + bias
