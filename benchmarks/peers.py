@@ -32,6 +32,9 @@ class Case:
     dtype: torch.dtype = torch.float64
     #: Start torchgpd from the solution for data that is 1% off. The peers start cold.
     warm: bool = False
+    tol: float | None = None
+    #: diffcp keeps over 10 MB a sample on the QCQP, so it gets a large batch in slices.
+    diffcp_slice: int = 128
 
 
 CASES = {
@@ -40,14 +43,15 @@ CASES = {
     "larger": Case(scale=1.2),
     "batch-1": Case(batch=1),
     "batch-1280": Case(batch=1280),
-    "tenfold": Case(batch=8, scale=10),
+    "tenfold": Case(batch=8, scale=10, diffcp_slice=2),
     "float32": Case(dtype=torch.float32),
     "warm": Case(warm=True),
+    "tight": Case(tol=1e-13),
 }
 
 
 def solvers(workload: Workload, case: Case) -> Iterator[tuple[str, Solver]]:
-    layer, start = GPDCMLayer(workload.problem).to(case.dtype), None
+    layer, start = GPDCMLayer(workload.problem, tol=case.tol).to(case.dtype), None
     if case.warm:
         *same, last = workload.data.values()
         near = layer.solve(*same, last * (1 + 0.01 * torch.randn_like(last)))
@@ -73,28 +77,31 @@ def measure(workload: Workload, case: Case, runs: int, patience: float) -> dict[
     truth = torch.cat([x.flatten() for x in true_gradients])
     data = [x.detach().to(case.dtype).requires_grad_() for x in workload.data.values()]
 
-    def run(solver: Solver) -> list[float]:
-        begin = time.perf_counter()
-        v = solver(*data)
-        gradients = torch.autograd.grad(v.square().sum(), data)
-        seconds = time.perf_counter() - begin
-        miss = torch.cat([x.flatten() for x in gradients]) - truth
-        return [
-            seconds,
-            float((v.detach() - true_v).abs().max()),
-            float(miss.norm() / truth.norm()),
-        ]
-
     ready = dict(solvers(workload, case))
-    warm_up = {name: run(solver) for name, solver in ready.items()}
-    peaks = {name: peak_during(partial(run, solver)) for name, solver in ready.items()}
     times: dict[str, list[float]] = {name: [] for name in ready}
+    shared = [x.ndim == len(shape) for x, shape in zip(data, workload.problem.inputs.values())]
+
+    def run(name: str) -> list[float]:
+        length = min(case.batch, case.diffcp_slice) if name == "diffcp" else case.batch
+        begin, parts, gradients = time.perf_counter(), [], []
+        for start in range(0, case.batch, length):
+            part = [x if one else x[start : start + length] for x, one in zip(data, shared)]
+            v = ready[name](*part)
+            gradients.append(torch.autograd.grad(v.square().sum(), data))
+            parts.append(v.detach())
+        times[name].append(time.perf_counter() - begin)
+        miss = torch.cat([torch.stack(x).sum(0).flatten() for x in zip(*gradients)]) - truth
+        return [float((torch.cat(parts) - true_v).abs().max()), float(miss.norm() / truth.norm())]
+
+    errors = {name: run(name) for name in ready}
+    times = {name: [] for name in ready}  # That was the warm-up.
+    peaks = {name: peak_during(partial(run, name)) for name in ready}
     for _ in range(runs):  # In turns, so that a slow spell of the machine hits all alike.
-        for name, solver in ready.items():
+        for name in ready:
             until = min(sum(times[name]) + 0.3, patience)
             while sum(times[name]) < until:
-                times[name].append(run(solver)[0])
-    return {n: [statistics.median(times[n]), *warm_up[n][1:], peaks[n]] for n in ready}
+                run(name)
+    return {name: [statistics.median(times[name]), *errors[name], peaks[name]] for name in ready}
 
 
 def main() -> None:
