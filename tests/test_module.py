@@ -48,6 +48,14 @@ def test_history_has_one_entry_per_step():
     assert torch.equal((history.residual > 1e-8).sum(0) + 1, solution.iterations)
 
 
+def test_a_batch_solved_in_parts_gives_the_same():
+    layer, x = projection_layer(), 2 * torch.randn(23, 4)
+    expected, history = value_and_gradients(layer, x), layer.solve(x, history=True).history
+    layer.memory_limit = 2e4
+    assert_close(value_and_gradients(layer, x), expected)
+    assert_close(vars(layer.solve(x, history=True).history), vars(history))
+
+
 def test_tol_zero_takes_every_step():
     solution = projection_layer(tol=0, iterations=30).solve(2 * torch.randn(20, 4))
     assert (solution.iterations == 30).all() and solution.converged.all()

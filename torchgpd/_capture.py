@@ -53,6 +53,8 @@ class Pure:
     key: Hashable | None = None
     #: Whether every operation acts on each entry alone.
     pointwise: bool = False
+    #: The most entries in any intermediate result of one sample.
+    width: int = 0
 
     def __call__(self, tensors: Sequence[Tensor], *leading: Tensor) -> Tensor:
         out = self.function(*leading, *(tensors[slot] for slot in self.slots))
@@ -111,7 +113,7 @@ class _Probe:
 
         shape = self._on_one_sample(record, list(slots)).shape
         ((tape, key),) = found
-        return Pure(tape.play, slots, shape, key and (key, *slots), tape.pointwise)
+        return Pure(tape.play, slots, shape, key and (key, *slots), tape.pointwise, tape.width)
 
     def untaped(self) -> Pure:
         """For TorchScript or a nested transform. Only a module's own tensors can be lifted."""

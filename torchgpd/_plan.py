@@ -53,7 +53,11 @@ class Plan:
         if self.method.dense:
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
-            count = math.ceil(size / max(1, limit // dense_bytes(self.options, self.structure)))
+            # The Hessian sweep holds n copies of each intermediate result of f and phi.
+            smooth = self.structure.smooth
+            sweep = 64 * self.structure.n * max(x.width for x in (smooth.phi, smooth.f) if x)
+            each = max(sweep, dense_bytes(self.options, self.structure))
+            count = math.ceil(size / max(1, limit // each))
         whole, length = self.batch([x.detach() for x in tensors], size), math.ceil(size / count)
         for start in range(0, size, length):
             part = slice(start, min(start + length, size))

@@ -60,6 +60,8 @@ class Tape(TorchFunctionMode):
         self._description: list[Hashable] = []
         #: Whether every call acts on each entry alone.
         self.pointwise = True
+        #: The most entries in any result that differs from sample to sample.
+        self.width = 0
 
     def finish(self, out: Tensor) -> Hashable | None:
         """Let go of all tensors. Returns the key, or None if the calls cannot be told apart."""
@@ -90,6 +92,8 @@ class Tape(TorchFunctionMode):
             self._calls.append(_Call(func, args, kwargs, [*map(self._note, results)], grad))
             call = self._describe((args, *kwargs.items()))
             self._description.append((func, call, grad, *(x.shape for x in results)))
+            own = (x.numel() for x in results if maybe_get_level(x) == self._level)
+            self.width = max([self.width, *own])
             self.pointwise = self.pointwise and _is_pointwise(getattr(func, "__name__", ""), args)
         return out
 
