@@ -28,9 +28,9 @@ from ._linalg import (
     largest,
     minres,
     rows_of,
+    solve,
     times,
 )
-from ._linalg import solve as cholesky_solve
 from ._loop import finished
 from ._methods import Method, Point
 from ._term import Term, apply
@@ -71,7 +71,7 @@ class Adjoint:
 
         # A constraint that holds with equality counts as active even if its multiplier is zero.
         # Where the derivative exists, that is the side of the kink that gives it.
-        near = survey.error.clamp(1e-9, 1e-5) if batch.eps < 1e-10 else 2e-7
+        near = survey.error.clamp(1e-9, 1e-5) if batch.is_double else 2e-7
         v_near = near * (largest(v.abs()) + v_step * (first.grad_f.abs() + sizes.columns))
         w_near = near * (w.abs() + w_step * sizes.rows)
         v_shift = -_toward_steeper(batch.primal, v_in, v_step, v_near)
@@ -122,7 +122,7 @@ class Adjoint:
 
         b = torch.cat([bv, bw], -1)
         steps = min(_MINRES_STEPS if self.skip else _MINRES_STEPS // 10, 20 + 5 * b.shape[1])
-        tol = (0.01 * self.error).clamp(1e-11 if self.batch.eps < 1e-10 else 1e-6, 1e-6)
+        tol = (0.01 * self.error).clamp(1e-11 if self.batch.is_double else 1e-6, 1e-6)
         if self.matrices is None:
             x, ok = minres(multiply, b, tol, steps, self.skip)
             return self._halves(x), ok
@@ -153,7 +153,7 @@ class Adjoint:
         if not self.batch.primal.free:
             Dv = self.Dv(identity(A).expand_as(A))
             A, B = Dv + self.Dv(self.Dv(A).mT - Dv), self.Dv(B)
-        floor = 1e-11 if self.batch.eps < 1e-10 else 1e-8
+        floor = 1e-11 if self.batch.is_double else 1e-8
         xv, xw, ok = _solve_saddle(A, B, C, bv, bw.gather(1, order), floor, self.skip)
         return torch.cat([xv, torch.zeros_like(bw).scatter_(1, order, xw)], -1), ok
 
@@ -209,7 +209,7 @@ def _solve_saddle(
 
     def regularized(b: Tensor) -> Tensor:
         half = half_solve(first, b[:, :n, None])[..., 0]
-        y = cholesky_solve(second, times(half, Y) - b[:, n:])
+        y = solve(second, times(half, Y) - b[:, n:])
         x = torch.linalg.solve_triangular(first, (half - times(y, Y.mT))[..., None], upper=True)
         return torch.cat([x[..., 0], y], -1)
 

@@ -86,6 +86,11 @@ class Batch:
         """The relative rounding error of the user's functions."""
         return torch.finfo(self.structure.dtype).eps
 
+    @property
+    def is_double(self) -> bool:
+        """Whether the user's functions run in float64."""
+        return self.structure.dtype == torch.float64
+
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(self.size, *shape, dtype=self.precision, device=self.structure.device)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._batch import Batch
 from ._bind import Start, bind, home_device
+from ._failure import first_few
 from ._modes import full_precision
 from ._problem import SaddleProblem
 from ._start import starting_point
@@ -109,5 +110,5 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
 
 def _rows(flags: Tensor) -> str:
     rows = flags.any(0).nonzero()[:, 0].tolist()
-    listed = ", ".join(map(str, rows[:8])) + (", ..." if len(rows) > 8 else "")
+    listed = first_few(rows)
     return f"row{'s' * (len(rows) > 1)} {listed} (sample {int(flags.any(1).byte().argmax())})"

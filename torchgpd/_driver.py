@@ -52,8 +52,8 @@ def run(
 
         found = method.survey(batch, point)
         now, status = _mark(point, found, k), outcome.status
-        exploded = has_exploded(limits, point) | method.is_running_off(state)
-        unsettled = (found.error > tol) & (found.error < torch.inf) & ~exploded
+        diverging = has_exploded(limits, point) | method.is_running_off(state)
+        unsettled = (found.error > tol) & (found.error < torch.inf) & ~diverging
         if not (last or history) and finished(unsettled | done, skip):
             survey, mark = found, now  # No verdict can change, so the drift is not needed.
             continue
@@ -61,7 +61,6 @@ def run(
             moving = drift(batch, mark, now, point.first, method.lag(state, k, k - mark.step))
             residual = found.error.maximum(moving)
             if checked:
-                diverging = exploded
                 if last and not finished(done | (residual <= tol), skip):
                     diverging = diverging | is_out_of_reach(batch, mark, point, found)
                 status, survey, mark = _verdict(residual, tol, diverging), found, now

@@ -3,8 +3,8 @@
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,12 +68,14 @@ def report_gradient(ok: Tensor, plan: Plan) -> None:
         )
 
 
+def first_few(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items[:_LISTED])) + (", ..." if len(items) > _LISTED else "")
+
+
 def _which(mask: Tensor, plan: Plan) -> str:
-    indices = mask.nonzero()[:, 0].tolist()
-    shown = indices[:_LISTED]
-    if len(plan.shape) > 1:
-        shown = [tuple(map(int, np.unravel_index(i, plan.shape))) for i in shown]
-    listed = ", ".join(map(str, shown)) + (", ..." if len(indices) > _LISTED else "")
+    found = mask.reshape(plan.shape or -1).nonzero().tolist()
+    indices = [tuple(index) if len(index) > 1 else index[0] for index in found]
+    listed = first_few(indices)
     return f"1 (sample {listed})" if len(indices) == 1 else f"{len(indices)} (samples {listed})"
 
 

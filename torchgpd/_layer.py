@@ -148,7 +148,8 @@ def _run(plan: Plan, call: Call) -> Sequence[Tensor]:
         return Solve.apply(plan, *starts, *call.tensors)
     solved = Solve.apply(plan, *starts, *(x.detach() for x in call.tensors))
     v, w = unroll(plan, solved, call.v0, call.w0, call.tensors)
-    return v + _tie(call), w + _tie(call), *solved[2:]
+    zero = _tie(call)
+    return v + zero, w + zero, *solved[2:]
 
 
 def _tie(call: Call) -> Tensor | int:
@@ -157,7 +158,8 @@ def _tie(call: Call) -> Tensor | int:
 
 
 def _empty(plan: Plan, call: Call) -> Sequence[Tensor]:
-    v, w, residual = call.v0 + _tie(call), call.w0 + _tie(call), call.v0[:, :1].detach()
+    zero = _tie(call)
+    v, w, residual = call.v0 + zero, call.w0 + zero, call.v0[:, :1].detach()
     history = [x.new_zeros(0, 0, x.shape[1]) for x in (v, w, residual) if plan.history]
     return v, w, residual.long(), residual, residual.long(), *history
 

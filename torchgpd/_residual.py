@@ -32,14 +32,14 @@ class Magnitudes(NamedTuple):
 
 
 def _share(batch: Batch) -> float:
-    return 1e-3 if batch.structure.dtype == torch.float64 else 0.1
+    return 1e-3 if batch.is_double else 0.1
 
 
 def lengths(batch: Batch, v: Tensor) -> Tensor:
     """What an error in each entry of v is compared with. It stays positive at zero."""
     size = v.abs()
     floor = largest(size)
-    if batch.structure.dtype == torch.float64:  # One huge entry must not excuse errors in the rest.
+    if batch.is_double:  # One huge entry must not excuse errors in the rest.
         floor = floor.clamp(max=1e3).add(floor, alpha=1e-4)
     return size.add(floor + 1, alpha=_share(batch))
 

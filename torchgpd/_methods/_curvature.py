@@ -63,7 +63,7 @@ class Curvature(Method):
             spans = units * size
             rows = row_norms(matrices, spans)
             scale = balance(point.first, point.v, point.w, survey.magnitudes.H, spans, rows)
-            rho, delta = state.damping.weights(survey.error, batch.eps)
+            rho, delta = state.damping.weights(batch, survey.error)
             if k > 1:  # As v grows, so does scale.w; the hold on w must not loosen with it.
                 delta = delta * (state.reach / size).clamp(0.125, 1)
             curved = is_curved(batch, matrices) & ~state.damping.wary

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._batch import Batch
 from .._linalg import snap
 from ._model import Answer
 
@@ -58,15 +59,15 @@ class Damping(NamedTuple):
         factor = torch.where(answer.solved, torch.where(t < 0.5, 1.0, factor), _RISE)
         return Damping(rho, (delta * factor).clamp(max=1), delta, error, leftover, wary)
 
-    def weights(self, error: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    def weights(self, batch: Batch, error: Tensor) -> tuple[Tensor, Tensor]:
         """The proposed weights, held back where the new `error` shows that they need not fall."""
-        rounding = error < 10 * eps
+        rounding = error < 10 * batch.eps
         slow = (error > 0.1 * self.error) & ~rounding
         starved = slow & (self.leftover > 0.1 * error)
         overdone = slow & (self.leftover > 0) & (self.last < _USUAL)
         enough = (0.1 * error).clamp(_USUAL, 0.1).minimum(torch.where(overdone, 10, 1) * self.last)
-        delta = self.delta.maximum(torch.where(starved, max(1e-14, eps), enough))
+        delta = self.delta.maximum(torch.where(starved, max(1e-14, batch.eps), enough))
         floor = torch.where(slow & ~starved, 1e-13, (0.01 * delta).minimum(self.rho / _FALL))
         # Below this, rounding errors in the gradient would move v along flat directions.
-        steady = torch.where(rounding, 1e-5, 1e-14) if eps < 1e-10 else 1e-6
+        steady = torch.where(rounding, 1e-5, 1e-14) if batch.is_double else 1e-6
         return self.rho.maximum(floor).clamp(min=steady), delta
