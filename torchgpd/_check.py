@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ._batch import Batch
-from ._bind import Start, bind, home_device
+from ._batch._batch import Batch
+from ._batch._bind import Start, bind, home_device
+from ._batch._data import Data, traces_for
+from ._batch._term import Term
+from ._driver._start import starting_point
 from ._failure import first_few
 from ._modes import full_precision
 from ._problem import SaddleProblem
-from ._start import starting_point
-from ._term import Term
-from ._vectorize import Data, traces_for
 
 _RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 _PAIRS_PER_RADIUS = 12

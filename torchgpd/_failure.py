@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._driver import Outcome
-from ._plan import Plan
+from ._driver._plan import Plan
+from ._driver._run import Outcome
 from ._solution import Status
 
 _LISTED = 8

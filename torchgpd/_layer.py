@@ -7,15 +7,15 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ._bind import Call, Start, bind, home_device
-from ._implicit import Solve
+from ._backward._implicit import Solve
+from ._backward._unroll import unroll
+from ._batch._bind import Call, Start, bind, home_device
+from ._driver._plan import Plan
 from ._methods import choose_method
 from ._modes import full_precision
 from ._options import Options
-from ._plan import Plan
 from ._problem import SaddleProblem
 from ._solution import History, Solution
-from ._unroll import unroll
 
 #: Called after every solve of every layer. They live here so that layers stay free of state.
 observers: list[Callable[["GPDCMLayer", Solution], None]] = []

@@ -1,6 +1,6 @@
 """The methods, and the choice between them."""
 
-from .._batch import Structure
+from .._batch._batch import Structure
 from .._options import Options
 from ._base import Method, Point, Survey
 from ._baselines import PDHGM, ArrowHurwicz

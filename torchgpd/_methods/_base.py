@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch, FirstOrder, Matrices
+from .._batch._batch import Batch, FirstOrder, Matrices
+from .._certificate._residual import Magnitudes, backward_error, dense_magnitudes
 from .._options import Options
-from .._residual import Magnitudes, backward_error, dense_magnitudes
 from ._scaling import Scales, balance, reach, row_norms, variable_units
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch
+from .._batch._batch import Batch
 from ._base import Point, Survey
 from ._paper import ScalarMetric
 from ._predict import primal_subproblem

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch, Matrices
-from .._linalg import TINY, cholesky, diagonal, half_solve, largest, snap, solve, times
+from .._batch._batch import Batch, Matrices
+from .._batch._term import Term
+from .._certificate._residual import lengths
+from .._linalg._ops import TINY, cholesky, diagonal, half_solve, largest, snap, solve, times
 from .._loop import Remaining, select
-from .._residual import lengths
-from .._term import Term
 from ._base import Method, Point, Survey
 from ._damping import Damping
 from ._model import Answer, solve_model

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch
-from .._linalg import snap
+from .._batch._batch import Batch
+from .._linalg._ops import snap
 from ._model import Answer
 
 #: The factor by which a weight falls after an easy step, and rises after a hard one.

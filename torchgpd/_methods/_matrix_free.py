@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch
-from .._linalg import TINY, dot, largest, snap
+from .._batch._batch import Batch
+from .._certificate._residual import backward_error
+from .._linalg._ops import TINY, dot, largest, snap
 from .._loop import choose, finished
 from .._options import Options
-from .._residual import backward_error
 from ._base import Method, Point, Survey
 from ._probes import Norms, Probes
 from ._scaling import Scales, balance

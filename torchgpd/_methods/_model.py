@@ -14,9 +14,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import TINY, cholesky, diagonal, dot, gram, identity, solve, times, weighted_gram
+from .._batch._term import Term, apply
+from .._linalg._ops import (
+    TINY,
+    cholesky,
+    diagonal,
+    dot,
+    gram,
+    identity,
+    solve,
+    times,
+    weighted_gram,
+)
 from .._loop import finished, iterate
-from .._term import Term, apply
 from ..prox._base import Slope
 
 _SEARCH_STEPS = 10

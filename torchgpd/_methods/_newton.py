@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._batch import Batch, Matrices
-from .._linalg import cholesky, diagonal, dot, largest, times
+from .._batch._batch import Batch, Matrices
+from .._linalg._ops import cholesky, diagonal, dot, largest, times
 from .._loop import choose, finished
 from ._base import Point
 from ._model import Answer, Model

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch
-from .._linalg import identity, spectral_norm, times
+from .._batch._batch import Batch
+from .._linalg._ops import identity, spectral_norm, times
 from ._base import Method, Point, Survey
 from ._predict import Subproblem, dual_subproblem, minimize, primal_subproblem
 

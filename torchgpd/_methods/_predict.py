@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Batch
-from .._linalg import diagonal, dot, largest, snap, times
+from .._batch._batch import Batch
+from .._batch._term import Term
+from .._linalg._ops import diagonal, dot, largest, snap, times
 from .._loop import finished, iterate
-from .._term import Term
 from ._model import Model, solve_model
 
 #: The lengths that a line search tries. The second stops short of a boundary that the first hit.

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch import Batch
-from .._linalg import TINY
-from .._residual import Magnitudes, lengths
-from .._term import Term
+from .._batch._batch import Batch
+from .._batch._term import Term
+from .._certificate._residual import Magnitudes, lengths
+from .._linalg._ops import TINY
 from ._base import Point
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import FirstOrder, Matrices
-from .._linalg import TINY, diagonal, dot, largest, snap, times
+from .._batch._batch import FirstOrder, Matrices
+from .._certificate._residual import NO_COST, tempered
+from .._linalg._ops import TINY, diagonal, dot, largest, snap, times
 from .._loop import finished
-from .._residual import NO_COST, tempered
 
 
 class Scales(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._batch import Batch, Structure
-from ._methods import Method, dense_bytes
-from ._options import Options
-from ._vectorize import Data, traces_for
+from .._batch._batch import Batch, Structure
+from .._batch._data import Data, traces_for
+from .._methods import Method, dense_bytes
+from .._options import Options
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8

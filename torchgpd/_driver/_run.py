@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import Batch
-from ._divergence import has_exploded, is_out_of_reach, limits_from
-from ._loop import Remaining, finished, select
-from ._methods import Method, Point, Survey
-from ._options import Options
-from ._residual import Mark, drift
-from ._solution import Status
+from .._batch._batch import Batch
+from .._certificate._divergence import has_exploded, is_out_of_reach, limits_from
+from .._certificate._residual import Mark, drift
+from .._loop import Remaining, finished, select
+from .._methods import Method, Point, Survey
+from .._options import Options
+from .._solution import Status
 from ._start import starting_point
 
 

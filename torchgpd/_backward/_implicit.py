@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.func import vjp
 
+from .._batch._data import traces_for
+from .._driver._plan import Plan
+from .._driver._run import Outcome, has_failed, run, stack_history
+from .._failure import report, report_gradient
+from .._modes import full_precision, solving
 from ._adjoint import Adjoint, Chart, fixed_point_map
-from ._driver import Outcome, has_failed, run, stack_history
-from ._failure import report, report_gradient
-from ._modes import full_precision, solving
-from ._plan import Plan
-from ._vectorize import traces_for
 
 
 class Solve(torch.autograd.Function):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._loop import finished
+from .._loop import finished
 
 TINY = 1e-36
 #: A temporary of this many entries stays in a CPU's cache.

@@ -17,8 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import Batch, Matrices
-from ._linalg import (
+from .._batch._batch import Batch, Matrices
+from .._batch._term import Term, apply
+from .._linalg._ops import (
     cholesky,
     diagonal,
     dot,
@@ -31,9 +32,8 @@ from ._linalg import (
     solve,
     times,
 )
-from ._loop import finished
-from ._methods import Method, Point
-from ._term import Term, apply
+from .._loop import finished
+from .._methods import Method, Point
 
 Pair = tuple[Tensor, Tensor]
 _MINRES_STEPS = 5000

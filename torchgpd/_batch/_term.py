@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ._capture import Pure
+from .._graph._capture import Pure
+from ..prox import Free
+from ..prox._base import BuiltIn, Slope
+from ._data import Data
 from ._derivatives import prox_products
-from ._vectorize import Data
-from .prox import Free
-from .prox._base import BuiltIn, Slope
 
 #: A step so small that the proximal map is the projection onto the term's domain.
 _NO_STEP = 1e-20

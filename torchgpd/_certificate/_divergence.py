@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import Batch
-from ._linalg import TINY, dot, largest
-from ._methods import Point, Survey
+from .._batch._batch import Batch
+from .._linalg._ops import TINY, dot, largest
+from .._methods import Point, Survey
 from ._residual import Mark
 
 #: Growth by this factor is taken as divergence.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._data import Data
 from ._derivatives import Smooth
 from ._term import Block, Term
-from ._vectorize import Data
 
 
 class FirstOrder(NamedTuple):

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._graph._capture import Arguments, Pure, capture
+from .._graph._sparse import is_sparse
+from .._problem import SaddleProblem, is_built_in
+from ..prox._base import BuiltIn
+from ..prox._blocks import split
 from ._batch import Structure
-from ._capture import Arguments, Pure, capture
 from ._derivatives import Smooth
-from ._problem import SaddleProblem, is_built_in
-from ._sparse import is_sparse
 from ._term import Block, BuiltInBlock, UserBlock
-from .prox._base import BuiltIn
-from .prox._blocks import split
 
 Start = tuple[Tensor | None, Tensor | None]
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch._C._functorch import TransformType, get_interpreter_stack
 
-from ._driver import has_failed, run
-from ._plan import Plan
+from .._driver._plan import Plan
+from .._driver._run import has_failed, run
 
 
 def unroll(

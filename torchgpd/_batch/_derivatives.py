@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.func import grad_and_value, vjp, vmap
 
-from ._capture import Pure
+from .._graph._capture import Pure
 
 Tensors = Sequence[Tensor]
 

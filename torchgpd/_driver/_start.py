@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ._batch import Batch
-from ._loop import choose, finished
-from ._methods import Point
+from .._batch._batch import Batch
+from .._loop import choose, finished
+from .._methods import Point
 
 
 def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ._modes import differentiating
-from ._trace import Trace
+from .._graph._trace import Trace
+from .._modes import differentiating
 
 #: `function(tensors, *moving)`, for one sample.
 SampleFunction = Callable[..., tuple[Tensor, ...]]

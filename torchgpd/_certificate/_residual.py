@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import Batch, FirstOrder, Matrices
-from ._linalg import TINY, diagonal, dot, largest, times
-from ._term import Term
+from .._batch._batch import Batch, FirstOrder, Matrices
+from .._batch._term import Term
+from .._linalg._ops import TINY, diagonal, dot, largest, times
 
 #: Costs smaller than this count as no cost, which gives a feasibility problem a scale.
 NO_COST = 1e-14

@@ -1,0 +1,1 @@
+"""The autograd rules, and the linear system behind them."""

@@ -1,0 +1,1 @@
+"""A problem bound to its data."""

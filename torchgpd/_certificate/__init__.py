@@ -1,0 +1,1 @@
+"""When a point is an answer, and when there is none."""

@@ -1,0 +1,1 @@
+"""The user's functions as graphs, and the passes over them."""
