@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -194,3 +195,14 @@ def test_the_core_does_not_need_lightning():
     code = "import sys; sys.modules['lightning'] = None; import torchgpd; print(torchgpd.__name__)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout.strip() == "torchgpd", result.stderr
+
+
+def test_a_layer_pickled_by_release_0_1():
+    """Never regenerate the fixture: it stands for what users have stored."""
+    stored = torch.load(
+        Path(__file__).parent / "fixtures" / "release_0_1_layer.pt", weights_only=False
+    )
+    layer, solution = stored["layer"], stored["solution"]
+    assert_close(layer(stored["x"]), solution.v)
+    assert "mu=2.0" in repr(layer) and solution.converged.all() and repr(solution)
+    assert_close(layer(stored["x"], start=(solution.v, solution.w)), solution.v)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ._batch._batch import Batch
 from ._batch._bind import Start, bind, home_device
-from ._batch._data import Data, traces_for
 from ._batch._term import Term
 from ._driver._start import starting_point
 from ._failure import first_few
@@ -16,6 +15,8 @@ from ._problem import SaddleProblem
 
 _RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 _PAIRS_PER_RADIUS = 12
+#: A gap within this many rounding errors is no evidence.
+_NOISE = 200
 
 
 def check(
@@ -41,16 +42,13 @@ def check(
         if not len(call.v0):
             return []
         tensors = [x.detach() for x in call.tensors]
-        data = Data(
-            tensors, call.batched, call.structure.dtype, traces_for(call.structure.key, True)
-        )
-        batch = Batch(call.structure, data, len(call.v0), torch.float64)
+        batch = Batch.of(call.structure, tensors, call.batched, len(call.v0))
         return list(_findings(batch, call.v0, call.w0))
 
 
 def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     v0, w0, first = starting_point(batch, v0, w0, skip=True)
-    if not (defined := first.is_finite()[:, 0]).all():
+    if not (defined := first.finite[:, 0]).all():
         yield (
             f"f, phi or g has no finite value or derivative at the start of sample "
             f"{int(defined.byte().argmin())}. Check the data for NaN, declare the domain in "
@@ -85,8 +83,7 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
         return term.project(centre + radius * noise.to(centre.device))
 
     def values(v: Tensor, w: Tensor) -> Tensor:
-        first = batch.first_order(v, w)
-        return torch.cat([first.f, first.g, first.phi], -1)
+        return torch.cat(tuple(batch.values(v, w)), -1)
 
     centre = values(v0, w0)
     concave = convex = torch.zeros_like(centre, dtype=torch.bool)
@@ -102,7 +99,9 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
             negative, positive = negative | (w1.minimum(w2) < 0), positive | (w1.maximum(w2) > 0)
         gaps, sizes = map(torch.stack, zip(*pairs))
         # One pair's values may be small by cancellation; the typical size tells the rounding error.
-        noise = 200 * batch.eps * (sizes + sizes.nanmedian(0).values)
+        noise = (
+            _NOISE * torch.finfo(batch.structure.dtype).eps * (sizes + sizes.nanmedian(0).values)
+        )
         concave = concave | ((gaps > noise) & gaps.isfinite()).any(0)
         convex = convex | (gaps < -noise).any(0)
     return concave, convex, negative, positive

@@ -33,8 +33,6 @@ def report(outcome: Outcome, plan: Plan) -> None:
     if (slow := status == Status.MAX_ITERATIONS).any():
         tol = plan.options.tolerance(plan.structure.dtype)
         remedies = "Raise `iterations`, pass a warm `start`, or loosen `tol`"
-        if plan.structure.dtype != torch.float64:
-            remedies += "; float64 may help too"
         lines.append(
             f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a "
             f"residual of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. "
@@ -61,9 +59,10 @@ def report(outcome: Outcome, plan: Plan) -> None:
 def report_gradient(ok: Tensor, plan: Plan) -> None:
     if plan.options.on_failure != "ignore" and not bool(ok.all()):
         _tell(
-            f"GPDCMLayer: {_which(~ok[:, 0], plan)} converged, but the linear system of the "
-            "backward pass did not, so the gradient is approximate. The problem is "
-            "ill-conditioned: try method='curvature', float64, or a quadratic term in f or g.",
+            f"GPDCMLayer: {_which(~ok[:, 0], plan)} converged, but the gradient is unreliable: "
+            "the linear system of the backward pass did not solve to a finite, accurate answer. "
+            "The problem may be ill-conditioned, or lack second derivatives at the solution. Try "
+            "method='curvature', or a quadratic term in the cost.",
             plan,
         )
 

@@ -12,13 +12,10 @@ from ._backward._unroll import unroll
 from ._batch._bind import Call, Start, bind, home_device
 from ._driver._plan import Plan
 from ._methods import choose_method
-from ._modes import full_precision
+from ._modes import full_precision, is_autocasting
 from ._options import Options
 from ._problem import SaddleProblem
 from ._solution import History, Solution
-
-#: Called after every solve of every layer. They live here so that layers stay free of state.
-observers: list[Callable[["GPDCMLayer", Solution], None]] = []
 
 
 class GPDCMLayer(nn.Module):
@@ -59,6 +56,9 @@ class GPDCMLayer(nn.Module):
         tensor([0.6000, 0.8000])
     """
 
+    # A layer that was pickled before an option existed finds its default here.
+    inner_iterations: int | None = None
+
     def __init__(
         self,
         problem: SaddleProblem,
@@ -75,6 +75,7 @@ class GPDCMLayer(nn.Module):
         backward: Literal["implicit", "unroll"] = "implicit",
         on_failure: Literal["warn", "raise", "ignore"] = "warn",
         memory_limit: float = 4e9,
+        inner_iterations: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(problem, SaddleProblem):
@@ -90,6 +91,7 @@ class GPDCMLayer(nn.Module):
         self.backward = backward
         self.on_failure = on_failure
         self.memory_limit = memory_limit
+        self.inner_iterations = inner_iterations
         self._options()
 
     def forward(
@@ -125,20 +127,21 @@ class GPDCMLayer(nn.Module):
     def _solve(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
     ) -> Solution:
+        if torch.jit.is_tracing():
+            raise RuntimeError(
+                "GPDCMLayer cannot be traced by torch.jit.trace, or by the ONNX exporter that is "
+                "built on it: a trace would fix the steps that one input took."
+            )
         options, device = self._options(), home_device(self.problem, [*inputs, *named.values()])
-        casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
-            device.type
-        )
+        casting = is_autocasting(device)
         with full_precision(device):
             call = bind(self.problem, inputs, named, start)
             method = choose_method(options, call.structure)
-            plan = Plan(call.structure, call.batched, options, method, call.shape, history)
+            plan = Plan(call.structure, call.batched, options, method, call.shape, history, self)
             outputs = _run(plan, call) if len(call.v0) else _empty(plan, call)
             solution = _solution(
                 outputs, call.shape, call.structure.dtype if casting else call.dtype
             )
-        for observe in observers:
-            observe(self, solution)
         return solution
 
 

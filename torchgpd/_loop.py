@@ -14,6 +14,9 @@ from torch import Tensor
 T = TypeVar("T")
 C = TypeVar("C")
 
+#: Dropping samples pays if it drops this share of them, and this many entries of their matrices.
+_WORTH_SHARE, _WORTH_ENTRIES = 0.2, 20_000
+
 
 def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     if isinstance(tree, tuple):
@@ -24,11 +27,15 @@ def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 
 def select(tree: T, index: Tensor) -> T:
     """Take some samples of nested tuples, leaving what all samples share."""
+    taken: dict[int, Any] = {}
 
     def take(x: Any) -> Any:
-        if not isinstance(x, Tensor):
-            return x.select(index)
-        return x if len(x) == 1 else x.index_select(0, index)
+        if id(x) not in taken:
+            if isinstance(x, Tensor):
+                taken[id(x)] = x if len(x) == 1 else x.index_select(0, index)
+            else:
+                taken[id(x)] = x.select(index)
+        return taken[id(x)]
 
     return _map(take, tree)
 
@@ -50,10 +57,13 @@ def finished(done: Tensor, skip: bool) -> bool:
 
 
 class Remaining(Generic[T]):
-    """Tracks which samples a loop still works on, and puts their results back in order."""
+    """Tracks which samples a loop still works on, and puts their results back in order.
 
-    def __init__(self, skip: bool) -> None:
-        self._skip = skip
+    `entries` tells how much work one sample is.
+    """
+
+    def __init__(self, skip: bool, entries: int) -> None:
+        self._skip, self._entries = skip, entries
         self._live: int | None = None
         self._stack: list[tuple[Tensor, T]] = []
 
@@ -62,24 +72,19 @@ class Remaining(Generic[T]):
         self._live = done.shape[0] - int(done.sum()) if self._skip else None
         return self._live != 0
 
-    def shrink(self, done: Tensor, result: T, worth: int = 1) -> Tensor | None:
-        """The samples to go on with, or None if fewer than `worth` would be dropped.
-
-        The count is rounded up to a power of two or three quarters of one, so that few batch sizes
-        are ever traced.
-        """
+    def shrink(self, done: Tensor, result: T) -> Tensor | None:
+        """The samples to go on with, or None if it does not pay to drop the others."""
         if self._live is None:
             return None
-        size = 1 << (self._live - 1).bit_length()
-        size = size * 3 // 4 if size > 16 and self._live <= size * 3 // 4 else size
-        if len(done) - size < max(worth, len(done) // 5):
+        dropped = len(done) - self._live
+        if dropped < _WORTH_SHARE * len(done) or dropped * self._entries < _WORTH_ENTRIES:
             return None
-        index = done[:, 0].argsort(stable=True)[:size]
+        index = done[:, 0].argsort(stable=True)[: self._live]
         self._stack.append((index, result))
         return index
 
     def freeze(self, done: Tensor, old: C, new: C) -> C:
-        return new if self._live == done.shape[0] else choose(done, old, new)
+        return new if self._live is not None and self._live == len(done) else choose(done, old, new)
 
     def restore(self, result: T) -> T:
         for index, earlier in reversed(self._stack):
@@ -94,14 +99,14 @@ def iterate(
     done: Tensor,
     steps: int,
     skip: bool,
-    worth: int = 1,
+    entries: int,
 ) -> tuple[T, Tensor]:
     """Repeat `step(context, state, done, k)`, which returns a state and who may stop."""
-    remaining: Remaining[tuple[T, Tensor]] = Remaining(skip)
+    remaining: Remaining[tuple[T, Tensor]] = Remaining(skip, entries)
     for k in range(steps):
-        if not remaining.any(done):
+        if k and not remaining.any(done):
             break
-        if (index := remaining.shrink(done, (state, done), worth)) is not None:
+        if (index := remaining.shrink(done, (state, done))) is not None:
             context, state, done = select((context, state, done), index)
         new, stop = step(context, state, done, k)
         state, done = remaining.freeze(done, state, new), done | stop

@@ -1,37 +1,38 @@
 """Step out of the modes that a caller may have switched on around the layer."""
 
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
+
+from ._torch import outside_checkpointing
+
+_anomaly_lock = threading.RLock()
+
+
+def is_autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Leave autocast and inference mode, under which derivatives are rough or missing."""
-    grad = torch.is_grad_enabled()
-    casts = torch.amp.is_autocast_available(device.type)
-    with (
-        torch.autocast(device.type, enabled=False) if casts else nullcontext(),
-        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
-        torch.set_grad_enabled(grad),
-    ):
+    with ExitStack() as stack:
+        if is_autocasting(device):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if torch.is_inference_mode_enabled():
+            grad = torch.is_grad_enabled()
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.set_grad_enabled(grad))
         yield
 
 
 @contextmanager
 def solving() -> Iterator[None]:
     """Work that leaves no graph behind. Inference mode makes each small operation cheaper."""
-    autograd = torch._C._autograd
-    with torch.inference_mode(), ExitStack() as stack:
-        if torch.is_anomaly_enabled():  # A trial point may give NaN; the methods expect that.
-            stack.enter_context(torch.autograd.set_detect_anomaly(False))
-        # Activation checkpointing sets hooks under which torch.func refuses to run.
-        top = getattr(autograd, "_top_saved_tensors_default_hooks", None)
-        while top and (hooks := top(True)):
-            autograd._pop_saved_tensors_default_hooks()
-            stack.callback(autograd._push_saved_tensors_default_hooks, *hooks)
+    with torch.inference_mode(), outside_checkpointing():
         yield
 
 
@@ -39,7 +40,20 @@ def solving() -> Iterator[None]:
 def differentiating(*tensors: Tensor) -> Iterator[Sequence[Tensor]]:
     """Pause inference mode, in which autograd computes nothing, and give tensors it accepts."""
     if not torch.is_inference_mode_enabled():
-        yield tensors
+        with outside_checkpointing():
+            yield tensors
         return
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), ignoring_anomalies():
         yield [x.clone() if x.is_inference() else x for x in tensors]
+
+
+@contextmanager
+def ignoring_anomalies() -> Iterator[None]:
+    """A trial point may give NaN, and the methods expect that.
+
+    The mode is global, so threads take turns to switch it off and on again.
+    """
+    with _anomaly_lock, ExitStack() as stack:
+        if torch.is_anomaly_enabled():
+            stack.enter_context(torch.autograd.set_detect_anomaly(False))
+        yield

@@ -23,6 +23,7 @@ class Options:
     backward: str
     on_failure: str
     memory_limit: float
+    inner_iterations: int | None
 
     def __post_init__(self) -> None:
         self._expect("iterations", Integral, "an integer of at least 1", lambda x: x >= 1)
@@ -30,6 +31,9 @@ class Options:
         self._expect("sigma", Real, "a number strictly between 0 and 1", lambda x: 0 < x < 1)
         self._expect("mu", Real, "a positive number", lambda x: 0 < x < math.inf)
         self._expect("memory_limit", Real, "a positive number of bytes", lambda x: x > 0)
+        if self.inner_iterations is not None:
+            expected = "None or an integer of at least 1"
+            self._expect("inner_iterations", Integral, expected, lambda x: x >= 1)
         if self.tol is not None:
             self._expect("tol", Real, "None or a number of at least 0", lambda x: 0 <= x < math.inf)
         if not isinstance(self.early_exit, bool):

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._layer import GPDCMLayer, observers
-from ._solution import Solution
+from ._driver._observers import listen
+from ._driver._run import Outcome
+from ._layer import GPDCMLayer
+from ._solution import Status
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -33,22 +35,16 @@ class SolverMonitor(Callback):
 
     def __init__(self, prog_bar: bool = False) -> None:
         self.prog_bar = prog_bar
-        self._names: dict[GPDCMLayer, str] = {}
+        self._names: dict[object, str] = {}
         #: Per layer: the sums of samples, converged samples and steps, and the worst residual.
         self._tallies: dict[str, tuple[Tensor, Tensor]] = {}
         self._stage: str | None = None
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self._observe not in observers:
-            observers.append(self._observe)
-
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self._observe in observers:
-            observers.remove(self._observe)
-        self._names, self._tallies, self._stage = {}, {}, None
+        self._end()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        self.teardown(trainer, pl_module, "")
+        self._end()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._begin("train", pl_module)
@@ -71,12 +67,18 @@ class SolverMonitor(Callback):
     def _begin(self, stage: str, model: LightningModule) -> None:
         self._names = {m: name for name, m in model.named_modules() if isinstance(m, GPDCMLayer)}
         self._tallies, self._stage = {}, stage
+        listen(self, True)
 
-    def _observe(self, layer: GPDCMLayer, solution: Solution) -> None:
-        if self._stage is None or layer not in self._names or not solution.status.numel():
+    def _end(self) -> None:
+        listen(self, False)
+        self._names, self._tallies, self._stage = {}, {}, None
+
+    def observe(self, layer: object, outcome: Outcome) -> None:
+        """Count one solve. The layer calls this."""
+        if layer not in self._names:
             return
-        converged, residual = solution.converged, solution.residual.max()
-        counts = (torch.ones_like(converged), converged, solution.iterations)
+        converged, residual = outcome.status == Status.CONVERGED, outcome.residual.max()
+        counts = (torch.ones_like(converged), converged, outcome.iterations)
         sums = torch.stack([x.sum() for x in counts]).float()
         if (before := self._tallies.get(self._names[layer])) is not None:
             sums, residual = sums + before[0], residual.maximum(before[1])
@@ -95,4 +97,4 @@ class SolverMonitor(Callback):
                 model.log(f"{prefix}/converged", converged / samples, prog_bar=self.prog_bar)
                 model.log(f"{prefix}/residual", everyone[:, 3].max())
                 model.log(f"{prefix}/steps", steps / samples)
-        self._tallies, self._stage = {}, None
+        self._end()

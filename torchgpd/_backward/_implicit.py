@@ -4,19 +4,23 @@ Each rule below is made of differentiable operations and of these two functions,
 every order work, in both modes and under `torch.func`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.func import vjp
 
-from .._batch._data import traces_for
+from .._driver._observers import announce
 from .._driver._plan import Plan
 from .._driver._run import Outcome, has_failed, run, stack_history
 from .._failure import report, report_gradient
 from .._modes import full_precision, solving
-from ._adjoint import Adjoint, Chart, fixed_point_map
+from .._torch import in_transform, is_zero_tensor, outside_checkpointing, over_legacy_vmap
+from ._adjoint import Adjoint
+from ._chart import Chart, fixed_point_map
 
 
 class Solve(torch.autograd.Function):
@@ -34,39 +38,44 @@ class Solve(torch.autograd.Function):
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
         if plan.options.early_exit:
             plan.findings.clean = not bool(has_failed(outcome.status).any())
+        announce(plan.owner, outcome)
         report(outcome, plan)
         return *outcome, *history
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.plan, ctx.extras = inputs[0], len(output) - 2
-        ctx.save_for_backward(*output[:3], *inputs[3:])
-        ctx.save_for_forward(*output[:3], *inputs[3:])
+        ctx.save_for_backward(*output[:4], *inputs[3:])
+        ctx.save_for_forward(*output[:4], *inputs[3:])
         ctx.mark_non_differentiable(*output[2:])
 
     @staticmethod
+    @over_legacy_vmap
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         plan: Plan = ctx.plan
-        v, w, status, *tensors = ctx.saved_tensors
+        v, w, status, residual, *tensors = ctx.saved_tensors
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
         if not wanted:
             return (None,) * (3 + len(tensors))
         failed, u = has_failed(status), torch.cat([v, w], -1)
-        with full_precision(u.device):
+        with _backward_modes(u.device):
             b = torch.where(failed, 0.0, torch.cat(cotangents[:2], -1))
-            own, sound = plan.without_failures(failed, [u], tensors)
+            own, sound = plan.without_failures(failed, [residual, u], tensors)
             x, *chart = LinearSolve.apply(plan, True, b, *own, *sound)
             gradients = _pull_back(plan, wanted, [x, failed, u, *chart], tensors)
+            if not in_transform():
+                _check_finite(plan, wanted, gradients, b, failed)
         return None, None, None, *_scatter(gradients, wanted, len(tensors))
 
     @staticmethod
+    @over_legacy_vmap
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         plan: Plan = ctx.plan
-        v, w, status, *tensors = ctx.saved_tensors
+        v, w, status, residual, *tensors = ctx.saved_tensors
         failed, u = has_failed(status), torch.cat([v, w], -1)
         wanted, moves = _given(tangents[3:], tensors)
-        with full_precision(u.device):
-            own, sound = plan.without_failures(failed, [u], tensors)
+        with _backward_modes(u.device):
+            own, sound = plan.without_failures(failed, [residual, u], tensors)
             _, *chart = LinearSolve.apply(plan, False, torch.zeros_like(u), *own, *sound)
             mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
             b = _push_forward(mapped, [tensors[i] for i in wanted], moves)
@@ -80,18 +89,18 @@ class Solve(torch.autograd.Function):
 
 
 class LinearSolve(torch.autograd.Function):
-    """`(plan, transposed, b, u, *tensors)` to the solution of (I - T') x = b, and the chart."""
+    """`(plan, transposed, b, residual, u, *tensors)` to x with (I - T') x = b, and the chart."""
 
     @staticmethod
     def forward(
-        plan: Plan, transposed: bool, b: Tensor, u: Tensor, *tensors: Tensor
+        plan: Plan, transposed: bool, b: Tensor, residual: Tensor, u: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         n, tol, results = plan.structure.n, plan.options.tolerance(plan.structure.dtype), []
         with solving():
-            for batch, (side, point) in plan.parts([b, u], tensors):
-                adjoint = Adjoint(plan.method, batch, point[:, :n], point[:, n:])
+            for batch, (side, error, point) in plan.parts([b, residual, u], tensors):
+                adjoint = Adjoint(plan.method, batch, point[:, :n], point[:, n:], error)
                 x, ok = adjoint.solve(side, transposed)
-                results.append((ok | ~(adjoint.error <= tol), x, *adjoint.chart))
+                results.append((ok | (error > tol), x, *adjoint.chart))
         ok, *outputs = _joined(results)
         report_gradient(ok, plan)
         return tuple(outputs)
@@ -104,33 +113,49 @@ class LinearSolve(torch.autograd.Function):
         ctx.mark_non_differentiable(*output[1:])
 
     @staticmethod
+    @over_legacy_vmap
     def backward(ctx: Any, cotangent: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        args = ctx.saved_tensors[5:]
-        wanted = [i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
-        with full_precision(cotangent.device):
-            y = LinearSolve.apply(ctx.plan, not ctx.transposed, cotangent, *args)[0]
+        residual, *args = ctx.saved_tensors[5:]
+        wanted = [i for i, needed in enumerate(ctx.needs_input_grad[4:]) if needed]
+        with _backward_modes(cotangent.device):
+            y = LinearSolve.apply(ctx.plan, not ctx.transposed, cotangent, residual, *args)[0]
             product = _product_of_point(ctx, wanted)
             gradients = vjp(product, *(args[i] for i in wanted))[1](y) if wanted else ()
-        return None, None, y, *_scatter(gradients, wanted, len(args))
+        return None, None, y, None, *_scatter(gradients, wanted, len(args))
 
     @staticmethod
+    @over_legacy_vmap
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, args = ctx.saved_tensors[0], ctx.saved_tensors[5:]
-        wanted, moves = _given(tangents[3:], args)
-        with full_precision(x.device):
+        x, (residual, *args) = ctx.saved_tensors[0], ctx.saved_tensors[5:]
+        wanted, moves = _given(tangents[4:], args)
+        with _backward_modes(x.device):
             b = torch.zeros_like(x) if tangents[2] is None else tangents[2]
             if wanted:
                 b = b + _push_forward(
                     _product_of_point(ctx, wanted), [args[i] for i in wanted], moves
                 )
-            return LinearSolve.apply(ctx.plan, ctx.transposed, b, *args)[0], None, None, None, None
+            return LinearSolve.apply(ctx.plan, ctx.transposed, b, residual, *args)[0], *[None] * 4
 
     @staticmethod
     def vmap(
         info: Any, dims: tuple[Any, ...], plan: Plan, transposed: bool, *args: Tensor
     ) -> tuple[Any, Any]:
-        plan, folded = plan.fold(info.batch_size, dims[2:], args[:2], args[2:])
+        plan, folded = plan.fold(info.batch_size, dims[2:], args[:3], args[3:])
         return _unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
+
+
+def _check_finite(
+    plan: Plan, wanted: Sequence[int], gradients: Sequence[Tensor], b: Tensor, failed: Tensor
+) -> None:
+    """Report a gradient that is not finite, unless it came in so. A shared one blames all samples."""
+    if plan.options.on_failure == "ignore":
+        return
+    total = b.new_zeros(b.shape[0], 1)
+    for slot, x in zip(wanted, gradients):
+        total = total + x.detach().reshape(b.shape[0] if plan.batched[slot] else 1, -1).sum(
+            -1, True
+        )
+    report_gradient(total.isfinite() | failed | ~b.detach().sum().isfinite(), plan)
 
 
 def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -162,28 +187,41 @@ def _map_of_data(
 def _pull_back(
     plan: Plan, wanted: Sequence[int], own: Sequence[Tensor], tensors: Sequence[Tensor]
 ) -> Sequence[Tensor]:
-    """x' dT for the `wanted` tensors, from a trace if no one will differentiate it again."""
+    """x' dT for the `wanted` tensors."""
+    x, failed, u, *chart = own
+    mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
+    if torch.is_grad_enabled() or in_transform():
+        gradients = vjp(mapped, *(tensors[i] for i in wanted))[1](x)
+    else:
+        leaves = [_leaf(tensors[i]) for i in wanted]
+        with torch.enable_grad():
+            out = mapped(*leaves)
+        if not out.requires_grad:
+            return [torch.zeros_like(leaf) for leaf in leaves]
+        gradients = torch.autograd.grad(out, leaves, x, materialize_grads=True)
+    return [torch.zeros_like(y) if is_zero_tensor(y) else y for y in gradients]
 
-    plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
 
-    def pull_back(x: Tensor, failed: Tensor, u: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
-        chart, tensors = Chart(*rest[:4]), rest[4:]
-        mapped = _map_of_data(plan, chart, failed, u, tensors, wanted)
-        return vjp(mapped, *(tensors[i] for i in wanted))[1](x, create_graph=not plain)
+def _leaf(x: Tensor) -> Tensor:
+    """A new leaf with the value of `x`, and with any tangent that it has in forward mode."""
+    tangent = forward_ad.unpack_dual(x).tangent
+    leaf = x.detach().requires_grad_()
+    if tangent is None:
+        return leaf
+    with torch.enable_grad():
+        return forward_ad.make_dual(leaf, tangent)
 
-    key = plan.structure.key
-    if plain and plan.findings.clean and key is not None:
-        own = [x.contiguous() for x in own]
-        name = ("pull back", tuple(wanted), *plan.batched)
-        if trace := traces_for(key, True).get(name, pull_back, own, tensors):
-            return trace.replay(own, tensors)
-    return pull_back(*own, *tensors)
+
+@contextmanager
+def _backward_modes(device: torch.device) -> Iterator[None]:
+    with full_precision(device), outside_checkpointing():
+        yield
 
 
 def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:
     """T' x, or its transposed twin, as a function of the `wanted` among u and the tensors."""
     x, *rest = ctx.saved_tensors
-    chart, args = Chart(*rest[:4]), rest[4:]
+    chart, args = Chart(*rest[:4]), rest[5:]
 
     def product(*values: Tensor) -> Tensor:
         u, *tensors = _put(values, wanted, args)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType, get_interpreter_stack
 
 from .._driver._plan import Plan
 from .._driver._run import has_failed, run
+from .._torch import in_vmap
 
 
 def unroll(
@@ -17,7 +17,7 @@ def unroll(
     """Differentiable v and w. `solved`, from a run without a graph, tells which samples fail."""
     v, w, status = solved[:3]
     failed, options, method = has_failed(status), plan.options, plan.method
-    if any(level.key() == TransformType.Vmap for level in get_interpreter_stack() or ()):
+    if in_vmap():
         options = replace(options, early_exit=False)  # Under vmap no flag can be read.
         method = type(method)(options)
     (v0, w0), tensors = plan.without_failures(failed, [v0, w0], tensors)

@@ -1,6 +1,6 @@
 """A problem bound to a batch of samples: all that a method may ask about it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,122 +8,149 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._graph._nodes import REAL
+from .._linalg._dense import Dense, DenseMatrices
+from .._linalg._matrices import Matrices
 from ._data import Data
-from ._derivatives import Smooth
+from ._form import Form
 from ._term import Block, Term
 
 
 class FirstOrder(NamedTuple):
-    #: Columns.
-    f: Tensor
-    g: Tensor
+    #: f + g, as a column.
+    value: Tensor
     phi: Tensor
     grad_f: Tensor
     grad_g: Tensor
+    #: The gradients of the smooth Lagrangian.
+    grad_v: Tensor
+    grad_w: Tensor
     #: J'w.
     pull: Tensor
+    #: A column: whether all of the above are finite.
+    finite: Tensor
+    #: The side of each pole that the point is on.
+    sides: Tensor
 
-    @property
-    def grad_v(self) -> Tensor:
-        """The gradient of the smooth Lagrangian in v."""
-        return self.grad_f + self.pull
-
-    @property
-    def grad_w(self) -> Tensor:
-        """The gradient of the smooth Lagrangian in w."""
-        return self.phi - self.grad_g
-
-    def is_finite(self) -> Tensor:
-        return torch.cat(self, -1).sum(-1, keepdim=True) * 0 == 0
-
-
-class Matrices(NamedTuple):
-    """A matrix that all samples share has a batch dimension of 1."""
-
-    #: The Hessian of the Lagrangian in v, `(batch, n, n)`.
-    H: Tensor
-    #: The transposed Jacobian of phi, `(batch, n, m)`.
-    Jt: Tensor
-    #: The Hessian of g, `(batch, m, m)`, if there is a g.
-    G: Tensor | None
+    def follows(self, before: "FirstOrder") -> Tensor:
+        """Whether this point is defined, and across no pole from `before`."""
+        if not self.sides.shape[1]:
+            return self.finite
+        return self.finite & (self.sides | ~before.sides).all(-1, True)
 
 
 @dataclass(frozen=True)
 class Structure:
     """What stays the same from sample to sample."""
 
-    smooth: Smooth
+    form: Form
     primal: Sequence[Block]
     dual: Sequence[Block]
     n: int
     m: int
-    #: The dtype in which the user's functions run.
+    #: The dtype of the data as it came, which sets the default tolerance.
     dtype: torch.dtype
     device: torch.device
-    #: Equal for structures that compute the same; None if that cannot be told.
-    key: Hashable | None
+
+    @property
+    def has_g(self) -> bool:
+        return self.form.smooth.g is not None
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Iterates are `(size, n)` and `(size, m)` tensors of dtype `precision`."""
+    """Iterates are float64 tensors of shapes `(size, n)` and `(size, m)`."""
 
     structure: Structure
     data: Data
-    size: int
-    precision: torch.dtype
+
+    @staticmethod
+    def of(
+        structure: Structure,
+        tensors: Sequence[Tensor],
+        batched: Sequence[bool],
+        size: int,
+        differentiable: bool = False,
+    ) -> "Batch":
+        form = structure.form
+        programs = None if differentiable and not form.transparent else form.programs
+        like = torch.zeros(size, 1, dtype=REAL, device=structure.device)
+        return Batch(structure, Data(tensors, tuple(batched), like, programs, differentiable))
 
     @cached_property
     def primal(self) -> Term:
-        return Term(self.structure.primal, self.data, self.zeros())
+        return Term(self.structure.primal, self.data)
 
     @cached_property
     def dual(self) -> Term:
-        return Term(self.structure.dual, self.data, self.zeros())
+        return Term(self.structure.dual, self.data)
 
     @property
     def eps(self) -> float:
         """The relative rounding error of the user's functions."""
-        return torch.finfo(self.structure.dtype).eps
+        return self.structure.form.smooth.eps
 
     @property
-    def is_double(self) -> bool:
-        """Whether the user's functions run in float64."""
-        return self.structure.dtype == torch.float64
+    def is_quadratic(self) -> bool:
+        """Whether the matrices are known to be the same at every point. Ask after `matrices`."""
+        return self.data.is_constant("matrices")
 
-    def zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(self.size, *shape, dtype=self.precision, device=self.structure.device)
-
-    def select(self, index: Tensor) -> "Batch":
-        return Batch(self.structure, self.data.select(index), len(index), self.precision)
+    def select(self, index: Tensor | slice) -> "Batch":
+        return Batch(self.structure, self.data.select(index))
 
     def first_order(self, v: Tensor, w: Tensor) -> FirstOrder:
-        return FirstOrder(*self.data.map("first order", self.structure.smooth.first_order, v, w))
+        return FirstOrder(*self._map("first_order", v, w))
+
+    def values(self, v: Tensor, w: Tensor) -> Sequence[Tensor]:
+        """f and g as columns, and phi."""
+        return self._map("values", v, w)
 
     def matrices(self, v: Tensor, w: Tensor) -> Matrices:
-        smooth = self.structure.smooth
-        share = (0, 1, 2) if smooth.g is not None else (0, 1)
-        H, Jt, *G = self.data.map("matrices", smooth.matrices, v, w, share=share)
-        # A smooth function may still lack a second derivative at a point, as |v|^1.5 does at 0.
-        return Matrices(H.nan_to_num(0, 0, 0), Jt, G[0].nan_to_num(0, 0, 0) if G else None)
+        if "_matrices" not in vars(self):
+            matrices = self.dense_matrices(v, w)
+            if not self.is_quadratic:
+                return matrices
+            vars(self)["_matrices"] = matrices
+        return vars(self)["_matrices"]
 
-    def dual_cost(self, w: Tensor) -> tuple[Tensor, ...]:
+    def dense_matrices(self, v: Tensor, w: Tensor) -> DenseMatrices:
+        H, Jt, G, *diagonals = self._map("matrices", v, w, share=range(3))
+        G_matrix = Dense(G) if self.structure.has_g else None
+        return DenseMatrices(Dense(H), Dense(Jt), G_matrix, *diagonals)
+
+    def dual_cost(self, w: Tensor) -> Sequence[Tensor]:
         """g and its gradient."""
-        return self.data.map("dual cost", self.structure.smooth.dual_cost, w)
+        return self._map("dual_cost", w)
 
     def dual_hessian(self, w: Tensor) -> Tensor:
-        (G,) = self.data.map("dual hessian", self.structure.smooth.dual_hessian, w, share=(0,))
-        return G.nan_to_num(0, 0, 0)
+        return self._map("dual_hessian", w, share=(0,))[0]
 
-    def couplings(self, v: Tensor, dv: Tensor, dw: Tensor) -> tuple[Tensor, ...]:
+    def dual_root(self, w: Tensor) -> Tensor:
+        return self._map("dual_root", w, share=(0,))[0]
+
+    def couplings(self, v: Tensor, dv: Tensor, dw: Tensor) -> Sequence[Tensor]:
         """J dv and J'dw."""
         return self.extrapolate(v, dw, dv)[1:]
 
-    def curvatures(self, v: Tensor, w: Tensor, dv: Tensor, dw: Tensor) -> tuple[Tensor, ...]:
+    def curvatures(self, v: Tensor, w: Tensor, dv: Tensor, dw: Tensor) -> Sequence[Tensor]:
         """H dv and G dw."""
-        products = self.data.map("curvatures", self.structure.smooth.curvatures, v, w, dv, dw)
-        return tuple(x.nan_to_num(0, 0, 0) for x in products)
+        return self._map("curvatures", v, w, dv, dw)
 
-    def extrapolate(self, v: Tensor, w: Tensor, dv: Tensor) -> tuple[Tensor, ...]:
+    def extrapolate(self, v: Tensor, w: Tensor, dv: Tensor) -> Sequence[Tensor]:
         """phi, J dv and J'w."""
-        return self.data.map("extrapolate", self.structure.smooth.extrapolate, v, w, dv)
+        return self._map("extrapolate", v, w, dv)
+
+    def _map(self, name: str, *moving: Tensor, share: Sequence[int] = ()) -> Sequence[Tensor]:
+        return self.data.map(name, getattr(self.structure.form.smooth, name), *moving, share=share)
+
+
+class Point(NamedTuple):
+    """A pair inside V x W, with the values and gradients there."""
+
+    v: Tensor
+    w: Tensor
+    first: FirstOrder
+
+    @staticmethod
+    def at(batch: Batch, v: Tensor, w: Tensor) -> "Point":
+        return Point(v, w, batch.first_order(v, w))

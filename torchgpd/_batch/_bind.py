@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._graph._capture import Arguments, Pure, capture
-from .._graph._sparse import is_sparse
-from .._problem import SaddleProblem, is_built_in
-from ..prox._base import BuiltIn
-from ..prox._blocks import split
+from .._graph._arguments import Arguments
+from .._graph._capture import Failure
+from .._graph._nodes import REAL
+from .._graph._respell import is_sparse
+from .._problem import SaddleProblem
 from ._batch import Structure
-from ._derivatives import Smooth
-from ._term import Block, BuiltInBlock, UserBlock
+from ._structure import structure_of
 
 Start = tuple[Tensor | None, Tensor | None]
 
@@ -31,7 +30,7 @@ class Call:
     v0: Tensor
     w0: Tensor
     shape: tuple[int, ...]
-    #: The dtype of the inputs and so of the results. That of the work may be wider.
+    #: The dtype of the inputs, and so of the results.
     dtype: torch.dtype
 
 
@@ -57,30 +56,58 @@ def bind(
     known = [*inputs.values(), *params.values(), *problem.parameters(), *problem.buffers()]
     starts = [x for x in (v0, w0) if x is not None]
     found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
+    own = {
+        name: x.expand(*shape, *problem.inputs[name]).reshape(size, *problem.inputs[name])
+        if len(shape) != 1 or leading[name] != shape
+        else x
+        for name, x in inputs.items()
+        if leading[name]
+    }
+    shared = params | {name: x for name, x in inputs.items() if name not in own}
+
+    def probe(dtype: torch.dtype) -> tuple[Structure, Arguments]:
+        arguments = Arguments(dtype, device)
+        arguments.name(own, batched=True)
+        arguments.name(shared, batched=False)
+        return structure_of(problem, arguments), arguments
+
     for _ in range(2):
         dtype, device = found
-        arguments = Arguments(torch.promote_types(dtype, torch.float32), device)
-        for name, x in inputs.items():
-            if leading[name]:
-                x = x.expand(*shape, *problem.inputs[name]).reshape(size, *problem.inputs[name])
-            arguments.add_named(name, x, batched=bool(leading[name]))
-        for name, x in params.items():
-            arguments.add_named(name, x)
-        structure = _structure(problem, arguments)
+        _require_float64(device)
+        try:
+            structure, arguments = probe(REAL)
+        except Failure:
+            if dtype == REAL:
+                raise
+            # A custom operation or a script may be tied to a narrower dtype.
+            structure, arguments = probe(torch.promote_types(dtype, torch.float32))
         known += arguments.sources
         found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
-        if found == (dtype, device):
+        if found[1] == device:
             break
+    structure = replace(structure, dtype=torch.promote_types(found[0], torch.float32))
 
     def flat(name: str, x: Tensor | None, length: int) -> Tensor:
         if x is None:
-            return torch.zeros(size, length, dtype=structure.dtype, device=device)
+            return torch.zeros(size, length, dtype=REAL, device=device)
         _leading(name, x, (length,))
-        return x.to(device, structure.dtype).expand(*shape, length).reshape(size, length).clone()
+        return x.to(device, REAL).expand(*shape, length).reshape(size, length).clone()
 
     v0, w0 = flat("start[0]", v0, structure.n), flat("start[1]", w0, structure.m)
-    kept = _promoted(inputs.values()) or dtype
-    return Call(structure, arguments.tensors, arguments.batched, v0, w0, shape, kept)
+    tensors = arguments.tensors
+    if arguments.dtype != REAL:
+        tensors = [x.to(REAL) if x.is_floating_point() else x for x in tensors]
+    kept = _promoted(inputs.values()) or found[0]
+    return Call(structure, tensors, arguments.batched, v0, w0, shape, kept)
+
+
+def _require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise TypeError(
+            f"GPDCMLayer solves in float64, which {device.type} devices lack. Keep the layer and "
+            "the tensors that it captures on the CPU, and call `layer(x.cpu()).to(x.device)`; "
+            "gradients pass through both moves."
+        )
 
 
 def _match(
@@ -160,82 +187,3 @@ def _device(tensors: Sequence[Tensor]) -> torch.device:
 def home_device(problem: SaddleProblem, inputs: Sequence[object]) -> torch.device:
     given = [x for x in inputs if isinstance(x, Tensor)]
     return _device([*given, *problem.parameters(), *problem.buffers()])
-
-
-def _structure(problem: SaddleProblem, arguments: Arguments) -> Structure:
-    def function(role: str, length: int) -> Pure:
-        target = getattr(problem, role)
-        return capture(role, target, problem._arguments_of(role, target), [(length,)], arguments)
-
-    def cost(role: str, length: int) -> Pure | None:
-        pure = None if getattr(problem, role) is None else function(role, length)
-        if pure is not None and pure.shape.numel() != 1:
-            raise ValueError(f"{role} must return a scalar, got shape {tuple(pure.shape)}")
-        return pure
-
-    phi = function("phi", problem.n)
-    if len(phi.shape) != 1:
-        raise ValueError(
-            f"phi must return a vector of shape (m,), got shape {tuple(phi.shape)}; "
-            "end it with .reshape(-1)"
-        )
-    n, m = problem.n, phi.shape[0]
-    smooth = Smooth(phi, cost("f", n), cost("g", m) if m else None)
-    primal, dual = _blocks(problem, "primal", n, arguments), _blocks(problem, "dual", m, arguments)
-    keys = tuple(
-        part.key if part else "absent" for part in (*vars(smooth).values(), *primal, *dual)
-    )
-    layout = tuple(
-        (x.shape[batched:], x.dtype) for x, batched in zip(arguments.tensors, arguments.batched)
-    )
-    key = (keys, layout, arguments.dtype, arguments.device) if all(keys) else None
-    return Structure(smooth, primal, dual, n, m, arguments.dtype, arguments.device, key)
-
-
-def _blocks(problem: SaddleProblem, role: str, total: int, arguments: Arguments) -> list[Block]:
-    blocks: list[Block] = []
-    for term, length in split(getattr(problem, role), total, role):
-        where = f"{role} ({type(term).__name__})"
-        if not is_built_in(term):
-            names = problem._arguments_of(where, term.prox, leading=2)
-            pure = capture(where, term.prox, names, [(length,), ()], arguments)
-            if pure.shape != (length,):
-                raise ValueError(
-                    f"{where}: prox must return shape {(length,)}, got {tuple(pure.shape)}"
-                )
-            blocks.append(UserBlock(pure, length, (role, len(blocks))))
-            continue
-        assert isinstance(term, BuiltIn)
-        last = blocks[-1] if blocks else None
-        if isinstance(last, BuiltInBlock) and _repeats(last, term, length):
-            blocks[-1] = replace(last, length=last.length + length, repeats=last.repeats + 1)
-        else:
-            blocks.append(BuiltInBlock(term, length, _settings(where, term, length, arguments)))
-    return blocks
-
-
-def _repeats(block: BuiltInBlock, term: BuiltIn, length: int) -> bool:
-    return (
-        type(block.term) is type(term)
-        and block.length == length * block.repeats
-        and block.term._setting_length(length) == term._setting_length(length)
-        and all(
-            a is b or (isinstance(a, (float, str)) and isinstance(b, (float, str)) and a == b)
-            for a, b in zip(block.term._settings().values(), term._settings().values())
-        )
-    )
-
-
-def _settings(where: str, term: BuiltIn, length: int, arguments: Arguments) -> tuple[int, ...]:
-    allowed = term._setting_length(length)
-    settings = []
-    for name, value in term._settings().items():
-        if not isinstance(value, (str, Tensor)):
-            value = torch.full((), value, dtype=arguments.dtype, device=arguments.device)
-        slot = arguments.slots[value] if isinstance(value, str) else arguments.add(value)
-        shape = tuple(arguments.tensors[slot].shape[arguments.batched[slot] :])
-        if shape not in ((), (1,), (allowed,)):
-            expected = "()" if allowed == 1 else f"() or {(allowed,)}"
-            raise ValueError(f"{where}: {name} must have shape {expected}, got {shape}")
-        settings.append(slot)
-    return tuple(settings)

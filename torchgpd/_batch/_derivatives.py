@@ -4,86 +4,126 @@ All are reverse mode. A product with J itself is the derivative of J'w with resp
 needs no forward mode, which is slower and which custom operations often lack.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.func import grad_and_value, vjp, vmap
+from torch.func import vjp, vmap
+from torch.fx import Graph
 
-from .._graph._capture import Pure
+from .._graph._domain import Poles
+from .._graph._nodes import downstream, inputs_of, run
+from .._linalg._matrices import temper
+from .._linalg._ops import TINY, diagonal, identity
 
 Tensors = Sequence[Tensor]
+#: A row of minus infinity, as from an infinite bound, counts as this slack.
+SLACK = -1e30
+#: This multiple of the rounding error on its diagonal lets a semidefinite G be factorised.
+_JITTER = 100
 
 
-def _value_and_gradient(function: Pure | None, data: Tensors, x: Tensor) -> tuple[Tensor, Tensor]:
-    if function is None:
-        return x.new_zeros(1), torch.zeros_like(x)
-    gradient, value = grad_and_value(lambda x: function(data, x).sum())(x)
-    return value[None], gradient
-
-
-def _identity(x: Tensor) -> Tensor:
-    return torch.eye(len(x), dtype=x.dtype, device=x.device)
-
-
-def _each(pull_back: Callable[..., tuple[Tensor, ...]], rows: Tensor) -> tuple[Tensor, ...]:
+def each(pull_back: Callable[..., tuple[Tensor, ...]], rows: Tensor) -> tuple[Tensor, ...]:
     # Without create_graph, torch's shortcut for logdet and solve is silently wrong under two vmaps.
     return vmap(lambda row: pull_back(row, create_graph=True))(rows)
 
 
-@dataclass(frozen=True)
-class Smooth:
-    """The smooth part of the Lagrangian, f(v) + <w, phi(v)> - g(w)."""
+def defined(second_derivative: Tensor) -> Tensor:
+    """A smooth function may still lack a second derivative at a point, as |v|^1.5 does at 0."""
+    return second_derivative.nan_to_num(0, 0, 0)
 
-    phi: Pure
-    f: Pure | None
-    g: Pure | None
+
+class Smooth:
+    """The smooth part of the Lagrangian, f(v) + <w, phi(v)> - g(w).
+
+    Args:
+        f, phi: Graphs of v and the data.
+        g: A graph of w and the data, if there is a g.
+        eps: The relative rounding error of the three.
+    """
+
+    def __init__(self, f: Graph, phi: Graph, g: Graph | None, eps: float) -> None:
+        self.f, self.phi, self.g, self.eps = f, phi, g, eps
+        moving = (x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1]))
+        #: The most entries in any intermediate result of one sample.
+        self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
+        self.poles = [poles for poles in map(Poles, (f, phi)) if poles.any]
 
     def first_order(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
-        """f, g, phi, the gradients of f and g, and J'w."""
-        f, grad_f = _value_and_gradient(self.f, data, v)
-        g, grad_g = _value_and_gradient(self.g, data, w)
-        phi, pull_back, *_ = vjp(lambda v: self.phi(data, v), v)
-        return f, g, phi, grad_f, grad_g, pull_back(w)[0]
+        """The fields of `FirstOrder`."""
+        value, grad_f = _with_gradient(self.f, data, v)
+        phi, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
+        phi = phi.clamp(min=SLACK)
+        (pull,) = pull_back(w)
+        grad_v, grad_g, grad_w = grad_f + pull, torch.zeros_like(w), phi
+        if self.g is not None:
+            g, grad_g = self.dual_cost(data, w)
+            value, grad_w = value + g, phi - grad_g
+        finite = (value + grad_w.sum() + grad_v.sum()).abs() < torch.inf
+        sides = torch.cat([finite[:0], *(poles.sides(data, v) for poles in self.poles)])
+        return value, phi, grad_f, grad_g, grad_v, grad_w, pull, finite, sides
+
+    def values(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        """f, g and phi."""
+        (f,), (phi,) = run(self.f, v, *data), run(self.phi, v, *data)
+        return f.reshape(1), self.dual_cost(data, w)[0], phi.clamp(min=SLACK)
 
     def curvatures(
         self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor, dw: Tensor
     ) -> tuple[Tensor, ...]:
         """H dv and G dw, for the Hessian H in v and the Hessian G of g."""
-        _, primal, *_ = vjp(lambda v: self._grad_v(data, v, w), v)
+        _, primal, *_ = vjp(lambda v: self.grad_v(data, v, w), v)
         _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
-        return *primal(dv), *dual(dw)
+        return defined(primal(dv)[0]), defined(dual(dw)[0])
 
     def matrices(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
-        """H and J', which one sweep of n cotangents yields together, and G if there is a g."""
-        _, primal, *_ = vjp(lambda v, w: self._grad_v(data, v, w), v, w)
-        dual = () if self.g is None else self.dual_hessian(data, w)
-        return *_each(primal, _identity(v)), *dual
+        """H and J', which one sweep of n cotangents yields together, then G and the diagonals."""
+        _, primal, *_ = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
+        H, Jt = each(primal, identity(v))
+        H = defined(H + H.T) / 2  # Rounding can leave it far from symmetric.
+        G = w.new_zeros(len(w), 0) if self.g is None else self.dual_hessian(data, w)[0]
+        curvature = diagonal(H).abs()
+        dual_curvature = torch.zeros_like(w) if self.g is None else diagonal(G).abs()
+        return H, Jt, G, curvature, dual_curvature, temper(curvature)
 
     def dual_cost(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         """g and its gradient."""
-        return _value_and_gradient(self.g, data, w)
+        if self.g is None:
+            return w.new_zeros(1), torch.zeros_like(w)
+        return _with_gradient(self.g, data, w)
 
     def dual_hessian(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
-        return _each(dual, _identity(w))
+        (G,) = each(dual, identity(w))
+        return (defined(G + G.T) / 2,)
+
+    def dual_root(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
+        """U with U'U = G, or zero where G is not semidefinite."""
+        (G,) = self.dual_hessian(data, w)
+        G = G + identity(w) * (_JITTER * self.eps * diagonal(G).abs() + TINY)
+        ok = torch.linalg.cholesky_ex(G, upper=True).info == 0
+        return (torch.linalg.cholesky_ex(torch.where(ok, G, identity(w)), upper=True).L * ok,)
 
     def extrapolate(self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor) -> tuple[Tensor, ...]:
         """phi, J dv and J'w."""
-        phi, pull_back, *_ = vjp(lambda v: self.phi(data, v), v)
+        phi, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
         pulled, push, *_ = vjp(lambda w: pull_back(w)[0], w)
-        return phi, push(dv)[0], pulled
+        return phi.clamp(min=SLACK), push(dv)[0], pulled
 
-    def _grad_v(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
-        _, pull_back, *_ = vjp(lambda v: self.phi(data, v), v)
-        pulled = pull_back(w)[0]
-        return pulled if self.f is None else pulled + _value_and_gradient(self.f, data, v)[1]
+    def grad_v(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
+        _, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
+        return _with_gradient(self.f, data, v)[1] + pull_back(w)[0]
+
+
+def _with_gradient(cost: Graph, data: Tensors, x: Tensor) -> tuple[Tensor, Tensor]:
+    value, pull_back, *_ = vjp(lambda x: run(cost, x, *data)[0], x)
+    return value.reshape(1), pull_back(torch.ones_like(value))[0]
 
 
 def prox_products(
-    prox: Pure, data: Tensors, x: Tensor, step: Tensor, directions: Tensor
+    prox: Callable[..., Tensors], data: Tensors, x: Tensor, step: Tensor, directions: Tensor
 ) -> tuple[Tensor, ...]:
     """The Jacobian of a proximal map, which is symmetric, times each row of `directions`."""
-    _, pull_back, *_ = vjp(lambda x: prox(data, x, step), x)
-    return _each(pull_back, directions)
+    _, pull_back, *_ = vjp(lambda x: prox(data, x, step)[0], x)
+    return each(pull_back, directions)

@@ -6,22 +6,18 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.fx import Graph
 
-from .._graph._capture import Pure
+from .._graph._nodes import run
+from .._linalg._ops import TINY
+from .._linalg._slopes import Joined, Products, Slope
 from ..prox import Free
-from ..prox._base import BuiltIn, Slope
+from ..prox._base import BuiltIn
 from ._data import Data
 from ._derivatives import prox_products
 
 #: A step so small that the proximal map is the projection onto the term's domain.
-_NO_STEP = 1e-20
-
-
-def apply(slope: Slope, rows: Tensor) -> Tensor:
-    """Multiply by `slope` one vector per sample, or each row of one matrix per sample."""
-    if isinstance(slope, Tensor):
-        return rows * (slope if rows.ndim == 2 else slope[:, None])
-    return slope(rows[:, None])[:, 0] if rows.ndim == 2 else slope(rows)
+_NO_STEP = TINY**0.3
 
 
 @dataclass(frozen=True)
@@ -42,81 +38,62 @@ class BuiltInBlock:
     def exact(self) -> bool:
         return self.term._exact
 
-    @property
-    def key(self) -> Hashable:
-        width = self.term._setting_length(self.length // self.repeats)
-        return type(self.term), self.length, self.settings, self.repeats, width
-
-    def values(self, data: Data, like: Tensor) -> list[Tensor]:
+    def values(self, data: Data) -> list[Tensor]:
         values = []
         for setting in self.settings:
-            x = data.tensors[setting].to(like.dtype)
-            x = x.reshape(len(x) if data.batched[setting] else 1, -1)
-            values.append(x.repeat_interleave(self.repeats, 0) if len(x) > 1 else x)
+            x = data.tensors[setting].to(data.like.dtype)
+            x = x.reshape(x.shape[0] if data.batched[setting] else 1, -1)
+            if self.separable and self.repeats > 1 and x.shape[1] > 1:
+                x = x.repeat(1, self.repeats)
+            values.append(x if self.separable else x.unsqueeze(1))
         return values
 
     def pool(self, x: Tensor) -> Tensor:
-        return self._join(self.term._pool(self._apart(x)))
+        return x if self.separable else self.term._pool(self._apart(x)).flatten(1)
 
     def prox(self, values: Sequence[Tensor], x: Tensor, step: Tensor) -> Tensor:
-        return self._join(self.term._map(self._apart(x), self._apart(step), *values))
+        point = self.term._map(self._apart(x), self._apart(step), *values)
+        return point if self.separable else point.flatten(1)
 
     def slope(self, values: Sequence[Tensor], x: Tensor, step: Tensor, point: Tensor) -> Slope:
-        slope = self.term._slope(*map(self._apart, (x, step, point)), *values)
-        if isinstance(slope, Tensor):
-            return self._join(slope)
-        if self.repeats == 1:
-            return slope
-
-        def multiply(rows: Tensor) -> Tensor:
-            rows = rows.expand(len(x), -1, -1).unflatten(-1, (self.repeats, -1))
-            product = apply(slope, rows.transpose(1, 2).flatten(0, 1))
-            return product.unflatten(0, (-1, self.repeats)).transpose(1, 2).flatten(2)
-
-        return multiply
+        return self.term._slope(*map(self._apart, (x, step, point)), *values)
 
     def _apart(self, x: Tensor) -> Tensor:
-        return x if self.repeats == 1 else x.reshape(-1, self.length // self.repeats)
-
-    def _join(self, x: Tensor) -> Tensor:
-        return x if self.repeats == 1 else x.reshape(-1, self.length)
+        return x if self.separable else x.unflatten(1, (self.repeats, -1))
 
 
 @dataclass(frozen=True)
 class UserBlock:
     """A user's proximal map. One that acts entry by entry is given a step for each entry."""
 
-    function: Pure
+    #: From x, the step and the data to the proximal point.
+    graph: Graph
     length: int
     name: Hashable
+    separable: bool
     exact = False
 
-    @property
-    def separable(self) -> bool:
-        return self.function.pointwise
-
-    @property
-    def key(self) -> Hashable:
-        return self.function.key
-
-    def values(self, data: Data, like: Tensor) -> Data:
+    def values(self, data: Data) -> Data:
         return data
 
     def pool(self, x: Tensor) -> Tensor:
         return x if self.separable else x.amax(-1, keepdim=True).expand_as(x)
 
     def prox(self, data: Data, x: Tensor, step: Tensor) -> Tensor:
-        return data.map(self.name, lambda *args: (self.function(*args),), x, self._own(step))[0]
+        return data.map(self.name, self._map, x, self._own(step))[0]
 
     def slope(self, data: Data, x: Tensor, step: Tensor, point: Tensor) -> Slope:
         def multiply(rows: Tensor) -> Tensor:
-            products = partial(prox_products, self.function)
-            return data.map((self.name, "slope"), products, x, self._own(step), rows)[0]
+            name, products = (self.name, rows.shape[1]), partial(prox_products, self._map)
+            # A norm has no derivative at zero, where autograd may answer NaN.
+            return data.map(name, products, x, self._own(step), rows)[0].nan_to_num(0, 0, 0)
 
         if self.separable:
-            return multiply(step[:, None])[:, 0].nan_to_num(0, 0, 0)
-        # A norm has no derivative at zero, where autograd may answer NaN.
-        return lambda rows: multiply(rows * step[:, None]).nan_to_num(0, 0, 0)
+            return multiply(step[:, None])[:, 0]
+        return Products(lambda rows: multiply(rows * step[:, None]))
+
+    def _map(self, data: Sequence[Tensor], x: Tensor, step: Tensor) -> tuple[Tensor, ...]:
+        return run(self.graph, x, step, *data)
 
     def _own(self, step: Tensor) -> Tensor:
         return step if self.separable else step[:, 0]
@@ -128,26 +105,23 @@ Block = BuiltInBlock | UserBlock
 class Term:
     """The term of one side. Every `step` is a `(batch, length)` tensor that went through `pool`."""
 
-    def __init__(self, blocks: Sequence[Block], data: Data, like: Tensor) -> None:
-        self.blocks, self._data, self._like = blocks, data, like
+    def __init__(self, blocks: Sequence[Block], data: Data) -> None:
+        self.blocks, self._data = blocks, data
         self._lengths = [block.length for block in blocks]
         self.free = all(isinstance(b, BuiltInBlock) and type(b.term) is Free for b in blocks)
         self.exact = all(block.exact for block in blocks)
-        own = all(isinstance(block, BuiltInBlock) for block in blocks)
-        #: The relative rounding error of the map. A user's runs in the dtype of their functions.
-        self.eps = torch.finfo(like.dtype if own else data.dtype).eps
         self.separable = all(block.separable for block in blocks)
 
     @cached_property
     def _values(self) -> list:
-        return [block.values(self._data, self._like) for block in self.blocks]
+        return [block.values(self._data) for block in self.blocks]
 
     def select(self, index: Tensor) -> "Term":
         if all(isinstance(b, BuiltInBlock) for b in self.blocks) and all(
             len(x) == 1 for values in self._values for x in values
         ):
             return self
-        return Term(self.blocks, self._data.select(index), self._like)
+        return Term(self.blocks, self._data.select(index))
 
     def pool(self, x: Tensor) -> Tensor:
         """Give entries that must share a step the largest of their values."""
@@ -163,23 +137,24 @@ class Term:
         """The proximal point, and the slope of the map there."""
         if self.free:
             return x, step
-        point = self.prox(x, step)
-        slopes = [block.slope(*args) for block, *args in self._split(x, step, point)]
+        points, slopes = [], []
+        for block, values, part, own in self._split(x, step):
+            points.append(block.prox(values, part, own))
+            slopes.append(block.slope(values, part, own, points[-1]))
         if len(slopes) == 1:
-            return point, slopes[0]
+            return points[0], slopes[0]
+        point = torch.cat(points, -1)
         if all(isinstance(slope, Tensor) for slope in slopes):
             return point, torch.cat(slopes, -1)
-        return point, lambda rows: torch.cat(
-            [apply(*pair) for pair in zip(slopes, rows.split(self._lengths, -1))], -1
-        )
+        return point, Joined(slopes, self._lengths)
 
-    def is_void(self, size: int) -> Tensor:
+    def is_void(self) -> Tensor | bool:
         """The samples whose set is empty or whose weight is negative."""
-        void = self._like.new_zeros(size, 1, dtype=torch.bool)
+        void: Tensor | bool = False
         for block, values in zip(self.blocks, self._values):
             flags = block.term._is_void(*values) if isinstance(block, BuiltInBlock) else None
             if flags is not None:
-                void = void | flags.reshape(size if len(flags) > 1 else 1, -1).any(-1, True)
+                void = flags.flatten(1).any(-1, True) | void
         return void
 
     def _split(self, *vectors: Tensor) -> zip:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Structure
-from .._batch._data import Data, traces_for
 from .._methods import Method, dense_bytes
 from .._options import Options
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8
+#: The Hessian's sweep holds n copies of about eight of the intermediate results of f and phi.
+_BYTES_PER_SWEPT = 64
 
 
 @dataclass
@@ -33,36 +34,31 @@ class Plan:
     method: Method
     shape: tuple[int, ...]
     history: bool = False
+    #: The layer, for observers.
+    owner: object = None
     findings: Findings = field(default_factory=Findings)
 
-    @property
-    def precision(self) -> torch.dtype:
-        return torch.float64 if self.method.dense else self.structure.dtype
-
     def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
-        structure = self.structure
-        traces = None if differentiable else traces_for(structure.key, self.options.early_exit)
-        data = Data(tensors, self.batched, structure.dtype, traces)
-        return Batch(structure, data, size, self.precision)
+        return Batch.of(self.structure, tensors, self.batched, size, differentiable)
 
     def parts(
         self, own: Sequence[Tensor], tensors: Sequence[Tensor]
     ) -> Iterator[tuple[Batch, list[Tensor]]]:
         """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
-        size, count = len(own[0]), 1
-        if self.method.dense:
+        size, count = own[0].shape[0], 1
+        whole, own = self.batch([x.detach() for x in tensors], size), [x.detach() for x in own]
+        if self.method.factorizes:
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
-            # The Hessian sweep holds n copies of each intermediate result of f and phi.
-            smooth = self.structure.smooth
-            sweep = 64 * self.structure.n * max(x.width for x in (smooth.phi, smooth.f) if x)
-            each = max(sweep, dense_bytes(self.options, self.structure))
-            count = math.ceil(size / max(1, limit // each))
-        whole, length = self.batch([x.detach() for x in tensors], size), math.ceil(size / count)
+            sweep = _BYTES_PER_SWEPT * self.structure.n * self.structure.form.smooth.width
+            count = math.ceil(size / max(1, limit // max(sweep, dense_bytes(self.structure))))
+        if count == 1:
+            yield whole, list(own)
+            return
+        length = math.ceil(size / count)
         for start in range(0, size, length):
-            part = slice(start, min(start + length, size))
-            data = whole.data.select(part)
-            yield replace(whole, data=data, size=part.stop - start), [x.detach()[part] for x in own]
+            part = slice(start, start + length)
+            yield whole.select(part), [x[part] for x in own]
 
     def without_failures(
         self, failed: Tensor, own: Sequence[Tensor], tensors: Sequence[Tensor]

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch
-from .._certificate._divergence import has_exploded, is_out_of_reach, limits_from
-from .._certificate._residual import Mark, drift
+from .._batch._batch import Batch, Point
+from .._certificate._divergence import has_exploded, is_out_of_reach, keeps_falling, limits_from
+from .._certificate._residual import Survey
 from .._loop import Remaining, finished, select
-from .._methods import Method, Point, Survey
+from .._methods import Method
 from .._options import Options
 from .._solution import Status
 from ._start import starting_point
+
+#: What a sample weighs in a step besides its matrices, per entry of v and w.
+_VECTORS = 10
 
 
 class Outcome(NamedTuple):
@@ -30,59 +33,67 @@ def run(
 ) -> tuple[Outcome, list[Outcome]]:
     """Solve every sample. With `history`, also return the outcome after each step."""
     whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
-    point = starting_point(batch, v0, w0, skip)
-    survey = method.survey(batch, point)
-    state, limits = method.start(batch, point, survey), limits_from(point, survey)
-    mark, outcome = _mark(point, survey, 0), _before_any_step(batch, point, survey)
-    done, records = has_failed(outcome.status), []
-    remaining: Remaining[Outcome] = Remaining(skip)
+    before = starting_point(batch, v0, w0, skip)
+    survey = method.survey(batch, before, None)
+    state = method.start(batch, before, survey)
+    with torch.no_grad():
+        limits, outcome = limits_from(before, survey), _before_any_step(batch, before, survey)
+    done, records, checked_at = has_failed(outcome.status), [], 0
+    entries = _VECTORS * (v0.shape[1] + w0.shape[1])
+    remaining: Remaining[Outcome] = Remaining(
+        skip, survey.matrices.entries if survey.matrices else entries
+    )
 
     for k in range(1, options.iterations + 1):
-        if not remaining.any(done):
-            break
         if (index := remaining.shrink(done, outcome)) is not None:
-            batch, state, survey, mark, limits, outcome, done = select(
-                (batch, state, survey, mark, limits, outcome, done), index
+            batch, state, survey, before, limits, outcome, done = select(
+                (batch, state, survey, before, limits, outcome, done), index
             )
-        state = remaining.freeze(done, state, method.step(batch, state, survey, done, k - 1))
+        with torch.no_grad():
+            state, survey = method.review(batch, state, survey, k - 1)
+        stepped = method.step(batch, state, survey, done, k - 1)
+        # The outcome of a finished sample is kept, so only autograd would notice it going astray.
+        state = remaining.freeze(done, state, stepped) if torch.is_grad_enabled() else stepped
         point, last = state.point, k == options.iterations
         checked = method.checks(k) or last
         if not (checked or history):
             continue
 
-        found = method.survey(batch, point)
-        now, status = _mark(point, found, k), outcome.status
-        diverging = has_exploded(limits, point) | method.is_running_off(state)
-        unsettled = (found.error > tol) & (found.error < torch.inf) & ~diverging
-        if not (last or history) and finished(unsettled | done, skip):
-            survey, mark = found, now  # No verdict can change, so the drift is not needed.
-            continue
+        found = method.survey(batch, point, survey.gauge)
         with torch.no_grad():
-            moving = drift(batch, mark, now, point.first, method.lag(state, k, k - mark.step))
-            residual = found.error.maximum(moving)
+            running, diverging = has_exploded(limits, found)
+            running = method.is_running_off(state) | running
+            eventful = method.is_plausible(found, tol) | running | diverging
+            eventful = eventful | ~(found.error < torch.inf)
+            if not (last or history) and finished(done | ~eventful, skip) and k > 1:
+                survey, before, checked_at = found, point, k  # No verdict can change.
+                continue
+            residual = method.residual(batch, state, before, survey, found, k, k - checked_at)
+            status = outcome.status
             if checked:
+                if not finished(~running, skip):
+                    diverging = diverging | (running & keeps_falling(batch, before, point))
                 if last and not finished(done | (residual <= tol), skip):
-                    diverging = diverging | is_out_of_reach(batch, mark, point, found)
-                status, survey, mark = _verdict(residual, tol, diverging), found, now
+                    diverging = diverging | is_out_of_reach(batch, before, point, found)
+                status = _verdict(residual, tol, diverging)
+                survey, before, checked_at = found, point, k
         latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
         outcome = remaining.freeze(done, outcome, latest)
         status = outcome.status
         done = has_failed(status) if options.tol == 0 else status != Status.MAX_ITERATIONS
         if history:
             records.append(remaining.restore(outcome))
+        if not remaining.any(done):
+            break
 
-    return _with_placeholders(whole, remaining.restore(outcome)), records
-
-
-def _mark(point: Point, survey: Survey, step: int) -> Mark:
-    return Mark(point.v, point.w, survey.magnitudes, step)
+    return _with_placeholders(whole, remaining.restore(outcome), skip), records
 
 
 def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
-    defined = point.first.is_finite() & survey.error.isfinite()
-    void = batch.primal.is_void(batch.size) | batch.dual.is_void(batch.size)
+    defined = point.first.finite & (survey.error < torch.inf)
     status = torch.where(defined, Status.MAX_ITERATIONS, Status.NON_FINITE)
-    status = torch.where(void, Status.DIVERGING, status)
+    for void in (batch.primal.is_void(), batch.dual.is_void()):
+        status = status if isinstance(void, bool) else status.masked_fill(void, Status.DIVERGING)
     return Outcome(point.v, point.w, status, survey.error + torch.inf, torch.zeros_like(status))
 
 
@@ -97,8 +108,10 @@ def has_failed(status: Tensor) -> Tensor:
     return status > Status.MAX_ITERATIONS
 
 
-def _with_placeholders(batch: Batch, outcome: Outcome) -> Outcome:
+def _with_placeholders(batch: Batch, outcome: Outcome, skip: bool) -> Outcome:
     failed = has_failed(outcome.status)
+    if finished(~failed, skip):
+        return outcome
     with torch.no_grad():
         v = batch.primal.project(torch.zeros_like(outcome.v)).nan_to_num(0, 0, 0)
         w = batch.dual.project(torch.zeros_like(outcome.w)).nan_to_num(0, 0, 0)

@@ -1,176 +1,192 @@
-"""Turn a user's function into a pure function of explicit tensors, by one probe call per solve."""
+"""From a user's function to its graph: a probe at every call, and a recording when that is new."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.fx import Graph
 
-from ._sparse import is_sparse
-from ._tape import Opaque, Tape
+from .._torch import replica
+from ._arguments import Arguments
+from ._nodes import REAL, is_opaque
+from ._record import Unrecordable, call_whole, record, record_reading
+from ._simplify import simplify
+from ._tape import Refusal, Tape, Unseen
+
+Shape = tuple[int, ...]
 
 
-@dataclass
-class Arguments:
-    """The flat list of every tensor that one solve depends on."""
+class Function(NamedTuple):
+    """A user's function, and how to call it."""
 
-    dtype: torch.dtype
-    device: torch.device
-    tensors: list[Tensor] = field(default_factory=list)
-    batched: list[bool] = field(default_factory=list)
-    slots: dict[str, int] = field(default_factory=dict)
-    sparse: dict[str, Tensor] = field(default_factory=dict)
-    #: The tensors as they came, before any cast.
-    sources: list[Tensor] = field(default_factory=list)
+    #: What the problem calls it, for messages.
+    role: str
+    target: Any
+    #: The inputs and params that it takes by name.
+    names: Sequence[str]
+    #: The shapes of its other arguments.
+    leading: Sequence[Shape]
+    #: Takes `target`, the other arguments and those by name; checks and returns the results.
+    call: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]]
 
-    def add(self, tensor: Tensor, batched: bool = False) -> int:
-        """Append `tensor` in the working dtype and on the working device; return its slot."""
-        self.sources.append(tensor)
-        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
-        if tensor.is_inference():
-            tensor = tensor.clone()
-        self.tensors.append(tensor.to(self.device, dtype).contiguous())
-        self.batched.append(batched)
-        return len(self.tensors) - 1
-
-    def add_named(self, name: str, tensor: Tensor, batched: bool = False) -> None:
-        if is_sparse(tensor):
-            self.sparse[name] = tensor
-        else:
-            self.slots[name] = self.add(tensor, batched)
+    @property
+    def label(self) -> str:
+        return f"{self.role} ({getattr(self.target, '__name__', type(self.target).__name__)})"
 
 
 @dataclass(frozen=True)
-class Pure:
-    """A user's function of one sample, with every tensor that it reads made explicit."""
+class Capture:
+    """A pure function of one sample, with every tensor that it reads made explicit."""
 
-    #: Takes the leading arguments, then the tensors in `slots`.
-    function: Callable[..., Tensor]
-    slots: Sequence[int]
-    shape: torch.Size
+    function: Function
+    #: Takes the leading arguments, all the data, and whether it may run unseen.
+    play: Callable[[Sequence[Tensor], Sequence[Tensor], bool], list[Tensor]]
+    shapes: list[Shape]
     #: Equal for functions that do the same; None if that cannot be told.
-    key: Hashable | None = None
-    #: Whether every operation acts on each entry alone.
-    pointwise: bool = False
-    #: The most entries in any intermediate result of one sample.
-    width: int = 0
-
-    def __call__(self, tensors: Sequence[Tensor], *leading: Tensor) -> Tensor:
-        out = self.function(*leading, *(tensors[slot] for slot in self.slots))
-        return out.to(leading[0].dtype)
+    key: Hashable | None
+    #: The dtype in which it runs.
+    dtype: torch.dtype
 
 
-def capture(
-    role: str,
-    function: Callable[..., Tensor],
-    names: Sequence[str],
-    shapes: Sequence[tuple[int, ...]],
-    arguments: Arguments,
-) -> Pure:
-    """Probe `function`, whose leading arguments have `shapes`, and lift what it reads."""
-    probe = _Probe(role, function, names, shapes, arguments)
+class Failure(ValueError):
+    """A user's function raised."""
+
+
+def capture(function: Function, arguments: Arguments) -> Capture:
+    """Call the function on one sample, and add what it reads to `arguments`."""
     try:
-        with torch.enable_grad():
-            try:
-                return probe.taped()
-            except Opaque:
-                return probe.untaped()
+        try:
+            return _taped(function, arguments)
+        except Unseen:
+            return _untaped(function, arguments)
+    except Refusal as refusal:
+        raise ValueError(f"{function.label} {refusal}") from None
     except (RuntimeError, IndexError) as error:
-        raise _explain(role, function, shapes[0], error) from error
+        raise _explain(function, error) from error
 
 
-class _Probe:
-    def __init__(
-        self,
-        role: str,
-        function: Callable[..., Tensor],
-        names: Sequence[str],
-        shapes: Sequence[tuple[int, ...]],
-        arguments: Arguments,
-    ) -> None:
-        self.role, self.function, self.shapes, self.arguments = role, function, shapes, arguments
-        self.named = {name: arguments.slots[name] for name in names if name in arguments.slots}
-        self.sparse = {name: arguments.sparse[name] for name in names if name in arguments.sparse}
+def lower(captured: Capture, data: Sequence[Tensor], device: torch.device) -> tuple[Graph, bool]:
+    """The graph from the leading arguments and `data` to the results. Call it through `apart`.
 
-    def taped(self) -> Pure:
-        slots, count, found = list(self.named.values()), len(self.shapes), []
+    Also returns whether the graph serves for other data. Whatever cannot be recorded faithfully
+    becomes one opaque node, which runs the function itself.
+    """
+    count, dtype = len(captured.function.leading), captured.dtype
+    inputs = [torch.ones(s, dtype=REAL, device=device) for s in captured.function.leading]
+    inputs += data
 
-        def lift(tensor: Tensor) -> Tensor:
-            with torch.enable_grad():
-                slots.append(self.arguments.add(tensor))
-            return self.arguments.tensors[-1]
+    def whole(*inputs: Tensor) -> tuple[Tensor, ...]:
+        cast = [x.to(dtype) if x.is_floating_point() else x for x in inputs]
+        return tuple(x.to(REAL) for x in captured.play(cast[:count], cast[count:], True))
 
-        def record(*args: Tensor) -> Tensor:
-            with Tape(args, lift) as tape:
-                out = self.function(
-                    *args[:count], **dict(zip(self.named, args[count:])), **self.sparse
-                )
-            if not isinstance(out, Tensor):
-                raise TypeError(f"{self.role} must return a tensor, got {type(out).__name__}")
-            found.append((tape, tape.finish(out)))
-            return out
+    def recordable(*inputs: Tensor) -> list[Tensor]:
+        return [x.to(REAL) for x in captured.play(inputs[:count], inputs[count:], False)]
 
-        shape = self._on_one_sample(record, list(slots)).shape
-        ((tape, key),) = found
-        return Pure(tape.play, slots, shape, key and (key, *slots), tape.pointwise, tape.width)
+    if dtype == REAL:
+        try:
+            graph, has_read = record_reading(recordable, inputs, may_read=True)
+            graph = simplify(graph, keep_detach=True)
+            return graph, not (has_read or any(map(is_opaque, graph.nodes)))
+        except Unrecordable:
+            pass
+    return record(lambda *inputs: call_whole(whole, *inputs), inputs), False
 
-    def untaped(self) -> Pure:
-        """For TorchScript or a nested transform. Only a module's own tensors can be lifted."""
-        function, named, sparse, count = (
-            self.function,
-            list(self.named),
-            self.sparse,
-            len(self.shapes),
+
+def _taped(function: Function, arguments: Arguments) -> Capture:
+    found: list[Any] = []
+
+    def watch(leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+        tape = Tape(leading, arguments)
+        for name, x in named.items():
+            if name in arguments.slots:
+                tape.provide(arguments.slots[name], x)
+        with tape:
+            outputs = function.call(function.target, leading, named)
+        found.extend((tape.play, tape.finish(outputs)))
+        if not arguments.is_intact():
+            raise Refusal("changes a tensor that it has already used. Change a copy of it.")
+        return outputs
+
+    shapes = _shapes(_on_one_sample(function, arguments, watch))
+    return Capture(function, found[0], shapes, found[1], arguments.dtype)
+
+
+def _untaped(function: Function, arguments: Arguments) -> Capture:
+    """For TorchScript or a nested transform. Only a module's own tensors can be lifted."""
+    target = function.target
+    module = getattr(target, "__self__", target)
+    own = [*module.parameters(), *module.buffers()] if isinstance(module, nn.Module) else []
+    swaps = {id(x): arguments.lift(x) for x in own}
+    shared = {name: arguments.shared[name] for name in function.names if name in arguments.shared}
+    sparse = {name: x for name, x in shared.items() if x.layout != torch.strided}
+    slots = {name: arguments.lift(x) for name, x in shared.items() if name not in sparse}
+    slots |= {name: arguments.slots[name] for name in function.names if name in arguments.slots}
+
+    def play(leading: Sequence[Tensor], data: Any, whole: bool) -> list[Tensor]:
+        if not whole:
+            raise Unrecordable("TorchScript or a transform")
+        twin = replica(module, {key: data[slot] for key, slot in swaps.items()}) if own else module
+        bound = twin if module is target else getattr(twin, target.__name__)
+        named = {name: data[slot] for name, slot in slots.items()}
+        return function.call(bound, leading, named | sparse)
+
+    def detached(leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+        data = [x.detach() for x in arguments.tensors]
+        for name in named.keys() & arguments.slots.keys():
+            data[arguments.slots[name]] = named[name]
+        return play(leading, data, True)
+
+    outputs = _on_one_sample(function, arguments, detached)
+    if any(x.requires_grad for x in outputs):
+        raise Refusal(
+            "uses TorchScript or a torch.func transform and also captures a tensor that requires "
+            "grad, which would get no gradient. Pass that tensor through `inputs` or `params`, or "
+            "write the function in plain torch."
         )
-        own: dict[str, Tensor] = {}
-        if isinstance(function, nn.Module) and not isinstance(function, torch.jit.ScriptModule):
-            own = {**dict(function.named_parameters()), **dict(function.named_buffers())}
-        slots = [*self.named.values(), *map(self.arguments.add, own.values())]
+    return Capture(function, play, _shapes(outputs), None, arguments.dtype)
 
-        def call(*args: Tensor) -> Tensor:
-            values = dict(zip(named, args[count:])) | sparse
-            if not (own and isinstance(function, nn.Module)):
-                return function(*args[:count], **values)
-            state = dict(zip(own, args[count + len(named) :]))
-            return torch.func.functional_call(function, state, args[:count], values)
 
-        out = self._on_one_sample(lambda *args: call(*(x.detach() for x in args)), slots)
-        if out.requires_grad:
-            raise ValueError(
-                f"{self.role} uses TorchScript or a torch.func transform and also captures a "
-                "tensor that requires grad, which would get no gradient. Pass that tensor through "
-                "`inputs` or `params`, or write the function in plain torch."
-            ) from None
-        return Pure(call, slots, out.shape)
+def _shapes(outputs: Sequence[Tensor]) -> list[Shape]:
+    return [tuple(map(int, x.shape[1:])) for x in outputs]
 
-    def _on_one_sample(self, call: Callable[..., Tensor], slots: Sequence[int]) -> Tensor:
-        """Call under vmap, as the solve will, so that what cannot be vectorised fails here."""
-        arguments = self.arguments
-        args = [
-            torch.ones(1, *s, dtype=arguments.dtype, device=arguments.device) for s in self.shapes
-        ]
-        dims: list[int | None] = [0] * len(args)
-        for slot in slots:
-            x, batched = arguments.tensors[slot], arguments.batched[slot]
-            # A fresh view each, so that one tensor given under two names counts as two.
-            args.append(
-                (x[:1] if len(x) else x.new_ones(1, *x.shape[1:])) if batched else x.view(x.shape)
+
+def _on_one_sample(
+    function: Function,
+    arguments: Arguments,
+    call: Callable[[Sequence[Tensor], dict[str, Tensor]], list[Tensor]],
+) -> list[Tensor]:
+    """Call under `vmap`, which raises for whatever would tie the graph to one sample's values."""
+    own = [name for name in function.names if name in arguments.slots]
+    shared = {name: arguments.shared[name] for name in function.names if name not in own}
+    options: dict[str, Any] = {"dtype": arguments.dtype, "device": arguments.device}
+    samples = [torch.ones(1, *shape, **options) for shape in function.leading]
+    for name in own:
+        x = arguments.tensors[arguments.slots[name]]
+        samples.append(
+            torch.full(
+                (1, *x.shape[1:]), int(x.is_floating_point()), dtype=x.dtype, device=x.device
             )
-            dims.append(0 if batched else None)
-        return torch.vmap(call, tuple(dims))(*args)[0]
-
-
-def _explain(role: str, function: Any, shape: tuple[int, ...], error: Exception) -> ValueError:
-    name = f"{role} ({getattr(function, '__name__', type(function).__name__)})"
-    if "vmap" in str(error) or "storage" in str(error) or "functorch" in str(error):
-        return ValueError(
-            f"{name} cannot be vectorised with torch.vmap. Keep values in tensors: use torch.where "
-            "for a branch on a value, drop .item(), float() and .numpy(), build results with "
-            "torch.stack or torch.cat instead of writing in place, and draw random numbers "
-            f"outside. torch said: {error}"
         )
-    return ValueError(
-        f"{name} failed on one sample, with a variable of shape {shape}. Check `n` and the shapes "
-        f"in `inputs` and `params`. torch said: {error}"
+
+    def one(*samples: Tensor) -> list[Tensor]:
+        count = len(function.leading)
+        return call(samples[:count], shared | dict(zip(own, samples[count:])))
+
+    with torch.enable_grad():
+        return torch.vmap(one)(*samples)
+
+
+def _explain(function: Function, error: Exception) -> Failure:
+    if any(word in str(error) for word in ("vmap", "storage", "functorch")):
+        return Failure(
+            f"{function.label} cannot be vectorised with torch.vmap. Keep values in tensors: use "
+            "torch.where for a branch on a value, drop .item(), float() and .numpy(), build "
+            "results with torch.stack or torch.cat instead of writing in place, and draw random "
+            f"numbers outside. torch said: {error}"
+        )
+    return Failure(
+        f"{function.label} failed on one sample, with a variable of shape {function.leading[0]}. "
+        f"Check the sizes of the variables, `inputs` and `params`. torch said: {error}"
     )

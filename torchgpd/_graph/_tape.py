@@ -1,36 +1,51 @@
-"""Record the torch calls that a user's function makes, so that they can be played back.
+"""Watch one call of a user's function, and note what it does to each sample.
 
-A tape is a pure function. The tensors that the original read from outside (a module's weights, a
-closure, a global) become arguments, so gradients, `vmap` and casts reach them. The Python values
-that it read are fixed, so the backward pass sees what the forward pass saw. Tapes with equal keys
-compute the same, which makes it sound to reuse a trace from an earlier solve.
+Work on tensors that all samples share is not noted. It runs as it would anywhere, once, with its
+gradients, hooks and side effects, and its result becomes an argument when a sample's tensor meets
+it. What remains is a pure function of explicit arguments, in which Python values are fixed. Tapes
+with equal keys compute the same, so a graph made from one serves for the other.
 """
 
-import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import inspect
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import maybe_get_level
+from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
-from . import _sparse
+from .._torch import level_of, outside_transforms
+from ._arguments import Arguments
+from ._record import Unrecordable, call_whole
+from ._respell import RESPELT, is_sparse, with_sparse
 
-_PLAIN = (bool, int, float, str, type(None), type(...), torch.dtype, torch.device, torch.layout)
-_ALSO_POINTWISE = {
-    *("__get__", "__rdiv__", "__rpow__", "__rsub__", "__rtruediv__", "__and__", "__or__"),
-    *("as_tensor", "tensor", "to", "full_like", "ones_like", "zeros_like"),
-}
+_PLAIN = (bool, int, float, complex, str, range, type(None), type(...))
+_PLAIN += (torch.dtype, torch.device, torch.layout, torch.memory_format)
+_TO_PYTHON = {"item", "tolist", "__float__", "__complex__"}
+_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_HOOKS = {"register_hook", "retain_grad"}
+_WRITES = {"__setitem__", "__set__", *(f"__i{op}__" for op in ("add", "sub", "mul", "pow"))}
+_WRITES |= {f"__i{op}__" for op in ("and", "or", "xor", "div", "truediv", "floordiv", "mod")}
+# `set_float32_matmul_precision` would round these, so they are made in float64.
+_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "linear", "einsum", "addmm"}
 
 
-class Opaque(Exception):
-    """The function makes tensors by means that a torch function mode cannot see."""
+class Unseen(Exception):
+    """The function makes a sample's tensors by means that a torch function mode cannot see."""
+
+
+class Refusal(Exception):
+    """The function does something that would give a wrong result. The message follows its name."""
 
 
 class _Value(int):
     """Stands for the tensor with this number."""
+
+    def __repr__(self) -> str:
+        return f"%{int(self)}"
 
 
 class _Call(NamedTuple):
@@ -42,59 +57,106 @@ class _Call(NamedTuple):
 
 
 class Tape(TorchFunctionMode):
-    """Enter it under `vmap`, with gradients on, call the function, then call `finish`.
+    """Enter it under `vmap`, with gradients on, call the function, then call `finish`."""
 
-    `lift` is given each outside tensor, and returns the tensor to use for it.
-    """
-
-    def __init__(self, arguments: Sequence[Tensor], lift: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, leading: Sequence[Tensor], arguments: Arguments) -> None:
         super().__init__()
-        self._lift: Callable[[Tensor], Tensor] | None = lift
-        self._level = maybe_get_level(arguments[0])
-        self._values = list(arguments)
-        self._numbers = {id(x): i for i, x in enumerate(arguments)}
-        self._originals: list[Tensor] = []  # Kept so that their ids are not used again.
-        self._inputs = list(range(len(arguments)))
+        self._arguments, self._dtype = arguments, arguments.dtype
+        self._level = level_of(leading[0])
+        self._values = list(leading)
+        self._numbers = {id(x): i for i, x in enumerate(leading)}
+        self._leading = len(leading)
+        #: The number of the value that each slot of `arguments` fills.
+        self._slots: dict[int, int] = {}
         self._calls: list[_Call] = []
-        self._repeatable = True
-        self._description: list[Hashable] = []
-        #: Whether every call acts on each entry alone.
-        self.pointwise = True
-        #: The most entries in any result that differs from sample to sample.
-        self.width = 0
+        self._key: list[Hashable] | None = []
 
-    def finish(self, out: Tensor) -> Hashable | None:
+    def provide(self, slot: int, sample: Tensor) -> None:
+        """Say that `sample` stands for the batched tensor in `slot`."""
+        self._slots[slot] = self._note(sample)
+
+    def finish(self, outputs: Sequence[Tensor]) -> Hashable | None:
         """Let go of all tensors. Returns the key, or None if the calls cannot be told apart."""
-        self._output = self._number(out)
-        self._values, self._numbers, self._originals, self._lift = [], {}, [], None
-        return (self._output, *self._description) if self._repeatable else None
+        self._outputs = [self._number(x) for x in outputs]
+        del self._values, self._numbers, self._arguments
+        ends = tuple(self._outputs), tuple(self._slots.items())
+        return None if self._key is None else (*ends, *self._key)
 
-    def play(self, *tensors: Tensor) -> Tensor:
-        """Takes the arguments, then the outside tensors in the order in which they were lifted."""
-        values = dict(zip(self._inputs, tensors))
+    def play(self, leading: Sequence[Tensor], data: Sequence[Tensor], whole: bool) -> list[Tensor]:
+        """Make the calls again. Unless the tape is kept `whole`, it is being recorded."""
+        values = dict(enumerate(leading)) | {i: data[slot] for slot, i in self._slots.items()}
+        if any(_writes(call.func, call.kwargs) for call in self._calls):
+            values = {i: x.clone() for i, x in values.items()}
         for func, args, kwargs, results, grad in self._calls:
+            if not (grad or whole) and _writes(func, kwargs):
+                raise Unrecordable("a write under no_grad")
             with torch.set_grad_enabled(grad and torch.is_grad_enabled()):
-                out = _apply(func, args, kwargs, values)
-            values.update(zip(results, _tensors(out)))
-        return values[self._output]
+                if _name(func) == "custom_function_call":
+                    func, args = call_whole, (args[0].apply, *args[1:])
+                out = self._apply(func, args, kwargs, values)
+            values.update(zip(results, (x if grad else x.detach() for x in _tensors(out))))
+        return [values[i] for i in self._outputs]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if any(map(_sparse.is_sparse, args)):
-            if not _sparse.is_product(func, args):  # What it gives counts as outside once used.
-                return _sparse.on_constants(func, args, kwargs)
-            func, args = _sparse.rewrite(func, args)
-        args, kwargs = self._refer(args), {name: self._refer(x) for name, x in kwargs.items()}
-        out = _apply(func, args, kwargs, self._values)
+        kwargs, name = kwargs or {}, _name(func)
+        tensors = list(_tensors((args, *kwargs.values())))
+        if all(level_of(x) < self._level for x in tensors):
+            return self._shared_call(func, name, args, kwargs, tensors)
+        _vet(name, args, kwargs)
+        other = RESPELT.get(name)
+        if any(map(is_sparse, tensors)) and not (other := with_sparse(name)):
+            raise Refusal(
+                f"passes a sparse tensor to {name}. Multiply it by `@`, or make it dense."
+            )
+        if other is not None:
+            with self:
+                return other(*args, **kwargs)
+
+        grad = torch.is_grad_enabled()
+        args, kwargs = self._refer(args), {key: self._refer(x) for key, x in kwargs.items()}
+        with torch.no_grad():
+            out = self._apply(func, args, kwargs, self._values)
         results = list(_tensors(out))
         if results or out is None:  # Anything else, such as a shape, has become a Python value.
-            grad = torch.is_grad_enabled()
             self._calls.append(_Call(func, args, kwargs, [*map(self._note, results)], grad))
-            call = self._describe((args, *kwargs.items()))
-            self._description.append((func, call, grad, *(x.shape for x in results)))
-            own = (x.numel() for x in results if maybe_get_level(x) == self._level)
-            self.width = max([self.width, *own])
-            self.pointwise = self.pointwise and _is_pointwise(getattr(func, "__name__", ""), args)
+            if not (getattr(func, "__module__", None) or "torch").startswith("torch"):
+                self._key = None  # Someone's own Python function, which may read anything.
+            if self._key is not None:
+                self._key.append((func, repr((args, kwargs)), grad, *(x.shape for x in results)))
+        return out
+
+    def _shared_call(
+        self, func: Any, name: str, args: Any, kwargs: Any, tensors: list[Tensor]
+    ) -> Any:
+        arguments = self._arguments
+        grad = arguments.grad and torch.is_grad_enabled()
+        if grad and (name in _TO_PYTHON or (name in _FROM_LISTS and _has_list(args, kwargs))):
+            if any(x.requires_grad for x in (tensors[1:] if name == "new_tensor" else tensors)):
+                raise Refusal(
+                    f"takes the value of a Parameter or another tensor that requires grad with "
+                    f"{'float' if name == '__float__' else name}(), which would lose its gradient. "
+                    "Keep it a tensor, joining several with torch.stack, or .detach() it first."
+                )
+        for x in tensors:
+            arguments.note_source(x)
+        kinds = {(x.dtype, x.device) for x in tensors if x.is_floating_point()}
+        if _writes(func, kwargs):
+            arguments.before_write()
+        elif len(kinds) > 1 or name in _PRODUCTS:
+            args, kwargs = _map_tensors(arguments.cast, (args, kwargs))
+        bypass = outside_transforms() if any(map(is_sparse, tensors)) else nullcontext()
+        with torch.no_grad() if tensors and not grad else nullcontext(), bypass:
+            out = func(*args, **kwargs)
+        arguments.derived.update((id(x), x) for x in _tensors(out))
+        return out
+
+    def _apply(self, func: Any, args: Any, kwargs: Any, values: Any) -> Any:
+        args, kwargs = map_aggregate(
+            (args, kwargs), lambda x: values[x] if type(x) is _Value else x
+        )
+        out = func(*args, **kwargs)
+        if isinstance(out, Tensor) and out.is_floating_point() and out.dtype != self._dtype:
+            return out.to(self._dtype)
         return out
 
     def _note(self, tensor: Tensor) -> int:
@@ -104,43 +166,71 @@ class Tape(TorchFunctionMode):
         return self._numbers[id(tensor)]
 
     def _number(self, tensor: Tensor) -> int:
-        if id(tensor) not in self._numbers:
-            if self._lift is None or maybe_get_level(tensor) >= self._level:
-                raise Opaque
-            lifted = self._lift(tensor)
-            self._numbers[id(tensor)] = self._numbers[id(lifted)] = len(self._values)
-            self._inputs.append(len(self._values))
-            self._values.append(lifted)
-            self._originals.append(tensor)
-        return self._numbers[id(tensor)]
+        if id(tensor) in self._numbers:
+            return self._numbers[id(tensor)]
+        if level_of(tensor) >= self._level:
+            raise Unseen
+        slot = self._arguments.lift(tensor)
+        if slot not in self._slots:
+            self._slots[slot] = len(self._values)
+            self._values.append(self._arguments.tensors[slot])
+        return self._slots[slot]
 
-    def _refer(self, x: Any) -> Any:
-        if isinstance(x, Tensor):
-            return _Value(self._number(x))
-        if type(x) in (list, tuple):
-            return type(x)(map(self._refer, x))
-        return x.copy() if isinstance(x, np.ndarray) else x
+    def _refer(self, tree: Any) -> Any:
+        def refer(x: Any) -> Any:
+            if isinstance(x, np.ndarray):
+                x = torch.tensor(x)
+                self._arguments.derived[id(x)] = x
+            if isinstance(x, Tensor):
+                return _Value(self._number(x))
+            if isinstance(x, np.generic):
+                return x.item()
+            if not isinstance(x, _PLAIN):
+                self._key = None
+            return x
 
-    def _describe(self, x: Any) -> Hashable:
-        if isinstance(x, _Value):
-            return int(x)
-        if isinstance(x, (list, tuple)):
-            return (type(x), *map(self._describe, x))
-        if isinstance(x, slice):
-            return (slice, self._describe((x.start, x.stop, x.step)))
-        if isinstance(x, (np.ndarray, np.generic)):
-            return (x.dtype, x.shape, x.tobytes())
-        self._repeatable = self._repeatable and isinstance(x, _PLAIN)
-        return repr(x) if self._repeatable else None
+        return map_aggregate(tree, refer)
 
 
-def _apply(func: Any, args: Any, kwargs: dict[str, Any], values: Any) -> Any:
-    def fill(x: Any) -> Any:
-        if type(x) in (list, tuple):
-            return type(x)(map(fill, x))
-        return values[x] if type(x) is _Value else x
+def _vet(name: str, args: Any, kwargs: Any) -> None:
+    """Refuse the calls on a sample's tensors that a graph would not keep faith with."""
+    if name in _HOOKS:
+        raise Refusal(
+            f"calls {name} on a tensor that differs between samples, and such a hook would never "
+            "run. Put the hook on the layer's input or output."
+        )
+    if name in _FROM_LISTS and _has_list(args, kwargs):
+        if any(_tensors(args[1:] if name == "new_tensor" else (args, *kwargs.values()))):
+            raise Refusal(f"passes a list of tensors to {name}(). Join them with torch.stack.")
+    if name.startswith("as_strided"):
+        raise Refusal(
+            f"calls {name}, which depends on the layout in memory. Use unfold or an index."
+        )
+    if name == "custom_function_call":
+        backward = getattr(args[0].backward, "__code__", None)
+        if backward and backward.co_filename == inspect.getfile(torch.autograd.Function):
+            raise Refusal(
+                f"uses {args[0].__name__}, whose backward is missing or once_differentiable. The "
+                "solver needs second derivatives: write it in differentiable torch operations."
+            )
 
-    return func(*fill(args), **{name: fill(x) for name, x in kwargs.items()})
+
+def _name(func: Any) -> str:
+    return getattr(func, "__name__", "")
+
+
+def _has_list(args: Any, kwargs: Any) -> bool:
+    return any(isinstance(x, (list, tuple)) for x in (*args, *kwargs.values()))
+
+
+def _writes(func: Any, kwargs: Any) -> bool:
+    name = _name(func)
+    in_place = name.endswith("_") and not name.endswith("__")
+    return in_place or name in _WRITES or "out" in kwargs or bool(kwargs.get("inplace"))
+
+
+def _map_tensors(function: Any, tree: Any) -> Any:
+    return map_aggregate(tree, lambda x: function(x) if isinstance(x, Tensor) else x)
 
 
 def _tensors(x: Any) -> Iterator[Tensor]:
@@ -149,16 +239,7 @@ def _tensors(x: Any) -> Iterator[Tensor]:
     elif isinstance(x, (list, tuple)):
         for item in x:
             yield from _tensors(item)
-
-
-def _is_pointwise(name: str, args: Sequence[Any]) -> bool:
-    if name in ("max", "min", "where"):  # Each is something else when it has one tensor.
-        return len(args) > 1 and (name == "where" or type(args[1]) is _Value)
-    return name in _ALSO_POINTWISE or _is_tagged_pointwise(name.strip("_"))
-
-
-@functools.cache
-def _is_tagged_pointwise(name: str) -> bool:
-    op = getattr(torch.ops.aten, name, None)
-    overloads: list[str] = getattr(op, "overloads", list)()
-    return any(torch.Tag.pointwise in getattr(op, overload).tags for overload in overloads)
+    elif isinstance(x, dict):
+        yield from _tensors(list(x.values()))
+    elif isinstance(x, slice):
+        yield from _tensors((x.start, x.stop, x.step))

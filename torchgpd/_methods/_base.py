@@ -1,35 +1,18 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch, FirstOrder, Matrices
-from .._certificate._residual import Magnitudes, backward_error, dense_magnitudes
+from .._batch._batch import Batch, Point
+from .._certificate._gauge import Gauge, gauge_at, variable_units
+from .._certificate._residual import Survey, drift, magnitudes_of, survey_of
 from .._options import Options
-from ._scaling import Scales, balance, reach, row_norms, variable_units
 
-
-class Point(NamedTuple):
-    """A pair inside V x W, with the values and gradients there."""
-
-    v: Tensor
-    w: Tensor
-    first: FirstOrder
-
-    @staticmethod
-    def at(batch: Batch, v: Tensor, w: Tensor) -> "Point":
-        return Point(v, w, batch.first_order(v, w))
-
-
-class Survey(NamedTuple):
-    """What a check of the current point has found. The next step may use it."""
-
-    error: Tensor
-    magnitudes: Magnitudes
-    matrices: Matrices | None
+#: A linear rate that has gained ten digits in `k` steps leaves about `k` over this many steps' worth.
+_STEPS_PER_LAG = 20
 
 
 class Method(ABC):
@@ -38,12 +21,13 @@ class Method(ABC):
     A state is a named tuple of per-sample tensors whose field `point` is the answer so far.
     """
 
-    #: Whether the method forms matrices. If so, it does its own arithmetic in float64.
-    dense: ClassVar[bool] = True
+    name: ClassVar[str]
+    #: Whether the method forms matrices.
+    factorizes: ClassVar[bool] = True
 
     def __init__(self, options: Options) -> None:
         self.alpha, self.sigma, self.mu = options.alpha, options.sigma, options.mu
-        self.skip = options.early_exit
+        self.skip, self.limit = options.early_exit, options.inner_iterations
         #: The paper's lower bound on r s / |J|^2, with its margin.
         self.bound = (self.alpha**2 - self.alpha + 1) / self.sigma
 
@@ -58,27 +42,43 @@ class Method(ABC):
         """Whether the point after `k` steps is surveyed."""
         return True
 
-    def survey(self, batch: Batch, point: Point) -> Survey:
+    def survey(self, batch: Batch, point: Point, gauge: Gauge | None) -> Survey:
+        """Without a `gauge`, it takes one."""
         matrices = batch.matrices(point.v, point.w)
         with torch.no_grad():
-            magnitudes = dense_magnitudes(batch, point.v, point.w, matrices)
-            return Survey(backward_error(batch, *point, magnitudes), magnitudes, matrices)
+            if gauge is None:
+                units = variable_units(matrices, self.skip)
+                squares = torch.ones_like(point.v) if units is None else units.square()
+                rows = matrices.J.squared.forward(squares.expand_as(point.v)).sqrt()
+                gauge = gauge_at(point, units, matrices.curvature, rows, self.skip)
+            return survey_of(batch, point, magnitudes_of(point, matrices, gauge), gauge, matrices)
 
-    def scales(self, batch: Batch, point: Point, survey: Survey) -> Scales:
-        """Scales in which the problem is well balanced near `point`."""
-        assert survey.matrices is not None
-        units = variable_units(survey.matrices, self.skip)
-        lengths = units * reach(point.v, units, torch.ones_like(survey.error))
-        rows = row_norms(survey.matrices, lengths)
-        return balance(point.first, point.v, point.w, survey.magnitudes.H, lengths, rows)
+    def review(self, batch: Batch, state: Any, survey: Survey, k: int) -> tuple[Any, Survey]:
+        """A chance to measure the problem again after `k` steps, in case the start misled."""
+        return state, survey
 
-    def lag(self, state: Any, k: int, since: int) -> Tensor | float:
-        """The distance left, as a multiple of the move over the last `since` of `k` steps.
+    def residual(
+        self,
+        batch: Batch,
+        state: Any,
+        before: Point,
+        earlier: Survey,
+        survey: Survey,
+        k: int,
+        since: int,
+    ) -> Tensor:
+        """The certificate of the point after `k` steps, `since` steps after `before`."""
+        lag = max(1.0, k / (_STEPS_PER_LAG * since))
+        return survey.error.maximum(drift(batch, before, earlier, state.point, survey, lag))
 
-        A linear rate that gained ten digits in `k` steps leaves about `k / 20` steps' worth.
-        """
-        return max(1.0, k / (20 * since))
+    def accuracy(self, batch: Batch) -> float:
+        """The backward error of an answer, as a multiple of its residual."""
+        return 1.0
+
+    def is_plausible(self, survey: Survey, tol: float) -> Tensor:
+        """False where the residual is sure to exceed `tol`."""
+        return survey.error <= tol
 
     def is_running_off(self, state: Any) -> Tensor | bool:
-        """Where the method itself has seen the iterates leave for infinity."""
+        """Where the method itself has seen v leave for infinity."""
         return False

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch
-from ._base import Point, Survey
+from .._batch._batch import Batch, Point
+from .._certificate._residual import Survey
 from ._paper import ScalarMetric
 from ._predict import primal_subproblem
 
@@ -18,12 +18,13 @@ class State(NamedTuple):
 
 class _FixedMetric(ScalarMetric):
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
-        assert survey.matrices is not None
-        return State(point, self.norm(survey.matrices.Jt).expand(batch.size, 1))
+        return State(point, self.norm(self.jacobian(batch, point.v, point.w)) + batch.data.like)
 
 
 class ArrowHurwicz(_FixedMetric):
     """The predictor with alpha = 0, and no correction."""
+
+    name = "arrow_hurwicz"
 
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         (v, w, _), r = state
@@ -34,6 +35,8 @@ class ArrowHurwicz(_FixedMetric):
 
 class PDHGM(_FixedMetric):
     """The dual step, then a primal step with w extrapolated and phi linearised."""
+
+    name = "pdhgm"
 
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         (v, w, first), r = state

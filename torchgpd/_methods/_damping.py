@@ -10,64 +10,98 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch
-from .._linalg._ops import snap
-from ._model import Answer
-
-#: The factor by which a weight falls after an easy step, and rises after a hard one.
-_FALL, _RISE = 0.03, 2.5
-#: `delta` falls below this only while it is what slows the steps.
-_USUAL = 1e-6
+#: What a weight is multiplied by after a step whose inner solve was easy, hard or in vain.
+_EASY, _GENTLE, _HARD, _IN_VAIN = 0.03, 0.2, 0.5, 2.5
+#: An inner solve of up to the first count of factorisations is easy; past the second it is hard.
+_FEW, _MANY = 3, 6
+#: A step of this length counts as whole. One under the second leaves `delta` as it was.
+WHOLE, _SHORT = 0.9, 0.5
+#: The most by which one short step raises `rho`.
+_STEEPEST_RISE = 100
+#: The ranges of the two weights at the start, and at any time.
+_FIRST_RHO, _RHO = (1e-6, 1e-2), (1e-14, 1e6)
+_FIRST_DELTA, _DELTA = (1e-8, 0.1), (1e-14, 1.0)
+#: A start with this error is nearly right. An easy problem is damped as if it had the second.
+_NEARLY_RIGHT, _AS_IF = 1e-4, 1e-5
+#: A step is slow if it leaves this share of the error. A cause of that share of it is to blame.
+_SLOW = 0.1
+#: Unless it is what slows the steps, `rho` stays above this share of `delta`.
+_RHO_PER_DELTA = 0.01
+#: An error within this many rounding errors is noise, which must not move v along flat directions.
+_NOISE, _STEADY_RHO = 10, 1e-5
 
 
 class Damping(NamedTuple):
-    #: The weights proposed for the next step.
     rho: Tensor
     delta: Tensor
-    #: The `delta` of the last step, and the backward error before that step.
-    last: Tensor
-    error: Tensor
-    #: The part of the present error that `last` is to blame for; zero after a shortened step.
-    leftover: Tensor
     #: Set once an inner solve runs out of steps: search every step, and lower weights gently.
     wary: Tensor
 
-    @staticmethod
-    def start(error: Tensor, easy: Tensor) -> "Damping":
-        """An `easy` problem needs little damping, and so does a start that is nearly right."""
-        wary = error < 1e-4  # So close to the answer, a wild guess can only lose.
-        error = torch.where(easy, error.clamp(max=1e-5), error)
-        rho, delta = snap(error.clamp(1e-6, 1e-2)), snap(error.clamp(_USUAL, 0.1))
-        return Damping(
-            rho,
-            delta,
-            delta,
-            torch.full_like(error, torch.inf),
-            torch.zeros_like(error),
-            wary,
-        )
 
-    def after(
-        self, rho: Tensor, delta: Tensor, answer: Answer, t: Tensor, error: Tensor, leftover: Tensor
-    ) -> "Damping":
-        """Propose weights from how a step of length `t` went."""
-        wary = self.wary | ~answer.solved
-        fall = torch.where(wary, 0.2, _FALL)
-        trusted = torch.where(answer.solved, fall * rho, (_RISE * rho).maximum(0.1 * delta))
-        rho = torch.where(t >= 0.9, trusted, rho * (0.5 / t).clamp(max=100)).clamp(max=1e6)
-        factor = torch.where(answer.steps <= 3, fall, torch.where(answer.steps <= 6, 0.2, 0.5))
-        factor = torch.where(answer.solved, torch.where(t < 0.5, 1.0, factor), _RISE)
-        return Damping(rho, (delta * factor).clamp(max=1), delta, error, leftover, wary)
+class Report(NamedTuple):
+    """How a step went."""
 
-    def weights(self, batch: Batch, error: Tensor) -> tuple[Tensor, Tensor]:
-        """The proposed weights, held back where the new `error` shows that they need not fall."""
-        rounding = error < 10 * batch.eps
-        slow = (error > 0.1 * self.error) & ~rounding
-        starved = slow & (self.leftover > 0.1 * error)
-        overdone = slow & (self.leftover > 0) & (self.last < _USUAL)
-        enough = (0.1 * error).clamp(_USUAL, 0.1).minimum(torch.where(overdone, 10, 1) * self.last)
-        delta = self.delta.maximum(torch.where(starved, max(1e-14, batch.eps), enough))
-        floor = torch.where(slow & ~starved, 1e-13, (0.01 * delta).minimum(self.rho / _FALL))
-        # Below this, rounding errors in the gradient would move v along flat directions.
-        steady = torch.where(rounding, 1e-5, 1e-14) if batch.is_double else 1e-6
-        return self.rho.maximum(floor).clamp(min=steady), delta
+    #: The length that it took; 0 if none would do.
+    length: Tensor
+    #: Whether its inner solve succeeded, and the factorisations that it made.
+    solved: Tensor
+    steps: Tensor
+    #: The backward error before it.
+    error: Tensor
+    #: The part of the error after it that `delta` is to blame for; zero if it was not whole.
+    leftover: Tensor
+
+
+def first_damping(error: Tensor, easy: Tensor | None) -> Damping:
+    """An `easy` problem needs little damping, and so does a start that is nearly right."""
+    wary = error < _NEARLY_RIGHT  # So close to the answer, a wild guess can only lose.
+    error = error if easy is None else torch.where(easy, error.clamp(max=_AS_IF), error)
+    return Damping(error.clamp(*_FIRST_RHO), error.clamp(*_FIRST_DELTA), wary)
+
+
+def next_damping(last: Damping, report: Report, error: Tensor, eps: float) -> Damping:
+    """The weights after a step that has left `error`."""
+    wary = last.wary | ~report.solved
+    fall = torch.where(wary, _GENTLE, torch.full_like(error, _EASY))
+    noise = error < _NOISE * eps
+    slow = (error > _SLOW * report.error) & ~noise
+    starved = slow & is_starved(report, error)
+    delta = _next_delta(last, report, fall, error, slow, starved, eps)
+    rho = _proposed_rho(last, report, fall)
+    floor = torch.where(slow & ~starved, _RHO[0], (_RHO_PER_DELTA * delta).minimum(rho / _EASY))
+    floor = torch.where(noise, floor.clamp(min=_STEADY_RHO), floor)
+    return Damping(rho.maximum(floor).clamp(max(_RHO[0], eps), _RHO[1]), delta, wary)
+
+
+def is_starved(report: Report, error: Tensor) -> Tensor:
+    """Whether the hold on the multipliers is what keeps the error up."""
+    return report.leftover > _SLOW * error
+
+
+def _proposed_rho(last: Damping, report: Report, fall: Tensor) -> Tensor:
+    """It falls after a whole step, and rises until a step half as long would have been whole."""
+    raised = (_IN_VAIN * last.rho).maximum(_SLOW * last.delta)
+    trusted = torch.where(report.solved, fall * last.rho, raised)
+    shortened = last.rho * (_SHORT / report.length).clamp(max=_STEEPEST_RISE)
+    return torch.where(report.length >= WHOLE, trusted, shortened)
+
+
+def _next_delta(
+    last: Damping,
+    report: Report,
+    fall: Tensor,
+    error: Tensor,
+    slow: Tensor,
+    starved: Tensor,
+    eps: float,
+) -> Tensor:
+    """It falls with the error. It leaves its first range only while it starves the steps."""
+    factor = torch.where(report.steps <= _FEW, fall, _GENTLE).masked_fill(
+        report.steps > _MANY, _HARD
+    )
+    factor = torch.where(report.solved, factor.masked_fill(report.length < _SHORT, 1.0), _IN_VAIN)
+    overdone = slow & (report.leftover > 0) & (last.delta < _FIRST_DELTA[0])
+    enough = (_SLOW * error).clamp(*_FIRST_DELTA)
+    enough = enough.minimum(torch.where(overdone, last.delta / _SLOW, last.delta))
+    floor = enough.masked_fill(starved, max(_DELTA[0], eps))
+    return (last.delta * factor).maximum(floor).clamp(max=_DELTA[1])

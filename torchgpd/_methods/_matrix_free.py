@@ -6,24 +6,43 @@ function is ever evaluated outside V x W. The metrics are diagonal. From PDLP (A
 that balances the two sides.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch
-from .._certificate._residual import backward_error
+from .._batch._batch import Batch, Point
+from .._certificate._gauge import Gauge, gauge_at
+from .._certificate._residual import Survey, survey_of
 from .._linalg._ops import TINY, dot, largest, snap
 from .._loop import choose, finished
 from .._options import Options
-from ._base import Method, Point, Survey
+from ._base import Method
 from ._probes import Norms, Probes
 from ._scaling import Scales, balance
 
-_CHECK_EVERY = 20
+_CHECK_EVERY, _EARLY_CHECKS = 20, (1, 5, 10)
 _RESCALE_AT = frozenset(5 * 2**i for i in range(30))
 #: Step sizes are rounded to this many values per factor of 2.
 _GRID = 16
+#: PDLP's exponents: after `k` steps the metric keeps a margin of `k` to the first, and may shrink by
+#: `k` to the second. It grows by no more than the third factor.
+_MARGIN_DECAY, _SHRINK_DECAY, _GROW = -0.3, -0.8, 4.0
+#: A restart is due when the error has fallen to the first share, or to the second and then risen,
+#: or when the epoch has lasted the third share of all steps.
+_SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.2
+#: It goes to the average if that has this share of the last point's error.
+_BETTER = 0.5
+#: It moves the primal weight by the ratio of the two sides' moves, within the range, to this power.
+_RATIO, _SMOOTHING = (1e-2, 1e2), 0.75
+#: It lowers the metric to this multiple of what any step asked for, by the second factor at the
+#: most, and never under the third.
+_HEADROOM, _DROP, _LEAST_FACTOR = 2, 0.01, 1e-9
+#: A move within this many rounding errors is noise, and counts as a strain of the second number.
+_NOISE, _IDLE_STRAIN = 10, 0.6
+#: The size of v is taken to be at least this share of the problem's length.
+_LEAST_SIZE = 0.25
 
 
 class Epoch(NamedTuple):
@@ -59,22 +78,35 @@ class State(NamedTuple):
 
 
 class MatrixFree(Method):
-    dense = False
+    name = "matrix_free"
+    factorizes = False
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self._probes = Probes()
 
     def checks(self, k: int) -> bool:
-        return k % _CHECK_EVERY == 0 or k in (1, 5, 10)
+        return k % _CHECK_EVERY == 0 or k in _EARLY_CHECKS
 
     @torch.no_grad()
-    def survey(self, batch: Batch, point: Point) -> Survey:
-        magnitudes = self._probes.magnitudes(batch, point)
-        return Survey(backward_error(batch, *point, magnitudes), magnitudes, None)
+    def survey(self, batch: Batch, point: Point, gauge: Gauge | None) -> Survey:
+        if gauge is None:
+            norms = self._probes.norms(batch, point)
+            typical = norms.columns.log().mean(-1, keepdim=True).exp()
+            units = typical / norms.columns
+            H, _ = self._probes.curvatures(batch, point, units)
+            gauge = gauge_at(point, units, H, norms.rows * typical, self.skip)
+        return survey_of(batch, point, self._probes.magnitudes(batch, point, gauge), gauge, None)
 
-    def scales(self, batch: Batch, point: Point, survey: Survey) -> Scales:
-        return _balance(point, survey, self._probes.norms(batch, point))
+    def steps_at(
+        self, batch: Batch, point: Point
+    ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """Steps that balance the problem near `point`, and how far lengths of v move the rows."""
+        survey, norms = self.survey(batch, point, None), self._probes.norms(batch, point)
+        scale, sizes = _balance(point, survey, norms), survey.magnitudes
+        v_step = 1 / batch.primal.pool(scale.v + sizes.H)
+        w_step = 1 / batch.dual.pool(scale.w + sizes.G)
+        return v_step, w_step, lambda lengths: norms.rows * largest(lengths * norms.columns)
 
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
         with torch.no_grad():
@@ -84,7 +116,7 @@ class MatrixFree(Method):
             metrics = self._metrics(batch, survey, norms, omega)
             epoch = Epoch(norms, omega, *metrics, point.v, point.w, never, never)
         zero = torch.zeros_like(omega)
-        return State(point, point.v, zero + 2, zero, point.v, point.w, zero, epoch)
+        return State(point, point.v, zero + _HEADROOM, zero, point.v, point.w, zero, epoch)
 
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         if k > 1 and self.checks(k):
@@ -92,8 +124,8 @@ class MatrixFree(Method):
         with torch.no_grad():
             point, v, strain = self._advance(batch, state)
             accepted = strain <= 1
-            wanted = torch.where(strain.isfinite(), strain * (1 + (k + 2) ** -0.3), 4.0)
-            factor = state.factor * wanted.clamp(1 / (1 + (k + 2) ** -0.8), 4)
+            wanted = torch.where(strain.isfinite(), strain * (1 + (k + 2) ** _MARGIN_DECAY), _GROW)
+            factor = state.factor * wanted.clamp(1 / (1 + (k + 2) ** _SHRINK_DECAY), _GROW)
             peak = state.peak.maximum(wanted * state.factor)
         if torch.is_grad_enabled():
             point, v, _ = self._advance(batch, state, accepted)
@@ -134,11 +166,11 @@ class MatrixFree(Method):
         room = dot(dv, dv / tau) + dot(dw, dw / sigma)
         need = 2 * alpha * dot(dw, Jdv).abs() + (1 - alpha) * dot(Jdw, Jdw * tau)
         need = need + dot(v_tilde - v_last, new.grad_f + pull - first.grad_v)
-        if batch.structure.smooth.g is not None:
+        if batch.structure.has_g:
             need = need + dot(dw, new.grad_g - first.grad_g)
-        rounding = (10 * batch.eps) ** 2 * (dot(v, v / tau) + dot(w, w / sigma)) + TINY
-        strain = (need + 0.6 * rounding) / (self.sigma * room + rounding)
-        return point, corrected, strain + 0 * (new.f + new.g)
+        rounding = (_NOISE * batch.eps) ** 2 * (dot(v, v / tau) + dot(w, w / sigma)) + TINY
+        strain = (need + _IDLE_STRAIN * rounding) / (self.sigma * room + rounding)
+        return point, corrected, torch.where(new.follows(first), strain, torch.nan)
 
     def _metrics(
         self, batch: Batch, survey: Survey, norms: Norms, omega: Tensor
@@ -153,36 +185,34 @@ class MatrixFree(Method):
         with torch.no_grad():
             errors = _error(batch, mean, epoch), _error(batch, state.point, epoch)
             error = torch.fmin(*errors)
-            stalled = (error <= 0.8 * epoch.error) & (error > epoch.recent)
-            due = (error <= 0.2 * epoch.error) | stalled | (state.taken >= 0.2 * k)
-            averaged = due & (errors[0] < 0.5 * errors[1])
+            stalled = (error <= _NECESSARY * epoch.error) & (error > epoch.recent)
+            due = (error <= _SUFFICIENT * epoch.error) | stalled | (state.taken >= _LONG * k)
+            averaged = due & (errors[0] < _BETTER * errors[1])
         point, v = choose(averaged, (mean, mean.v), (state.point, state.v))
 
         with torch.no_grad():
             norms = self._probes.norms(batch, point) if k in _RESCALE_AT else epoch.norms
             v_move = ((point.v - epoch.v) * norms.columns).norm(dim=-1, keepdim=True)
             w_move = ((point.w - epoch.w) * norms.rows).norm(dim=-1, keepdim=True)
-            ratio = (w_move / (v_move * self.mu * epoch.omega)).nan_to_num(1).clamp(1e-2, 1e2)
+            ratio = (w_move / (v_move * self.mu * epoch.omega)).nan_to_num(1).clamp(*_RATIO)
             omega = epoch.omega * torch.where(
-                due & (survey.error > 10 * batch.eps), ratio**0.75, 1.0
+                due & (survey.error > _NOISE * batch.eps), ratio**_SMOOTHING, 1.0
             )
             metrics = self._metrics(batch, survey, norms, omega)
             epoch = Epoch(norms, omega, *metrics, epoch.v, epoch.w, epoch.error, error)
             fresh = epoch._replace(v=point.v, w=point.w, error=_error(batch, point, epoch))
             epoch = choose(due, fresh, epoch)
-        factor = state.factor.minimum(torch.maximum(2 * state.peak, 0.01 * state.factor)).clamp(
-            min=1e-9
-        )
+        factor = state.factor.minimum(
+            torch.maximum(_HEADROOM * state.peak, _DROP * state.factor)
+        ).clamp(min=_LEAST_FACTOR)
         count = state.taken * ~due
         return State(point, v, factor, 0 * factor, state.mean_v, state.mean_w, count, epoch)
 
 
 def _balance(point: Point, survey: Survey, norms: Norms) -> Scales:
-    size = largest(point.v.abs() * norms.columns)
-    size = size.maximum(0.25 * norms.columns.mean(-1, keepdim=True))
-    return balance(
-        point.first, point.v, point.w, survey.magnitudes.H, size / norms.columns, size * norms.rows
-    )
+    gauge, typical = survey.gauge, norms.columns.log().mean(-1, keepdim=True).exp()
+    size = largest(point.v.abs() * norms.columns).maximum(_LEAST_SIZE * gauge.length * typical)
+    return balance(point, survey, size / norms.columns, size * norms.rows)
 
 
 def _error(batch: Batch, point: Point, epoch: Epoch) -> Tensor:

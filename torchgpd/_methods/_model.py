@@ -1,4 +1,4 @@
-"""The subproblem of every dense step: a quadratic saddle problem with both proximal terms.
+"""The subproblem of every step that factorises: a quadratic saddle problem with both terms.
 
     min over x, max over y of
         c'x + x'(H + rho)x / 2 + p(v + x) + y'(r + J x) - q(y) - |y - w|^2 / (2 gamma)
@@ -14,30 +14,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch._term import Term, apply
-from .._linalg._ops import (
-    TINY,
-    cholesky,
-    diagonal,
-    dot,
-    gram,
-    identity,
-    solve,
-    times,
-    weighted_gram,
-)
+from .._batch._term import Term
+from .._linalg._matrices import Matrices, Side
+from .._linalg._ops import TINY, dot
+from .._linalg._slopes import Slope, apply
 from .._loop import finished, iterate
-from ..prox._base import Slope
 
 _SEARCH_STEPS = 10
 #: On a curved model, this many steps go without a search, as in a primal-dual active-set method.
 _WHOLE_STEPS = 4
+#: The square of the relative rounding error of a multiplier.
+_ROUNDING = 1e-29
+#: A search stops where the derivative lies between these multiples of its first value,
+_JUST_SHORT, _JUST_PAST = 1e-3, -0.3
+#: and Newton's method would go back by no more than this share of the length.
+_NEAR = 0.3
+#: A search with no lower bound yet takes this share of its upper bound for one.
+_WIDEST_BRACKET = 0.01
 
 
 class Model(NamedTuple):
     """`x` may be longer than `v`; the entries past it are free."""
 
-    H: Tensor
+    matrices: Matrices
     rho: Tensor
     c: Tensor
     primal: Term
@@ -45,18 +44,27 @@ class Model(NamedTuple):
     z: Tensor
     #: The step of the envelope of p. The smaller, the closer the envelope is to p.
     eta: Tensor
-    Jt: Tensor
     r: Tensor
     dual: Term
     w: Tensor
     #: A subgradient of q at w. The first step guesses that the piece of q it lies on still holds.
     xi: Tensor
     gamma: Tensor
-    #: Whether x is held by curvature in every entry, and y only by bounds.
-    curved: Tensor
+    #: Whether x is held by curvature in every entry, and y only by bounds; None if in no sample.
+    curved: Tensor | None
     #: A step is final if the multipliers miss their linear prediction by no more than this share of
     #: their move, both squared.
-    mismatch: Tensor
+    mismatch: Tensor | float
+
+
+class Progress(NamedTuple):
+    """How far the solve of a model has come."""
+
+    x: Tensor
+    #: The factorisations made, or infinity if one failed.
+    steps: Tensor
+    #: Whether the last of them gave the answer.
+    exact: Tensor
 
 
 class Answer(NamedTuple):
@@ -65,9 +73,7 @@ class Answer(NamedTuple):
     #: Subgradients of p at v and of q at w.
     z: Tensor
     xi: Tensor
-    #: The Newton steps that it took, or infinity if a factorisation failed.
-    steps: Tensor
-    solved: Tensor
+    progress: Progress
 
 
 class _Iterate(NamedTuple):
@@ -75,24 +81,39 @@ class _Iterate(NamedTuple):
     #: The argument of the proximal map of q there: w + gamma (r + J x).
     argument: Tensor
     steps: Tensor
+    exact: Tensor
 
 
-class _Side(NamedTuple):
-    """The multiplier of one side, and its slope, at a proximal argument."""
+class _Linear(NamedTuple):
+    """The multiplier of one side at a proximal argument, and the slope of the map there."""
 
     argument: Tensor
     multiplier: Tensor
     slope: Slope
 
 
-def solve_model(model: Model, done: Tensor, steps: int, skip: bool) -> Answer:
-    """Where `steps` Newton steps do not suffice, v has improved and the multipliers are kept."""
-    argument = torch.addcmul(model.w, model.gamma, model.r)
-    state = _Iterate(torch.zeros_like(model.c), argument, torch.zeros_like(model.mismatch))
+def solve_model(
+    model: Model, done: Tensor, most: int, steps: int, skip: bool, resume: Progress | None = None
+) -> Answer:
+    """Take up to `steps` Newton steps, and no sample more than `most` in all.
+
+    Where they do not suffice, v has improved and the multipliers are kept.
+    """
+    if resume is None:
+        argument, none = torch.addcmul(model.w, model.gamma, model.r), torch.zeros_like(done)
+        state = _Iterate(torch.zeros_like(model.c), argument, none.to(argument.dtype), none)
+    else:
+        argument = torch.addcmul(model.w, model.gamma, model.r + model.matrices.J.forward(resume.x))
+        state, done = _Iterate(resume.x, argument, *resume[1:]), done | is_over(resume, most)
+
+    def step(model: Model, state: _Iterate, done: Tensor, k: int) -> tuple[_Iterate, Tensor]:
+        state = _newton(model, state, done, k if resume is None else None, skip)
+        return state, state.exact | (state.steps >= most)
+
     steps = 1 if model.primal.free and model.dual.free else steps
-    worth = 1 + 20_000 // (model.Jt[0].numel() + model.H[0].numel())
-    (x, argument, count), solved = iterate(_newton, (model, skip), state, done, steps, skip, worth)
-    solved = solved & (count < torch.inf)
+    (x, argument, count, exact), _ = iterate(
+        step, model, state, done, steps, skip, model.matrices.entries
+    )
     w = model.dual.prox(argument, model.gamma)
     xi = (argument - w) / model.gamma
     if model.primal.free:
@@ -100,84 +121,89 @@ def solve_model(model: Model, done: Tensor, steps: int, skip: bool) -> Answer:
     else:
         argument = _primal_argument(model, x)
         v = model.primal.prox(argument, model.eta)
-        z = torch.where(solved, (argument - v) / model.eta, model.z)
-    return Answer(v, torch.where(solved, w, model.w), z, xi, count, solved)
+        z = torch.where(exact, (argument - v) / model.eta, model.z)
+    return Answer(v, torch.where(exact, w, model.w), z, xi, Progress(x, count, exact))
 
 
-def _newton(
-    context: tuple[Model, bool], state: _Iterate, done: Tensor, k: int
-) -> tuple[_Iterate, Tensor]:
-    (model, skip), (x, argument, count) = context, state
-    if k == 0:
-        dual = _dual_side(model, torch.addcmul(model.w, model.gamma, model.xi))
-        y = dual.multiplier + apply(dual.slope, model.r - model.xi)
-        gradient = model.c
-    else:
+def is_over(progress: Progress, most: int) -> Tensor:
+    return progress.exact | (progress.steps >= most)
+
+
+def _newton(model: Model, state: _Iterate, done: Tensor, k: int | None, skip: bool) -> _Iterate:
+    """One step. `k` is the count of earlier ones, if that is the same for all samples."""
+    (x, argument, count, _), J = state, model.matrices.J
+    gradient = model.c
+    if k != 0:
+        gradient = torch.addcmul(gradient + model.matrices.H.forward(x), model.rho, x)
+    if k:
         dual = _dual_side(model, argument)
         y = dual.multiplier
-        gradient = torch.addcmul(model.c + times(x, model.H), model.rho, x)
-    gradient = gradient + times(y, model.Jt.mT)
+    else:
+        guess = torch.addcmul(model.w, model.gamma, model.xi)
+        guess = guess if k == 0 else torch.where(count == 0, guess, argument)
+        dual, gap = _dual_side(model, guess), model.r - model.xi
+        y = dual.multiplier + apply(
+            dual.slope, gap if k == 0 else torch.where(count == 0, gap, 0.0)
+        )
+    gradient = gradient + J.backward(y)
     primal = None if model.primal.free else _primal_side(model, _primal_argument(model, x))
     if primal is not None:
         _head(model, gradient).add_(primal.multiplier)
-    factor, ok = cholesky(_matrix(model, dual, primal))
-    d = torch.where(ok, -solve(factor, gradient), 0.0)
+    sides = primal and Side(primal.slope, model.eta), Side(dual.slope, model.gamma)
+    d, ok = model.matrices.newton(model.rho, *sides, gradient)
+    d, count = torch.where(ok, -d, 0.0), torch.where(ok, count + 1, torch.inf)
 
-    count = torch.where(ok, count + 1, torch.inf)
-    s = times(d, model.Jt)
+    s = J.forward(d)
     reached = torch.addcmul(argument, model.gamma, s)
     if model.primal.free and model.dual.free:
-        return _Iterate(x + d, reached, count), torch.ones_like(ok)
+        return _Iterate(x + d, reached, count, ok)
+    exact = _is_exact(model, dual, primal, y, d, s, reached) & ok
 
-    # The step is exact if both proximal maps behave as their slopes said.
-    actual, predicted = model.dual.prox(reached, model.gamma), y + apply(dual.slope, s)
-    rounding = actual if model.dual.exact else reached
-    excess = (_excess(model, actual, predicted, model.w, rounding) / model.gamma).sum(-1, True)
-    if primal is not None:
-        moved = primal.argument + _head(model, d)
-        actual = (moved - model.primal.prox(moved, model.eta)) / model.eta
-        predicted = primal.multiplier + apply(primal.slope, _head(model, d))
-        excess = excess + dot(
-            _excess(model, actual, predicted, model.z, moved / model.eta), model.eta
-        )
-    exact = ~(excess > 0)
-
-    whole = exact | model.curved if k < _WHOLE_STEPS else exact
-    if not finished(whole | done, skip):
-        if k == 0:
+    whole = exact | done
+    if model.curved is not None and (k is None or k < _WHOLE_STEPS):
+        whole = whole | (model.curved if k is not None else model.curved & (count <= _WHOLE_STEPS))
+    if not finished(whole, skip):
+        if not k:
             dual = _dual_side(model, argument)
-            gradient = gradient + times(dual.multiplier - y, model.Jt.mT)
-        t = _search(model, dual, primal, gradient, d, s, whole | done, skip)
-        t = torch.where(whole, 1.0, t)
+            gradient = gradient + J.backward(dual.multiplier - y)
+        t = torch.where(whole, 1.0, _search(model, dual, primal, gradient, d, s, whole, skip))
         d, reached = t * d, torch.addcmul(argument, model.gamma, t * s)
-    return _Iterate(x + d, reached, count), exact | ~ok
+    return _Iterate(x + d, reached, count, exact)
 
 
-def _matrix(model: Model, dual: _Side, primal: _Side | None) -> Tensor:
-    Jt, slope, n = model.Jt, dual.slope, model.v.shape[1]
-    matrix = weighted_gram(Jt, slope) if isinstance(slope, Tensor) else gram(apply(slope, Jt), Jt)
-    matrix += model.H
-    if primal is not None and isinstance(primal.slope, Tensor):
-        diagonal(matrix)[:, :n] += primal.slope
-    elif primal is not None:
-        matrix[:, :n, :n] += apply(primal.slope, identity(model.v)[None])
-    # The first factor outweighs the rounding errors of a semidefinite sum.
-    diagonal(matrix).mul_(1 + 1e-15 * matrix.shape[1] ** 0.5).add_(model.rho)
-    return matrix
-
-
-def _excess(
-    model: Model, actual: Tensor, predicted: Tensor, before: Tensor, rounding: Tensor
+def _is_exact(
+    model: Model,
+    dual: _Linear,
+    primal: _Linear | None,
+    y: Tensor,
+    d: Tensor,
+    s: Tensor,
+    reached: Tensor,
 ) -> Tensor:
-    miss, move = actual - predicted, actual - before
-    excess = miss.square().addcmul(move.square(), model.mismatch, value=-1)
-    return excess.addcmul(rounding, rounding, value=-1e-29)
+    """Whether both proximal maps behave along the step as their slopes said."""
+
+    def excess(actual: Tensor, predicted: Tensor, before: Tensor, rounding: Tensor) -> Tensor:
+        miss = (actual - predicted).square() - model.mismatch * (actual - before).square()
+        return miss.addcmul(rounding, rounding, value=-_ROUNDING)
+
+    actual = model.dual.prox(reached, model.gamma)
+    rounding = actual if model.dual.exact else reached
+    total = (excess(actual, y + apply(dual.slope, s), model.w, rounding) / model.gamma).sum(
+        -1, True
+    )
+    if primal is not None:
+        dv = _head(model, d)
+        moved = primal.argument + dv
+        actual = (moved - model.primal.prox(moved, model.eta)) / model.eta
+        predicted = primal.multiplier + _stiffness(model, primal, dv)
+        total = total + dot(excess(actual, predicted, model.z, moved / model.eta), model.eta)
+    return ~(total > 0)
 
 
 def _search(
     model: Model,
-    dual: _Side,
-    primal: _Side | None,
+    dual: _Linear,
+    primal: _Linear | None,
     gradient: Tensor,
     d: Tensor,
     s: Tensor,
@@ -190,11 +216,11 @@ def _search(
     of the next Newton matrix.
     """
     initial = dot(gradient, d)
-    curvature = dot(torch.addcmul(times(d, model.H), model.rho, d), d)
+    curvature = dot(torch.addcmul(model.matrices.H.forward(d), model.rho, d), d)
     push, dv = model.gamma * s, _head(model, d)
     t = high = torch.ones_like(initial)
     low, descends = torch.zeros_like(initial), initial < 0
-    lower, upper, done = 1e-3 * initial, -0.3 * initial, done | ~descends
+    lower, upper, done = _JUST_SHORT * initial, _JUST_PAST * initial, done | ~descends
     for k in range(_SEARCH_STEPS):
         side = _dual_side(model, torch.addcmul(dual.argument, t, push))
         value = torch.addcmul(initial, t, curvature) + dot(s, side.multiplier - dual.multiplier)
@@ -202,32 +228,31 @@ def _search(
         if primal is not None:
             side = _primal_side(model, torch.addcmul(primal.argument, t, dv))
             value = value + dot(dv, side.multiplier - primal.multiplier)
-            slope = slope + dot(dv, apply(side.slope, dv))
+            slope = slope + dot(dv, _stiffness(model, side, dv))
         short, back = value < lower, value / slope.clamp(min=TINY)
         # A small derivative alone may be a plateau far past the minimum.
-        close = (value <= upper) & (back <= 0.3 * t)
+        close = (value <= upper) & (back <= _NEAR * t)
         done = done | (close & ~short if k else close)
         if finished(done, skip):
             break
         low, high = torch.where(short, t, low), torch.where(short, high, t)
-        guess, middle = t - back, (high * low.maximum(0.01 * high)).sqrt()
+        guess, middle = t - back, (high * low.maximum(_WIDEST_BRACKET * high)).sqrt()
         t = torch.where(done, t, torch.where((guess > low) & (guess < high), guess, middle))
     return torch.where(done | (low == 0), t, low) * descends
 
 
-def _dual_side(model: Model, argument: Tensor) -> _Side:
-    return _Side(argument, *model.dual.linearize(argument, model.gamma))
+def _dual_side(model: Model, argument: Tensor) -> _Linear:
+    return _Linear(argument, *model.dual.linearize(argument, model.gamma))
 
 
-def _primal_side(model: Model, argument: Tensor) -> _Side:
+def _primal_side(model: Model, argument: Tensor) -> _Linear:
     point, slope = model.primal.linearize(argument, model.eta)
-    scale = 1 / model.eta
-    multiplier = (argument - point) * scale
-    if isinstance(slope, Tensor):
-        return _Side(argument, multiplier, (1 - slope * scale) * scale)
-    return _Side(
-        argument, multiplier, lambda rows: apply(scale, rows - apply(slope, apply(scale, rows)))
-    )
+    return _Linear(argument, (argument - point) / model.eta, slope)
+
+
+def _stiffness(model: Model, primal: _Linear, dv: Tensor) -> Tensor:
+    """The Hessian of the envelope of p, times `dv`."""
+    return (dv - apply(primal.slope, dv / model.eta)) / model.eta
 
 
 def _head(model: Model, x: Tensor) -> Tensor:

@@ -2,19 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from numbers import Real
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from .._linalg._slopes import Slope
+
 #: A number, a tensor, an `nn.Parameter`, or the name of an input or param.
 Setting = float | Tensor | str
-
-#: The derivative of `prox(x + step * s)` in `s`, a symmetric matrix per sample: its diagonal,
-#: or a function that multiplies each row of a `(batch, k, length)` tensor by it.
-Slope = Tensor | Callable[[Tensor], Tensor]
 
 
 class Prox(nn.Module, ABC):
@@ -45,8 +42,9 @@ class Prox(nn.Module, ABC):
 class BuiltIn(Prox):
     """A term whose map takes a whole batch, and whose slope is written out for speed.
 
-    In `_map` and `_slope`, `x` and `step` are `(batch, length)`, `step` has been through `_pool`,
-    and each setting broadcasts against `(batch, _setting_length(length))`.
+    In `_map` and `_slope`, `x` and `step` are `(batch, length)`, or `(batch, repeats, length)` for
+    a term that is not separable. `step` has been through `_pool`, and each setting broadcasts
+    against `(..., _setting_length(length))`. A slope covers all the repeats, joined.
     """
 
     #: Whether each entry is mapped alone.
@@ -100,6 +98,10 @@ class BuiltIn(Prox):
     def _pool(self, x: Tensor) -> Tensor:
         """Give entries that must share a step the largest of their values."""
         return x if self._separable else x.amax(-1, keepdim=True).expand_as(x)
+
+    def _layout(self, length: int) -> tuple[int, int]:
+        """How many entries each group of the slope couples, and by how many eigenvectors."""
+        return length, 1
 
     def _is_void(self, *settings: Tensor) -> Tensor | None:
         """Where the settings leave no convex term or an empty set."""

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._base import BuiltIn, Setting, Slope
+from .._linalg._slopes import Slope
+from ._base import BuiltIn, Setting
 
 
 class Free(BuiltIn):

@@ -3,18 +3,23 @@
 import torch
 from torch import Tensor
 
-from ._base import BuiltIn, Setting, Slope
+from .._linalg._slopes import Slope, Spectrum
+from ._base import BuiltIn, Setting
+
+
+def _offset(x: Tensor) -> float:
+    return torch.finfo(x.dtype).tiny ** 0.2
 
 
 def _norm(x: Tensor) -> Tensor:
     """The norm of the last axis, kept off zero so that quotients and derivatives stay finite."""
-    return (x.square().sum(-1, keepdim=True) + torch.finfo(x.dtype).tiny ** 0.4).sqrt()
+    return (x.square().sum(-1, keepdim=True) + _offset(x) ** 2).sqrt()
 
 
-def _scaled(rows: Tensor, unit: Tensor, across: Tensor, along: Tensor) -> Tensor:
-    """Multiply the part of each row that is parallel to `unit` by `along`, the rest by `across`."""
-    unit, across, along = unit[:, None], across[:, None], along[:, None]
-    return across * rows + (along - across) * (rows * unit).sum(-1, keepdim=True) * unit
+def _spectrum(step: Tensor, vectors: Tensor, values: Tensor, across: Tensor) -> Spectrum:
+    """`across` is the eigenvalue, in each group, of all that is orthogonal to its `vectors`."""
+    base = across.expand(-1, -1, vectors.shape[-1]).flatten(1)
+    return Spectrum(step.flatten(1), base, vectors, values.to(step.dtype), across)
 
 
 class L2Ball(BuiltIn):
@@ -29,9 +34,9 @@ class L2Ball(BuiltIn):
         return x * torch.where(outside, torch.where(outside, settings[0], 0.0) / norm, 1.0)
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
-        norm, step = _norm(x), step[:, :1]
-        across, along = step * torch.minimum(settings[0], norm) / norm, step * (norm <= settings[0])
-        return lambda rows: _scaled(rows, x / norm, across, along)
+        norm = _norm(x)
+        across = torch.minimum(settings[0], norm) / norm
+        return _spectrum(step, (x / norm).unsqueeze(2), norm <= settings[0], across)
 
 
 class GroupL2(BuiltIn):
@@ -56,6 +61,9 @@ class GroupL2(BuiltIn):
             raise ValueError(f"GroupL2: size must divide the length {length}, got {self.size}")
         return length // self.size
 
+    def _layout(self, length: int) -> tuple[int, int]:
+        return self.size, 1
+
     def _groups(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, (-1, self.size))
 
@@ -72,9 +80,9 @@ class GroupL2(BuiltIn):
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
         groups = self._groups(x)
-        unit, kept = groups / _norm(groups), self._kept(groups, step, settings[0])
-        across, along = (self._groups(step)[..., :1] * share for share in (kept, kept.sign()))
-        return lambda rows: _scaled(self._groups(rows), unit, across, along).flatten(-2)
+        unit = (groups / _norm(groups)).flatten(1, 2)
+        kept = self._kept(groups, step, settings[0]).flatten(1, 2)
+        return _spectrum(step, unit.unsqueeze(2), kept.sign(), kept)
 
 
 class SecondOrderCone(BuiltIn):
@@ -83,20 +91,20 @@ class SecondOrderCone(BuiltIn):
     def __init__(self) -> None:
         super().__init__()
 
+    def _layout(self, length: int) -> tuple[int, int]:
+        return length, 2
+
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
         height, rest = x[..., :1], x[..., 1:]
         norm = _norm(rest)
-        edge = ((height + norm) / 2).relu()
+        edge = ((height + norm - _offset(x)) / 2).relu()
         return torch.where(norm <= height, x, torch.cat([edge, rest * (edge / norm)], -1))
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
         # The eigenvectors are (1, u), (1, -u) and all that is orthogonal to both.
-        height, norm = x[:, :1], _norm(x[:, 1:])
-        half = torch.full_like(height, 0.5**0.5)
-        unit = half * x[:, 1:] / norm
+        height, norm = x[..., :1], _norm(x[..., 1:])
         across = ((height + norm) / (2 * norm)).clamp(0, 1)
-        rays = torch.stack([torch.cat([half, unit], -1), torch.cat([half, -unit], -1)], 1)
-        extra = torch.cat([height > -norm, height >= norm], -1).to(x.dtype) - across
-        return lambda rows: (
-            step[:, None] * (across[:, None] * rows + (rows @ rays.mT * extra[:, None]) @ rays)
-        )
+        half = torch.full_like(height, 0.5**0.5)
+        unit = half * x[..., 1:] / norm
+        rays = torch.stack([torch.cat([half, unit], -1), torch.cat([half, -unit], -1)], 2)
+        return _spectrum(step, rays, torch.cat([height > -norm, height >= norm], -1), across)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._base import BuiltIn, Setting, Slope
+from .._linalg._slopes import Slope, Spectrum
+from ._base import BuiltIn, Setting
 
 
 class Simplex(BuiltIn):
@@ -28,7 +29,8 @@ class Simplex(BuiltIn):
         return (point - share * (error / torch.where(spread > 0, spread, 1.0))).relu()
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
-        share = (step * point.sign())[:, None]
-        spread = share.sum(-1, keepdim=True)
-        weights = share / torch.where(spread > 0, spread, 1.0)
-        return lambda rows: share * (rows - (rows * weights).sum(-1, keepdim=True))
+        support = point.sign()
+        spread = (step * support).sum(-1, keepdim=True)
+        normal = support * (step / torch.where(spread > 0, spread, 1.0)).sqrt()
+        zero = torch.zeros_like(spread)
+        return Spectrum(step.flatten(1), support.flatten(1), normal.unsqueeze(2), zero, zero + 1)

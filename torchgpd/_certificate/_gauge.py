@@ -1,0 +1,139 @@
+"""The scales of a problem, read from the problem itself, so that no rule depends on its units."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch._batch import Point
+from .._linalg._matrices import Matrices
+from .._linalg._ops import TINY, largest, least_positive, snap
+from .._loop import finished
+
+#: An entry of v that is under this share of the largest is judged in absolute terms.
+SHARE = 1e-4
+#: A solution that is under this share of the problem's length counts as zero.
+_ZERO = 1e-6
+#: Masks can inflate that length, so for this purpose it is capped.
+_LONGEST = 1e6
+#: A length past this is that of a row that has been switched off.
+_SWITCHED_OFF = 1e15
+#: One under this share of the longest is a zero with a rounding error.
+_ROUNDING = 1e-12
+#: The energy that counts as none, in a problem with no cost.
+_NO_COST = 1e-16
+#: Units within this factor of the mean, as a logarithm, are left at 1.
+_LEVEL = 1.4
+_SWEEPS = 4
+#: Far out along a valley, curvature times length dwarfs any gradient. It counts for no more than
+#: this multiple of the forces at the start.
+_CEILING = 1e3
+#: The ratio of the largest force to the least past which the largest may be a mask.
+_LOPSIDED = 1e5
+#: The weight of the guess that a variable's unit is 1, against that of one entry of J.
+_PRIOR = 0.1
+
+
+class Gauge(NamedTuple):
+    #: The relative unit of each variable; None if all are 1.
+    units: Tensor | None
+    #: Columns, in those units: the likely size of v, and a size that counts as zero.
+    length: Tensor
+    zero: Tensor
+    #: The least energy, which is force times length, that the cost puts on any variable.
+    energy: Tensor
+    #: A force on each variable that is negligible. It is zero for those that the cost acts on.
+    force: Tensor
+    #: The most force that curvature times length may stand for, on each variable.
+    ceiling: Tensor
+    #: Whether the cost's forces span many orders of magnitude; None if in no sample.
+    lopsided: Tensor | None
+
+
+def gauge_at(
+    point: Point, units: Tensor | None, curvature: Tensor, rows: Tensor, skip: bool
+) -> Gauge:
+    """`curvature` is the diagonal of |H|, and `rows` the norms of J's rows in `units`."""
+    v, _, first = point
+    force = first.grad_f.abs()
+    if units is not None:
+        v, force, curvature = v / units, force * units, curvature * units.square()
+    # How far away the cost's minimum lies, and the boundaries of the rows.
+    pulled, bounded = _typical(force / curvature), _typical(first.grad_w.abs() / rows)
+    start = largest(v.abs())
+    bounded = torch.where(bounded < _ROUNDING * pulled, pulled, bounded)
+    length, extent = torch.fmin(pulled, bounded), torch.where(pulled > 0, pulled, bounded)
+    length, extent = (torch.fmax(x, start) for x in (length, extent))
+    length, extent = (torch.where(x > 0, x, 1.0) for x in (length, extent))
+
+    own = torch.addcmul(force, curvature, length)
+    energy = (least_positive(own) * length).nan_to_num(_NO_COST, _NO_COST)
+    negligible = torch.where(own > 0, TINY, SHARE * energy / length)
+    ceiling = largest(torch.addcmul(force, curvature, extent))
+    ceiling = torch.where(ceiling > 0, _CEILING * ceiling, torch.inf)
+    if units is not None:
+        negligible, ceiling = negligible / units, ceiling / units
+    zero, lopsided = _ZERO * extent.clamp(max=_LONGEST), is_lopsided(force, curvature * start, skip)
+    return Gauge(units, length, zero, energy, negligible, ceiling, lopsided)
+
+
+def is_lopsided(force: Tensor, stored: Tensor, skip: bool) -> Tensor | None:
+    """`stored` is each variable's curvature times the size of v."""
+    even = largest(force) <= _LOPSIDED * least_positive(force + stored)
+    return None if finished(even, skip) else ~even
+
+
+def _typical(lengths: Tensor) -> Tensor:
+    """The geometric mean of the lengths that mean something; NaN if none does."""
+    lengths = torch.where(lengths < _SWITCHED_OFF, lengths, 0.0)
+    logs = torch.where(lengths > _ROUNDING * largest(lengths), lengths.log(), torch.nan)
+    return logs.nanmean(-1, keepdim=True).exp()
+
+
+def variable_units(matrices: Matrices, skip: bool) -> Tensor | None:
+    """The relative unit of each variable, by geometric scaling (Curtis and Reid, 1972).
+
+    The square roots of the Hessian's diagonal count as one more row of the Jacobian.
+    """
+    roots, J = matrices.curvature.sqrt(), matrices.J.absolute
+    ones = torch.ones_like(roots)
+    # Each row is divided by its sum, which only changes the row's own unit.
+    relative = J.map(
+        lambda x: torch.where(x > _ROUNDING * SHARE, x, 0.0), 1 / (J.forward(ones) + TINY)
+    )
+    present, logs = (
+        relative.map(torch.sign),
+        relative.map(lambda x: torch.where(x > 0, x, 1.0).log()),
+    )
+    curved = (roots > _ROUNDING * SHARE * largest(roots)).to(roots.dtype)
+    root_logs = torch.xlogy(curved, roots)
+    per_row, per_curved = present.forward(ones).clamp(min=1), curved.sum(-1, True).clamp(min=1)
+    all_rows = torch.ones_like(per_row)
+    per_column = present.backward(all_rows) + curved + _PRIOR
+    row_logs, column_logs = logs.forward(ones), logs.backward(all_rows) + root_logs
+
+    def fit(rows: Tensor, extra: Tensor) -> Tensor:
+        explained = present.backward(rows / per_row) + curved * (extra.sum(-1, True) / per_curved)
+        columns = (column_logs - explained) / per_column
+        return columns - columns.mean(-1, keepdim=True)
+
+    columns = fit(row_logs, root_logs)
+    level = largest(columns.abs()) < _LEVEL
+    if finished(level, skip):
+        return None
+    for _ in range(_SWEEPS):
+        columns = fit(row_logs - present.forward(columns), root_logs - curved * columns)
+    return snap(torch.where((columns.abs() > _LEVEL) & ~level, -columns, 0.0).exp())
+
+
+def reach(gauge: Gauge, size: Tensor) -> Tensor:
+    """The largest of the absolute values `size` in their units, kept off zero."""
+    return largest(size if gauge.units is None else size / gauge.units) + gauge.zero
+
+
+def lengths(gauge: Gauge, size: Tensor) -> Tensor:
+    """What an error in each entry of v is compared with, given the absolute values `size`."""
+    floor = largest(size) + gauge.zero
+    if gauge.units is not None:
+        floor = floor.minimum(gauge.units * reach(gauge, size))
+    return size.add(floor, alpha=SHARE)

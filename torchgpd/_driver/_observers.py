@@ -1,0 +1,28 @@
+"""Who wants to hear how solves went. They are listed here so that layers stay free of state."""
+
+import threading
+import weakref
+from typing import Protocol
+
+from ._run import Outcome
+
+
+class Observer(Protocol):
+    def observe(self, layer: object, outcome: Outcome) -> None:
+        """`outcome` holds plain tensors, even under a `torch.func` transform."""
+
+
+_observers: weakref.WeakSet[Observer] = weakref.WeakSet()
+_lock = threading.Lock()
+
+
+def listen(observer: Observer, on: bool) -> None:
+    with _lock:
+        (_observers.add if on else _observers.discard)(observer)
+
+
+def announce(layer: object, outcome: Outcome) -> None:
+    with _lock:
+        observers = list(_observers)
+    for observer in observers:
+        observer.observe(layer, outcome)

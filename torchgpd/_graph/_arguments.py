@@ -1,0 +1,81 @@
+"""The flat list of every tensor that one solve depends on."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from .._torch import version_of, with_values
+from ._respell import is_sparse
+
+
+class Arguments:
+    """Its tensors are on one device, and the real ones have one dtype."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self.dtype, self.device, self.grad = dtype, device, torch.is_grad_enabled()
+        self.tensors: list[Tensor] = []
+        self.batched: list[bool] = []
+        #: The slots of the batched inputs.
+        self.slots: dict[str, int] = {}
+        #: The params, and the inputs that have no batch.
+        self.shared: dict[str, Tensor] = {}
+        #: The captured tensors as they came, which have a say in the dtype and the device.
+        self.sources: list[Tensor] = []
+        #: Keyed by `id`. They hold their tensors, so that no `id` is used twice.
+        self.derived: dict[int, Tensor] = {}
+        self._lifted: dict[int, tuple[Tensor, int, int]] = {}
+
+    def name(self, tensors: Mapping[str, Tensor], batched: bool) -> None:
+        for name, x in tensors.items():
+            if batched:
+                self.slots[name] = self.append(self.cast(x), True)
+            else:
+                x = self.shared[name] = x if is_sparse(x) else self.cast(x)
+                self.derived[id(x)] = x
+
+    def cast(self, x: Tensor) -> Tensor:
+        dtype = self.dtype if x.is_floating_point() else x.dtype
+        if x.dtype == dtype and x.device == self.device and not x.is_inference():
+            return x
+        with torch.set_grad_enabled(self.grad):
+            return x.to(self.device, dtype, copy=True)
+
+    def append(self, x: Tensor, batched: bool) -> int:
+        self.tensors.append(x)
+        self.batched.append(batched)
+        return len(self.tensors) - 1
+
+    def note_source(self, x: Tensor) -> None:
+        if id(x) not in self.derived:
+            self.sources.append(x)
+
+    def lift(self, x: Tensor) -> int:
+        """The slot of a tensor that all samples share."""
+        if id(x) not in self._lifted:
+            self.note_source(x)
+            self._lifted[id(x)] = x, self.append(self.cast(x), False), version_of(x)
+        return self._lifted[id(x)][1]
+
+    def before_write(self) -> None:
+        """Keep the present values of the shared tensors, since one may be about to change."""
+        with torch.set_grad_enabled(self.grad):
+            for _, slot, _ in self._lifted.values():
+                self.tensors[slot] = self.tensors[slot].clone()
+        self._lifted.clear()
+
+    def is_intact(self) -> bool:
+        return all(version_of(x) == version for x, _, version in self._lifted.values())
+
+
+def examples(tensors: Sequence[Tensor], batched: Sequence[bool]) -> list[Tensor]:
+    """Plain tensors of one sample to record with. Call it through `apart`."""
+    found = []
+    for x, has_batch in zip(tensors, batched):
+        plain = None if has_batch else with_values(x)
+        if plain is None:
+            fill = 1 if x.is_floating_point() else 0  # Zero is an index into anything.
+            shape = [int(size) for size in x.shape[has_batch:]]
+            plain = torch.full(shape, fill, dtype=x.dtype, device=x.device)
+        found.append(plain.detach().clone() if plain.is_inference() else plain.detach())
+    return [x.contiguous() for x in found]

@@ -1,0 +1,57 @@
+"""Find the poles of a function, which a step must not jump across.
+
+`1 / v` and `logdet(X)` have values on the far side of their poles, but are convex on one side only.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+
+from ._nodes import downstream, extract, inputs_of, name_of, run, upstream
+from ._signs import is_nonnegative
+
+_OF_MATRICES = ("_linalg_slogdet", "_linalg_det", "linalg_inv_ex", "_linalg_solve_ex")
+#: A matrix counts as symmetric if it is so to this share of its size.
+_SYMMETRIC = 1e-6
+
+
+class Poles:
+    """Tells on which side of each pole a point lies."""
+
+    def __init__(self, graph: Graph) -> None:
+        moving = downstream(graph, inputs_of(graph)[:1])
+        guarded = upstream(node for node in moving if name_of(node) == "where")
+        nodes = [node for node in graph.nodes if node in moving]
+        divisors = [
+            x
+            for x in (_divisor(x) for x in nodes if x not in guarded)
+            if x in moving and not is_nonnegative(x)
+        ]
+        matrices = [x.args[0] for x in nodes if name_of(x) in _OF_MATRICES and x.args[0] in moving]
+        self._count, self.any = len(divisors), bool(divisors or matrices)
+        self._graph = extract(graph, inputs_of(graph), [*divisors, *matrices])
+
+    def sides(self, data: Sequence[Tensor], v: Tensor) -> Tensor:
+        """Flags, none of which may turn false along a step."""
+        values = run(self._graph, v, *data)
+        flags = [side for x in values[: self._count] for side in (x > 0, x < 0)]
+        flags += map(_is_definite, values[self._count :])
+        return torch.cat([x.flatten() for x in flags])
+
+
+def _divisor(node: Node) -> Node | None:
+    name = name_of(node)
+    if name == "div" and isinstance(divisor := node.args[1], Node):
+        # In expm1(z) / z the pole cancels.
+        cancels = isinstance(node.args[0], Node) and divisor in upstream(node.args[:1])
+        return None if cancels else divisor
+    inverts = name == "pow" and isinstance(node.args[1], (int, float)) and node.args[1] < 0
+    return node.args[0] if inverts or name == "reciprocal" else None
+
+
+def _is_definite(matrix: Tensor) -> Tensor:
+    """True too for a matrix that is not symmetric, of which nothing is asked."""
+    skew = (matrix - matrix.mT).abs().sum((-2, -1)) > _SYMMETRIC * matrix.abs().sum((-2, -1))
+    return skew | (torch.linalg.cholesky_ex(matrix).info == 0)

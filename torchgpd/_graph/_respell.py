@@ -1,0 +1,77 @@
+"""Other spellings of the torch calls that fail on a batch, or that fail it for one sample's sake."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._torch import outside_transforms
+
+_PRODUCTS = {"mv", "mm", "matmul", "__matmul__", "_sparse_mm", "spmm"}
+
+
+def is_sparse(x: object) -> bool:
+    return isinstance(x, Tensor) and x.layout != torch.strided
+
+
+def with_sparse(name: str) -> Callable[..., Tensor] | None:
+    """A product with a sparse matrix as a gather and a sum, which `vmap` and autograd can follow."""
+    if name in _PRODUCTS:
+        return _product
+    return {"__rmatmul__": lambda a, b: _product(b, a), "linear": _linear}.get(name)
+
+
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    out = _product(input, weight.t())
+    return out if bias is None else out + bias
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if not is_sparse(left):
+        rows = left.reshape(-1, left.shape[-1]) if left.ndim > 1 else left
+        return _product(right.t(), rows.t()).t().reshape(*left.shape[:-1], right.shape[1])
+    height, width = left.shape
+    if right.ndim > 2 or right.shape[0] != width:
+        raise RuntimeError(
+            f"a sparse {height} x {width} matrix met a factor of shape {right.shape}"
+        )
+    with outside_transforms():
+        entries = left.to_sparse_coo().coalesce()
+        (rows, columns), values = entries.indices(), entries.values()
+    terms = (values[:, None] if right.ndim == 2 else values) * right.index_select(0, columns)
+    return terms.new_zeros(height, *right.shape[1:]).index_add(0, rows, terms)
+
+
+def _one_hot(input: Tensor, num_classes: int = -1) -> Tensor:
+    if num_classes < 0:
+        raise RuntimeError("one_hot needs num_classes under vmap")
+    return input.new_zeros(*input.shape, num_classes).scatter(-1, input[..., None], 1)
+
+
+def _undefined_where(info: Tensor, x: Tensor) -> Tensor:
+    """NaN, in the value and in its derivatives, for each matrix whose factorisation failed."""
+    factor = torch.where(info == 0, 1.0, torch.nan)
+    return x * factor.reshape(info.shape + (1,) * (x.ndim - info.ndim))
+
+
+def _cholesky(input: Tensor, upper: bool = False) -> Tensor:
+    factor, info = torch.linalg.cholesky_ex(input, upper=upper)
+    return _undefined_where(info, factor)
+
+
+def _inverse(A: Tensor) -> Tensor:
+    inverse, info = torch.linalg.inv_ex(A)
+    return _undefined_where(info, inverse)
+
+
+def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
+    return torch.linalg.solve_ex(A, B, left=left)[0]  # A singular matrix gives infinity or NaN.
+
+
+RESPELT: dict[str, Callable[..., Any]] = {
+    "one_hot": _one_hot,
+    **dict.fromkeys(("cholesky", "linalg_cholesky"), _cholesky),
+    **dict.fromkeys(("inverse", "linalg_inv"), _inverse),
+    "linalg_solve": _solve,
+}

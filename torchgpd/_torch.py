@@ -1,0 +1,123 @@
+"""Every private part of torch that the package uses. Look here first when a new torch breaks it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+from torch.utils import _python_dispatch, _pytree
+
+DispatchMode = _python_dispatch.TorchDispatchMode
+tree_map, tree_leaves = _pytree.tree_map, _pytree.tree_leaves
+#: The depth of the `torch.func` transform that wraps a tensor; -1 for a plain one.
+level_of = _functorch.maybe_get_level
+in_transform = torch._C._are_functorch_transforms_active
+_CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
+
+
+def in_vmap() -> bool:
+    stack = _functorch.get_interpreter_stack() or ()
+    return any(level.key() == _functorch.TransformType.Vmap for level in stack)
+
+
+def over_legacy_vmap(rule: Callable[..., tuple]) -> Callable[..., tuple]:
+    """Let an autograd rule take the batches of `is_grads_batched=True` and of `vectorize=True`.
+
+    Those come from an older vmap, which knows nothing of custom functions.
+    """
+
+    def is_legacy(x: object) -> bool:
+        return isinstance(x, Tensor) and _functorch.is_legacy_batchedtensor(x)
+
+    @functools.wraps(rule)
+    def batched_rule(ctx: Any, *given: Any) -> tuple:
+        if not any(map(is_legacy, given)):
+            return rule(ctx, *given)
+        torch._C._vmapmode_increment_nesting()
+        level = torch._C._vmapmode_decrement_nesting()
+        plain = {
+            i: torch._remove_batch_dim(x, level, 0, 0) for i, x in enumerate(given) if is_legacy(x)
+        }
+        count = len(next(iter(plain.values())))
+        results = [
+            rule(ctx, *(plain[i][k] if i in plain else x for i, x in enumerate(given)))
+            for k in range(count)
+        ]
+        return tuple(
+            None if column[0] is None else torch._add_batch_dim(torch.stack(column), 0, level)
+            for column in zip(*results)
+        )
+
+    return batched_rule
+
+
+def outside_transforms() -> AbstractContextManager:
+    return torch._C._DisableFuncTorch()
+
+
+def schema_of(op: Any) -> Any:
+    """The signature of an ATen operation, or None for any other callable."""
+    return getattr(op, "_schema", None)
+
+
+def version_of(tensor: Tensor) -> int:
+    """How often the tensor has been written to."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def with_values(tensor: Tensor) -> Tensor | None:
+    """The plain tensor under any transforms, or None if it has no single value to read."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if not _functorch.is_gradtrackingtensor(tensor):
+            return None
+        tensor = _functorch.get_unwrapped(tensor)
+    return None if type(tensor) not in (Tensor, torch.nn.Parameter) and is_fake(tensor) else tensor
+
+
+def is_zero_tensor(tensor: Tensor) -> bool:
+    """Whether this is autograd's stand-in for zeros, which cannot be written to."""
+    return tensor._is_zerotensor()
+
+
+def replica(module: torch.nn.Module, swaps: dict[int, Tensor]) -> torch.nn.Module:
+    """A module like this one, with tensors swapped by `id`. The original is never touched."""
+    if isinstance(module, torch.jit.ScriptModule):
+        twin = module.__copy__()
+        for name, x in (*module._parameters.items(), *module._buffers.items()):
+            setattr(twin, name, swaps.get(id(x), x))
+        for name, child in module._modules.items():
+            assert child is not None
+            twin._modules[name] = replica(child, swaps)
+        return twin
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module))
+    for kind in ("_parameters", "_buffers"):
+        vars(twin)[kind] = {name: swaps.get(id(x), x) for name, x in vars(module)[kind].items()}
+    vars(twin)["_modules"] = {
+        name: None if child is None else replica(child, swaps)
+        for name, child in module._modules.items()
+    }
+    return twin
+
+
+@contextmanager
+def outside_checkpointing() -> Iterator[None]:
+    """Hide work from activation checkpointing and from other hooks on saved tensors.
+
+    `torch.func` refuses to run under those hooks, and the selective kind of checkpointing would
+    keep every small product of a solve.
+    """
+    autograd = torch._C._autograd
+    with ExitStack() as stack:
+        top = getattr(autograd, "_top_saved_tensors_default_hooks", None)  # Since torch 2.8.
+        while top and (hooks := top(True)):
+            autograd._pop_saved_tensors_default_hooks()
+            stack.callback(autograd._push_saved_tensors_default_hooks, *hooks)
+        modes = _python_dispatch._get_current_dispatch_mode_stack()
+        if any(type(mode).__name__ in _CHECKPOINT_MODES for mode in modes):
+            stack.enter_context(_python_dispatch._disable_current_modes())
+        yield
