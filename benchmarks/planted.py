@@ -35,6 +35,12 @@ def _cone(p: Tensor, _: Tensor) -> Tensor:
     return torch.where(norm <= height, p, edge)
 
 
+def _definite(p: Tensor, _: Tensor) -> Tensor:
+    order = round(len(p) ** 0.5)
+    values, vectors = torch.linalg.eigh((p.view(order, order) + p.view(order, order).T) / 2)
+    return (vectors * values.relu() @ vectors.T).flatten()
+
+
 def _groups(p: Tensor, weight: Tensor) -> Tensor:
     groups = p.view(-1, 3)
     return (groups * (1 - weight / groups.norm(dim=1, keepdim=True)).relu()).flatten()
@@ -64,6 +70,7 @@ TERMS = {
     "simplex": Term(lambda low, s: prox.Simplex(s), _simplex, masks=True),
     "ball": Term(lambda low, s: prox.L2Ball(s), lambda p, s: p * (s / p.norm()).clamp(max=1)),
     "cone": Term(lambda low, s: prox.SecondOrderCone(), _cone),
+    "semidefinite": Term(lambda low, s: prox.Semidefinite(), _definite),
     "groups": Term(lambda low, s: prox.GroupL2(s, 3), _groups, weighs=True),
 }
 HARDSHIPS = (

@@ -79,6 +79,8 @@ OPERATIONS = [
     lambda x, c: x + torch.tensor([c["number"], 0, 1, 2, 3, 4]) + torch.arange(6) * x,
     lambda x, c: c["sparse"] @ x + x @ c["sparse"],
     written,
+    lambda x, c: written(x * c["a"], c),
+    lambda x, c: torch.diagonal_scatter(c["M"], (x * c["a"]).exp()).sum(0),
     frozen,
 ]
 

@@ -20,6 +20,7 @@ from torchgpd.prox import (
     NonNegative,
     Prox,
     SecondOrderCone,
+    Semidefinite,
     Simplex,
 )
 
@@ -52,6 +53,10 @@ TERMS = {
     "simplex": (Simplex("s"), lambda x, s: (0, [x >= 0, cp.sum(x) == s])),
     "ball": (L2Ball("s"), lambda x, s: (0, [cp.norm(x) <= s])),
     "cone": (SecondOrderCone(), lambda x, s: (0, [cone(x)])),
+    "semidefinite": (
+        Blocks((Semidefinite(), 4), (Free(), 2)),
+        lambda x, s: (0, [x[1] == x[2], cone(cp.hstack([x[0] + x[3], x[0] - x[3], 2 * x[1]]))]),
+    ),
     "l1": (L1("s"), lambda x, s: (s * cp.norm1(x), [])),
     "groups": (GroupL2("s", 3), lambda x, s: (s * (cp.norm(x[:3]) + cp.norm(x[3:])), [])),
     "blocks": (

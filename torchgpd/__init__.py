@@ -2,6 +2,7 @@
 
 from . import prox
 from ._check import check
+from ._convex import ConvexProblem
 from ._failure import ConvergenceError, ConvergenceWarning
 from ._layer import GPDCMLayer
 from ._problem import SaddleProblem
@@ -10,6 +11,7 @@ from ._solution import Solution, Status
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "ConvexProblem",
     "GPDCMLayer",
     "SaddleProblem",
     "Solution",

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ._batch._batch import Batch
+from ._batch._batch import Batch, Structure
 from ._batch._bind import Start, bind, home_device
 from ._batch._term import Term
 from ._driver._start import starting_point
-from ._failure import first_few
+from ._failure import first_few, name_kinks, role_name
 from ._modes import full_precision
 from ._problem import SaddleProblem
 
@@ -38,12 +38,28 @@ def check(
     if not isinstance(problem, SaddleProblem):
         raise TypeError(f"problem must be a SaddleProblem, got {type(problem).__name__}")
     with torch.no_grad(), full_precision(home_device(problem, [*inputs, *named_inputs.values()])):
-        call = bind(problem, inputs, named_inputs, start)
+        call = bind(problem, inputs, named_inputs, start, lift=False)
         if not len(call.v0):
             return []
         tensors = [x.detach() for x in call.tensors]
         batch = Batch.of(call.structure, tensors, call.batched, len(call.v0))
-        return list(_findings(batch, call.v0, call.w0))
+        findings = list(_findings(batch, call.v0, call.w0))
+    return _with_kinks(findings, call.structure)
+
+
+def _with_kinks(findings: list[str], structure: Structure) -> list[str]:
+    """Name the kinks that may be behind a finding, and those that cannot be lifted."""
+    lifted = name_kinks(structure, "lifted")
+    hint = f" It may be that {lifted} has a weight of the wrong sign." if lifted else ""
+    lone, kept = name_kinks(structure, "lone"), name_kinks(structure, "kept")
+    hint += f" Look at {kept}." if kept else ""
+    findings = [x + hint if "convex" in x else x for x in findings]
+    if lone and not any("convex" in x for x in findings):
+        findings.append(
+            f"The kink of {lone} is not convex where it stands, or is of a kind that cannot be "
+            "rewritten. A sample whose solution it touches will not converge."
+        )
+    return findings
 
 
 def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
@@ -58,17 +74,17 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
         if bent.any():
             yield (
-                f"{name} is not convex in {variable} (sample {int(bent.byte().argmax())}): at a "
+                f"{role_name(batch.structure, name)} is not convex in {variable} (sample {int(bent.byte().argmax())}): at a "
                 "midpoint it lies above its chord. Look for a wrong sign or a product of unknowns."
             )
     if (rows := concave[:, 2:] & positive).any():
         yield (
-            f"phi is not convex in {_rows(rows)}: at a midpoint it lies above its chord. Write "
+            f"{role_name(batch.structure, 'phi')} is not convex in {_rows(rows, batch.structure)}: at a midpoint it lies above its chord. Write "
             "each constraint as convex <= 0; a concave row may need its sign turned."
         )
     if (rows := convex[:, 2:] & negative).any():
         yield (
-            f"phi is nonlinear in {_rows(rows)}, where `dual` lets the multiplier go negative, "
+            f"{role_name(batch.structure, 'phi')} is nonlinear in {_rows(rows, batch.structure)}, where `dual` lets the multiplier go negative, "
             "which makes the problem non-convex. Use NonNegative there, or keep such rows affine: "
             "a nonlinear equality is not a convex constraint."
         )
@@ -107,7 +123,11 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
     return concave, convex, negative, positive
 
 
-def _rows(flags: Tensor) -> str:
+def _rows(flags: Tensor, structure: Structure) -> str:
+    if entries := structure.declared.entries:
+        parts = flags.split([entry.rows for entry in entries], -1)
+        listed = first_few([repr(entry.name) for entry, part in zip(entries, parts) if part.any()])
+        return f"{listed} (sample {int(flags.any(1).byte().argmax())})"
     rows = flags.any(0).nonzero()[:, 0].tolist()
     listed = first_few(rows)
     return f"row{'s' * (len(rows) > 1)} {listed} (sample {int(flags.any(1).byte().argmax())})"

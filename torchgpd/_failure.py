@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ._batch._batch import Structure
 from ._driver._plan import Plan
 from ._driver._run import Outcome
 from ._solution import Status
@@ -37,9 +38,15 @@ def report(outcome: Outcome, plan: Plan) -> None:
             f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a "
             f"residual of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. "
             f"The values and gradients are approximate. {remedies}. "
-            "If that fails, move any kink (abs, relu, max) from f and phi into `primal` or `dual`, "
-            "and look for non-convexity with torchgpd.check."
+            "If that fails, look for non-convexity with torchgpd.check."
         )
+        if kept := name_kinks(plan.structure, "kept"):
+            lines.append(
+                f"The kink of {kept} was left as written: it is not convex where it stands, or is "
+                "of a kind that cannot be rewritten. An answer on it or past it cannot be trusted."
+            )
+        if lifted := name_kinks(plan.structure, "lifted"):
+            lines.append(f"Check too that no weight or multiplier of {lifted} has the wrong sign.")
     if (diverging := status == Status.DIVERGING).any():
         lines.append(
             f"{_which(diverging, plan)} diverging: likely infeasible or unbounded. The values are "
@@ -65,6 +72,17 @@ def report_gradient(ok: Tensor, plan: Plan) -> None:
             "method='curvature', or a quadratic term in the cost.",
             plan,
         )
+
+
+def role_name(structure: Structure, role: str) -> str:
+    """What the user calls f, phi or g."""
+    is_convex = structure.declared.entries is not None
+    return {"f": "cost", "phi": "constraints"}[role] if is_convex else role
+
+
+def name_kinks(structure: Structure, kind: str) -> str:
+    kinks = structure.form.extension.kinks(kind)
+    return first_few(list({f"{x.name} in {role_name(structure, role)}": 0 for role, x in kinks}))
 
 
 def first_few(items: Sequence[object]) -> str:

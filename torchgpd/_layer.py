@@ -1,8 +1,8 @@
 """The layer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,9 @@ from ._driver._plan import Plan
 from ._methods import choose_method
 from ._modes import full_precision, is_autocasting
 from ._options import Options
+from ._present import present
 from ._problem import SaddleProblem
-from ._solution import History, Solution
+from ._solution import Solution
 
 
 class GPDCMLayer(nn.Module):
@@ -96,9 +97,16 @@ class GPDCMLayer(nn.Module):
 
     def forward(
         self, /, *inputs: Tensor, start: Start | None = None, **named_inputs: Tensor
-    ) -> Tensor:
-        """Return `v`. Positional inputs follow the order of the problem's `inputs`."""
-        return self._solve(inputs, named_inputs, start, False).v
+    ) -> Any:
+        """Return `v`, or a `ConvexProblem`'s variables: a tensor for one, a tuple for several.
+
+        Positional inputs follow the order of the problem's `inputs`.
+        """
+        solution = self._solve(inputs, named_inputs, start, False)
+        if solution.variables is None:
+            return solution.v
+        first, *rest = solution.variables.values()
+        return (first, *rest) if rest else first
 
     def solve(
         self,
@@ -111,7 +119,8 @@ class GPDCMLayer(nn.Module):
         """Return `v`, `w` and how the solve went.
 
         Args:
-            start: A warm start `(v0, w0)`, which broadcasts like an input. Either may be `None`.
+            start: A warm start: a `Solution`, or a pair `(v0, w0)` of which either may be `None`.
+                It broadcasts like an input.
                 The default is the point of V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
@@ -139,10 +148,8 @@ class GPDCMLayer(nn.Module):
             method = choose_method(options, call.structure)
             plan = Plan(call.structure, call.batched, options, method, call.shape, history, self)
             outputs = _run(plan, call) if len(call.v0) else _empty(plan, call)
-            solution = _solution(
-                outputs, call.shape, call.structure.dtype if casting else call.dtype
-            )
-        return solution
+            dtype = call.structure.dtype if casting else call.dtype
+            return present(self.problem, call.structure.declared, outputs, call.shape, dtype)
 
 
 def _run(plan: Plan, call: Call) -> Sequence[Tensor]:
@@ -165,24 +172,3 @@ def _empty(plan: Plan, call: Call) -> Sequence[Tensor]:
     v, w, residual = call.v0 + zero, call.w0 + zero, call.v0[:, :1].detach()
     history = [x.new_zeros(0, 0, x.shape[1]) for x in (v, w, residual) if plan.history]
     return v, w, residual.long(), residual, residual.long(), *history
-
-
-def _solution(outputs: Sequence[Tensor], shape: tuple[int, ...], dtype: torch.dtype) -> Solution:
-    v, w, status, residual, iterations, *records = outputs
-    wide = torch.promote_types(dtype, torch.float32)
-
-    def vectors(x: Tensor, dtype: torch.dtype = dtype) -> Tensor:
-        return x.to(dtype, copy=True).reshape(*shape, *x.shape[1:])
-
-    def steps(x: Tensor, dtype: torch.dtype = dtype) -> Tensor:
-        return vectors(x, dtype).movedim(-2, 0)
-
-    history = None
-    if records:
-        taken = torch.arange(1, records[0].shape[1] + 1, device=v.device)
-        live = ((taken <= iterations) | (taken == 1))[..., None]
-        vs, ws, residuals = records
-        mean_v, mean_w = (steps((x * live).cumsum(1) / live.cumsum(1)) for x in (vs, ws))
-        history = History(steps(vs), steps(ws), steps(residuals, wide)[..., 0], mean_v, mean_w)
-    status, residual, iterations = (x.view(shape) for x in (status, residual.to(wide), iterations))
-    return Solution(vectors(v), vectors(w), status, residual, iterations, history)

@@ -18,15 +18,15 @@ _CALL_OPTIONS = ("start", "history")
 class SaddleProblem(nn.Module):
     r"""The problem :math:`\min_{v \in V} \max_{w \in W} f(v) + \langle w, \phi(v) \rangle - g(w)`.
 
-    `phi`, `f` and `g` are plain torch code for one sample. The first argument of each is its
+    `phi`, `f` and `g` are plain torch code for one sample, and may have kinks. The first argument of each is its
     variable; the others are filled by name from `inputs` and `params`. Any of them may be an
     `nn.Module`, which becomes a submodule.
 
     Args:
         phi: The convex coupling, from `(n,)` to `(m,)`.
         n: The length of `v`.
-        f: The smooth convex cost of `v`, a scalar. Zero when left out.
-        g: The smooth convex cost of `w`, a scalar. Zero when left out.
+        f: The convex cost of `v`, a scalar. Zero when left out.
+        g: The convex cost of `w`, a scalar. Zero when left out.
         primal: The set `V`, or a non-smooth term of `v`.
         dual: The set `W`, or a non-smooth term of `w`.
         inputs: For each tensor given at a call, the shape of one sample.
@@ -61,15 +61,7 @@ class SaddleProblem(nn.Module):
         if n < 1:
             raise ValueError(f"n must be at least 1, got {n}")
         self.n: int = int(n)
-        self.inputs: dict[str, tuple[int, ...]] = {
-            name: _shape(name, shape) for name, shape in _items("inputs", inputs)
-        }
-        self.params: _Params = _Params(dict(_items("params", params)))
-        for name in self.inputs:
-            if name in self.params:
-                raise ValueError(f"{name!r} must be in either inputs or params, got it in both")
-            if name in _CALL_OPTIONS:
-                raise ValueError(f"inputs: the name {name!r} is an option of the call; use another")
+        self._declare(inputs, params)
         self.phi: Function = phi
         self.f: Function | None = f
         self.g: Function | None = g
@@ -84,14 +76,30 @@ class SaddleProblem(nn.Module):
     def extra_repr(self) -> str:
         return f"n={self.n}, inputs={self.inputs}"
 
+    def _declare(
+        self, inputs: Mapping[str, Sequence[int]] | None, params: Mapping[str, Tensor] | None
+    ) -> None:
+        self.inputs: dict[str, tuple[int, ...]] = {
+            name: checked_shape("inputs", name, shape)
+            for name, shape in checked_items("inputs", inputs)
+        }
+        self.params: _Params = _Params(dict(checked_items("params", params)))
+        for name in self.inputs:
+            if name in self.params:
+                raise ValueError(f"{name!r} must be in either inputs or params, got it in both")
+            if name in _CALL_OPTIONS:
+                raise ValueError(f"inputs: the name {name!r} is an option of the call; use another")
+
+    def _names(self, leading: int) -> dict[str, list[str]]:
+        """What may be named by a function that first takes `leading` arguments."""
+        return {"inputs": list(self.inputs), "params": list(self.params)}
+
     def _arguments_of(self, role: str, function: object, leading: int = 1) -> list[str]:
         """The inputs and params that `function` names after its `leading` arguments."""
         if not callable(function):
             raise TypeError(f"{role} must be a function or a module, got {type(function).__name__}")
         target = function.forward if isinstance(function, nn.Module) else function
-        try:
-            parameters = list(inspect.signature(target).parameters.values())
-        except (TypeError, ValueError):  # A built-in such as torch.exp.
+        if (parameters := _parameters(target)) is None:
             return []
         positional = [p for p in parameters if p.kind < p.KEYWORD_ONLY]
         if len(positional) < leading and all(p.kind != p.VAR_POSITIONAL for p in positional):
@@ -99,14 +107,14 @@ class SaddleProblem(nn.Module):
                 f"{role} must take {'its variable' if leading == 1 else 'x and step'} first, "
                 f"got the signature {inspect.signature(target)}"
             )
-        names = []
+        names, known = [], self._names(leading).values()
         for p in parameters[leading:]:
             if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
                 continue
-            if p.name in self.inputs or p.name in self.params:
+            if any(p.name in kind for kind in known):
                 names.append(p.name)
             elif p.default is p.empty:
-                raise self._unknown(role, p.name)
+                raise self._unknown(role, p.name, leading)
         return names
 
     def _check_term(self, role: str, term: object) -> None:
@@ -123,11 +131,16 @@ class SaddleProblem(nn.Module):
         else:
             self._arguments_of(f"{role}.prox", term.prox, leading=2)
 
-    def _unknown(self, role: str, name: str) -> ValueError:
-        return ValueError(
-            f"{role} names {name!r}, which must be in inputs {list(self.inputs)} "
-            f"or in params {list(self.params)}"
-        )
+    def _unknown(self, role: str, name: str, leading: int = 1) -> ValueError:
+        places = " or in ".join(f"{kind} {names}" for kind, names in self._names(leading).items())
+        return ValueError(f"{role} names {name!r}, which must be in {places}")
+
+
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter] | None:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # A built-in such as torch.exp.
+        return None
 
 
 def is_built_in(term: Prox) -> bool:
@@ -167,7 +180,7 @@ class _Params(nn.Module):
         return ", ".join(f"{name}={tuple(self[name].shape)}" for name in self)
 
 
-def _items(role: str, mapping: object) -> list:
+def checked_items(role: str, mapping: object) -> list:
     if mapping is None:
         return []
     if not isinstance(mapping, (Mapping, nn.ParameterDict)):
@@ -178,11 +191,11 @@ def _items(role: str, mapping: object) -> list:
     return list(mapping.items())
 
 
-def _shape(name: str, shape: object) -> tuple[int, ...]:
+def checked_shape(role: str, name: str, shape: object) -> tuple[int, ...]:
     if not isinstance(shape, (tuple, list)) or not all(
         isinstance(size, Integral) and int(size) >= 0 for size in shape
     ):
         raise TypeError(
-            f"inputs[{name!r}] must be the shape of one sample, such as (10,) or (), got {shape!r}"
+            f"{role}[{name!r}] must be the shape of one sample, such as (10,) or (), got {shape!r}"
         )
     return tuple(map(int, shape))

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from torch import Tensor
@@ -53,6 +53,9 @@ class Solution:
         residual: `(*batch,)`, the scaled optimality residual.
         iterations: `(*batch,)`, the steps taken.
         history: Present if the solve asked for it.
+        variables: For a `ConvexProblem`, each variable by name, `(*batch, *shape)`.
+        multipliers: Likewise each constraint's, by name or position, in its comparison's shape.
+        violation: `(*batch, m)`, the shift of each row that made a relaxed sample feasible.
     """
 
     v: Tensor
@@ -61,6 +64,11 @@ class Solution:
     residual: Tensor
     iterations: Tensor
     history: History | None = None
+    variables: dict[str, Tensor] | None = None
+    multipliers: dict[str | int, Tensor] | None = None
+    violation: Tensor | None = None
+    #: v and w with what the solver added to them, for a warm start.
+    _whole: tuple[Tensor, Tensor] | None = field(default=None, repr=False, compare=False)
 
     @property
     def converged(self) -> Tensor:

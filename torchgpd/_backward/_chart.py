@@ -4,7 +4,7 @@ Any positive steps give the same fixed point. They are chosen so that the adjoin
 scaled, entry by entry, whatever the units and however large the forces that bounds hold at rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Point
 from .._batch._term import Term
+from .._lift._rewrite import Piece
 from .._linalg._matrices import Matrices, temper
 from .._linalg._ops import EPS, largest
 
@@ -19,12 +20,16 @@ from .._linalg._ops import EPS, largest
 _SHARE = 1e-3
 #: A force stiffens an entry that has curvature by no more than this factor.
 _STIFFEST = 1e4
+#: One that has none is taken to bear at least this share of the largest energy.
+_IDLE = 1e-6
 #: Ties are seen to the backward error of the answer, within this range,
 _NEAR = (1e-13, 1e-5)
 #: and to this rounding error of the distance that the cost pulls v.
 _ROUNDING = 50 * EPS
 #: A second difference of this share of its step shows a kink.
 _BEND = 0.2
+#: How far past a tie a lifted kink leans, in multiples of how well ties are seen.
+_LEAN = 10
 
 
 class Chart(NamedTuple):
@@ -60,8 +65,11 @@ def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor,
         point.v.abs(),
     )
     forces = point.first.grad_f.abs() + matrices.J.absolute.backward(point.w.abs())
-    stiffness = (forces / size.add(largest(size), alpha=_SHARE)).nan_to_num(0, 0, 0)
-    stiffness = H + torch.where(H > 0, stiffness.minimum(_STIFFEST * H), stiffness)
+    length = size.add(largest(size), alpha=_SHARE)
+    stiffness = (forces / length).nan_to_num(0, 0, 0)
+    # The forces on an entry with no curvature may be rounding errors.
+    least = _IDLE * largest((H + stiffness) * length.square()) / length.square()
+    stiffness = torch.where(H > 0, H + stiffness.minimum(_STIFFEST * H), stiffness.fmax(least))
 
     def steps(term: Term, stiffness: Tensor) -> Tensor:
         stiffness = term.pool(stiffness)
@@ -97,8 +105,30 @@ def chart_at(
         torch.addcmul(v, v_step, first.grad_v, value=-1),
         torch.addcmul(w, w_step, first.grad_w),
     )
-    v_shift = _toward_steeper(batch.primal, v_in, v_step, torch.addcmul(v_near, near, pulled), -1)
-    return Chart(v_step, w_step, v_shift, _toward_steeper(batch.dual, w_in, w_step, w_near, 1))
+    v_near, extension = torch.addcmul(v_near, near, pulled), batch.structure.form.extension
+    v_shift = _leaning(
+        batch.primal,
+        extension.primal,
+        _toward_steeper(batch.primal, v_in, v_step, v_near, -1),
+        v_near,
+    )
+    w_shift = _leaning(
+        batch.dual, extension.dual, _toward_steeper(batch.dual, w_in, w_step, w_near, 1), w_near
+    )
+    return Chart(v_step, w_step, v_shift, w_shift)
+
+
+def _leaning(term: Term, pieces: Sequence[Piece], shift: Tensor, near: Tensor) -> Tensor:
+    """Put a tie between a kink and its variable on the side on which the variable is free."""
+    if all(piece.lean is None for piece in pieces):
+        return shift
+    lengths = [piece.count * piece.length for piece in pieces]
+    own, *parts = shift.split([shift.shape[1] - sum(lengths), *lengths], -1)
+    _, *sizes = term.pool(near).split([own.shape[1], *lengths], -1)
+    for i, piece in enumerate(pieces):
+        if piece.lean is not None:
+            parts[i] = _LEAN * sizes[i] * piece.lean.repeat(piece.count)
+    return torch.cat([own, *parts], -1)
 
 
 def _toward_steeper(term: Term, x: Tensor, step: Tensor, near: Tensor, sign: int) -> Tensor:

@@ -12,6 +12,7 @@ from .._graph._nodes import REAL
 from .._linalg._dense import Dense, DenseMatrices
 from .._linalg._matrices import Matrices
 from ._data import Data
+from ._declared import Declared
 from ._form import Form
 from ._term import Block, Term
 
@@ -48,6 +49,9 @@ class Structure:
     dual: Sequence[Block]
     n: int
     m: int
+    declared: Declared
+    #: The shapes that the user's v is made of, as far as they are known.
+    shapes: Sequence[tuple[int, ...]]
     #: The dtype of the data as it came, which sets the default tolerance.
     dtype: torch.dtype
     device: torch.device

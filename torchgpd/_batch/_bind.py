@@ -14,10 +14,11 @@ from .._graph._capture import Failure
 from .._graph._nodes import REAL
 from .._graph._respell import is_sparse
 from .._problem import SaddleProblem
-from ._batch import Structure
+from .._solution import Solution
+from ._batch import Batch, Structure
 from ._structure import structure_of
 
-Start = tuple[Tensor | None, Tensor | None]
+Start = tuple[Tensor | None, Tensor | None] | Solution
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def bind(
     positional: Sequence[Tensor],
     named: Mapping[str, Tensor],
     start: Start | None = None,
+    lift: bool = True,
 ) -> Call:
     inputs = _match(problem, positional, named)
     v0, w0 = _check_start(start)
@@ -69,7 +71,7 @@ def bind(
         arguments = Arguments(dtype, device)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
-        return structure_of(problem, arguments), arguments
+        return structure_of(problem, arguments, size, lift), arguments
 
     for _ in range(2):
         dtype, device = found
@@ -93,12 +95,34 @@ def bind(
         _leading(name, x, (length,))
         return x.to(device, REAL).expand(*shape, length).reshape(size, length).clone()
 
-    v0, w0 = flat("start[0]", v0, structure.n), flat("start[1]", w0, structure.m)
-    tensors = arguments.tensors
-    if arguments.dtype != REAL:
-        tensors = [x.to(REAL) if x.is_floating_point() else x for x in tensors]
-    kept = _promoted(inputs.values()) or found[0]
-    return Call(structure, tensors, arguments.batched, v0, w0, shape, kept)
+    declared, tensors, batched = structure.declared, arguments.tensors, arguments.batched
+    if not starts:
+        pair = flat("", None, structure.n), flat("", None, structure.m)
+    else:
+        pair = (
+            flat("start[0]", v0, declared.n),
+            declared.rows_from(flat("start[1]", w0, declared.m)),
+        )
+        if (whole := _whole_start(start, structure)) is not None:
+            whole = flat("start", whole[0], structure.n), flat("start", whole[1], structure.m)
+            w = (
+                whole[1]
+                if declared.has_matrices
+                else torch.cat([pair[1], whole[1][:, declared.m :]], -1)
+            )
+            pair = torch.cat([pair[0], whole[0][:, declared.n :]], -1), w
+        elif (structure.n, structure.m) != (declared.n, declared.rows):
+            data = Batch.of(structure, tensors, batched, size, differentiable=True).data
+            pair = tuple(data.map("completed", structure.form.extension.completed, *pair))  # type: ignore[assignment]
+    return Call(structure, tensors, batched, *pair, shape, _promoted(inputs.values()) or found[0])
+
+
+def _whole_start(start: object, structure: Structure) -> tuple[Tensor, Tensor] | None:
+    """What a solution remembers of the variables and rows that were added, if that fits."""
+    if not isinstance(start, Solution) or (whole := start._whole) is None:
+        return None
+    shapes = (*start.v.shape[:-1], structure.n), (*start.w.shape[:-1], structure.m)
+    return whole if (whole[0].shape, whole[1].shape) == shapes else None
 
 
 def _require_float64(device: torch.device) -> None:
@@ -136,7 +160,9 @@ def _match(
     return {name: inputs[name] for name in expected}
 
 
-def _check_start(start: object) -> Start:
+def _check_start(start: object) -> tuple[Tensor | None, Tensor | None]:
+    if isinstance(start, Solution):
+        return start.v, start.w
     if start is None:
         return None, None
     if not (
@@ -145,7 +171,7 @@ def _check_start(start: object) -> Start:
         and all(x is None or isinstance(x, Tensor) for x in start)
     ):
         got = [type(x).__name__ for x in start] if isinstance(start, (tuple, list)) else type(start)
-        raise TypeError(f"start must be a pair of tensors (v0, w0), got {got}")
+        raise TypeError(f"start must be a pair of tensors (v0, w0) or a Solution, got {got}")
     return start[0], start[1]
 
 

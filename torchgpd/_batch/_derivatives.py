@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.func import vjp, vmap
 from torch.fx import Graph
 
-from .._graph._domain import Poles
+from .._graph._domain import Poles, factorizes
 from .._graph._nodes import downstream, inputs_of, run
 from .._linalg._matrices import temper
 from .._linalg._ops import TINY, diagonal, identity
@@ -48,6 +48,7 @@ class Smooth:
         moving = (x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1]))
         #: The most entries in any intermediate result of one sample.
         self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
+        self.factorizes = factorizes(f) or factorizes(phi)
         self.poles = [poles for poles in map(Poles, (f, phi)) if poles.any]
 
     def first_order(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:

@@ -1,84 +1,107 @@
 """Probe a problem's functions and terms, and find or build their graphs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._convex import ConvexProblem
 from .._graph._arguments import Arguments, examples
 from .._graph._capture import Capture, Function, capture
 from .._graph._nodes import REAL
+from .._lift._rewrite import Piece
 from .._problem import SaddleProblem, is_built_in
+from ..prox import Free, NonNegative, Semidefinite
 from ..prox._base import BuiltIn, Prox
 from ..prox._blocks import split
 from ._batch import Structure
-from ._form import Form, build_form, remembered
+from ._data import Data
+from ._declared import Declared
+from ._form import Form, Request, build_form, remembered
+from ._functions import caller, functions_of
 from ._term import Block, BuiltInBlock, UserBlock
 
 #: A built-in block, or the name and length of a user's term whose graph is yet to come.
 _Pending = BuiltInBlock | tuple[str, int]
 
 
-def structure_of(problem: SaddleProblem, arguments: Arguments) -> Structure:
-    captures = _functions(problem, arguments)
-    n, (m,) = problem.n, captures["phi"].shapes[0]
-    primal = _blocks(problem, "primal", split(problem.primal, n, "primal"), arguments, captures)
-    dual = _blocks(problem, "dual", split(problem.dual, m, "dual"), arguments, captures)
+def structure_of(problem: SaddleProblem, arguments: Arguments, size: int, lift: bool) -> Structure:
+    """Leaves in `arguments` all the data, in float64."""
+    captures, terms, entries = functions_of(problem, arguments)
+    declared = Declared(problem.n, captures["phi"].shapes[0][0], entries)
+    primal = _blocks(
+        problem, "primal", split(problem.primal, problem.n, "primal"), arguments, captures
+    )
+    dual = _blocks(problem, "dual", terms, arguments, captures)
+    if arguments.dtype != REAL:
+        arguments.tensors = [x.to(REAL) if x.is_floating_point() else x for x in arguments.tensors]
+    bounded = "g" not in captures and all(
+        type(x) in (Free, NonNegative, Semidefinite) for x, _ in terms
+    )
+    request = Request(lift, bounded, tuple(entries or ()))
 
     def build() -> Form:
         data = examples(arguments.tensors, arguments.batched)
-        data = [x.to(REAL) if x.is_floating_point() else x for x in data]
-        return build_form(captures, data, n, arguments.device)
+        return build_form(captures, data, request, arguments.device)
 
-    def complete(block: _Pending) -> Block:
-        if isinstance(block, BuiltInBlock):
-            return block
-        graph, separable = form.terms[block[0]]
-        return UserBlock(graph, block[1], block[0], separable)
+    form = remembered(_key(captures, request, arguments), build)
+    weights = _weights(form, arguments, size)
 
-    form = remembered(_key(captures, n, arguments), build)
-    blocks = ([*map(complete, side)] for side in (primal, dual))
-    return Structure(form, *blocks, n, m, arguments.dtype, arguments.device)  # type: ignore[call-arg, arg-type]
+    def complete(own: Sequence[_Pending], added: Sequence[Piece]) -> list[Block]:
+        blocks: list[Block] = [
+            x if isinstance(x, BuiltInBlock) else UserBlock(*form.terms[x[0]], x[1], x[0])
+            for x in own
+        ]
+        return blocks + [_added(piece, weights, arguments) for piece in added]
+
+    sides = complete(primal, form.extension.primal), complete(dual, form.extension.dual)
+    n, m = (sum(block.length for block in side) for side in sides)
+    shapes = (
+        problem.variables.values()
+        if isinstance(problem, ConvexProblem)
+        else [(math.isqrt(problem.n),) * 2]
+    )
+    return Structure(form, *sides, n, m, declared, tuple(shapes), arguments.dtype, arguments.device)
 
 
-def _key(captures: dict[str, Capture], n: int, arguments: Arguments) -> tuple | None:
+def _key(captures: dict[str, Capture], request: Request, arguments: Arguments) -> tuple | None:
     if any(captured.key is None for captured in captures.values()):
         return None
     functions = ((role, *x.function.leading, x.key) for role, x in captures.items())
     layout = ((x.shape[flag:], x.dtype) for x, flag in zip(arguments.tensors, arguments.batched))
-    return *functions, *layout, arguments.device, torch.get_default_dtype()
+    return *functions, *layout, request, arguments.device, torch.get_default_dtype()
 
 
-def _functions(problem: SaddleProblem, arguments: Arguments) -> dict[str, Capture]:
-    def probe(role: str, length: int) -> Capture:
-        target = getattr(problem, role)
-        names = problem._arguments_of(role, target)
-        return capture(Function(role, target, names, [(length,)], _caller(role)), arguments)
-
-    captures = {"phi": probe("phi", problem.n)}
-    if len(shape := captures["phi"].shapes[0]) != 1:
-        raise ValueError(
-            f"phi must return a vector of shape (m,), got shape {shape}; end it with .reshape(-1)"
-        )
-    for role, length in (("f", problem.n), ("g", shape[0])):
-        if getattr(problem, role) is not None and length:
-            captures[role] = probe(role, length)
-            if any(size != 1 for size in captures[role].shapes[0]):
-                raise ValueError(
-                    f"{role} must return a scalar, got shape {captures[role].shapes[0]}"
-                )
-    return captures
+def _weights(form: Form, arguments: Arguments, size: int) -> list[int]:
+    """Compute the weights of the plain terms, with their gradients, and return their slots."""
+    if not form.extension.has_weights:
+        return []
+    like = torch.zeros(size, 1, dtype=REAL, device=arguments.device)
+    programs = form.programs if form.transparent else None
+    data = Data(list(arguments.tensors), tuple(arguments.batched), like, programs, False)
+    weights = data.map("weights", form.extension.weights, share=_ALL)
+    shared = [isinstance(x.shape[0], int) and x.shape[0] == 1 for x in weights]
+    return [arguments.append(x[0] if one else x, not one) for x, one in zip(weights, shared)]
 
 
-def _caller(role: str) -> Any:
-    def call(target: Any, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
-        if not isinstance(out := target(*leading, **named), Tensor):
-            raise TypeError(f"{role} must return a tensor, got {type(out).__name__}")
-        return [out]
+_ALL = range(2**31)
 
-    return call
+
+def _added(piece: Piece, weights: Sequence[int], arguments: Arguments) -> BuiltInBlock:
+    numbers = list(piece.term._settings().values())[:-1]
+    settings = [_number(value, arguments) for value in numbers]
+    settings += [] if piece.weight is None else [weights[piece.weight]]
+    length = piece.count * piece.length
+    return BuiltInBlock(
+        piece.term, length, tuple(settings), 1 if piece.term._separable else piece.count, True
+    )
+
+
+def _number(value: object, arguments: Arguments) -> int:
+    assert isinstance(value, float)
+    return arguments.append(torch.full((), value, dtype=REAL, device=arguments.device), False)
 
 
 def _blocks(
@@ -93,7 +116,7 @@ def _blocks(
         where, last = f"{role} ({type(term).__name__})", blocks[-1] if blocks else None
         if not is_built_in(term):
             name, names = f"{role} {len(blocks)}", problem._arguments_of(where, term.prox, 2)
-            function = Function(where, term.prox, names, [(length,), ()], _caller(where))
+            function = Function(where, term.prox, names, [(length,), ()], caller(where))
             captures[name] = capture(function, arguments)
             if (shape := captures[name].shapes[0]) != (length,):
                 raise ValueError(f"{where}: prox must return shape {(length,)}, got {shape}")
@@ -129,8 +152,7 @@ def _settings(where: str, term: BuiltIn, length: int, arguments: Arguments) -> t
         elif isinstance(value, Tensor):
             slot = arguments.lift(value)
         else:
-            number = torch.full((), value, dtype=arguments.dtype, device=arguments.device)
-            slot = arguments.append(number, False)
+            slot = _number(value, arguments)
         shape = tuple(arguments.tensors[slot].shape[arguments.batched[slot] :])
         if shape not in ((), (1,), (allowed,)):
             expected = "()" if allowed == 1 else f"() or {(allowed,)}"

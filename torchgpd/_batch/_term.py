@@ -1,8 +1,11 @@
 """A `Prox` bound to a batch: the one form in which the methods meet sets and non-smooth terms."""
 
+import itertools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +14,7 @@ from torch.fx import Graph
 from .._graph._nodes import run
 from .._linalg._ops import TINY
 from .._linalg._slopes import Joined, Products, Slope
-from ..prox import Free
+from ..prox import Box, Free, NonNegative
 from ..prox._base import BuiltIn
 from ._data import Data
 from ._derivatives import prox_products
@@ -29,6 +32,8 @@ class BuiltInBlock:
     #: The slot of each setting.
     settings: tuple[int, ...]
     repeats: int = 1
+    #: Whether the one setting has a value for each repeat.
+    varies: bool = False
 
     @property
     def separable(self) -> bool:
@@ -45,7 +50,7 @@ class BuiltInBlock:
             x = x.reshape(x.shape[0] if data.batched[setting] else 1, -1)
             if self.separable and self.repeats > 1 and x.shape[1] > 1:
                 x = x.repeat(1, self.repeats)
-            values.append(x if self.separable else x.unsqueeze(1))
+            values.append(x if self.separable else x.unsqueeze(2 if self.varies else 1))
         return values
 
     def pool(self, x: Tensor) -> Tensor:
@@ -68,9 +73,9 @@ class UserBlock:
 
     #: From x, the step and the data to the proximal point.
     graph: Graph
+    separable: bool
     length: int
     name: Hashable
-    separable: bool
     exact = False
 
     def values(self, data: Data) -> Data:
@@ -99,15 +104,65 @@ class UserBlock:
         return step if self.separable else step[:, 0]
 
 
+@dataclass(frozen=True)
+class _Bounds:
+    """Free, non-negative and boxed slices in a row, which are mapped as one box."""
+
+    parts: Sequence[BuiltInBlock]
+    separable = exact = True
+
+    @property
+    def length(self) -> int:
+        return sum(part.length for part in self.parts)
+
+    def values(self, data: Data) -> list[Tensor]:
+        def ends(part: BuiltInBlock) -> list[Tensor]:
+            numbers = {Free: (-math.inf, math.inf), NonNegative: (0, math.inf)}.get(type(part.term))
+            return (
+                part.values(data)
+                if numbers is None
+                else [data.like.new_full((1, 1), x) for x in numbers]
+            )
+
+        def joined(column: Sequence[Tensor]) -> Tensor:
+            size = data.like.shape[0] if any(x.shape[0] != 1 for x in column) else 1
+            return torch.cat(
+                [x.expand(size, part.length) for x, part in zip(column, self.parts)], -1
+            )
+
+        return [*map(joined, zip(*map(ends, self.parts)))]
+
+    def pool(self, x: Tensor) -> Tensor:
+        return x
+
+    def prox(self, values: Sequence[Tensor], x: Tensor, step: Tensor) -> Tensor:
+        return _BOX._map(x, step, *values)
+
+    def slope(self, values: Sequence[Tensor], x: Tensor, step: Tensor, point: Tensor) -> Slope:
+        return _BOX._slope(x, step, point, *values)
+
+
+_BOX = Box(-math.inf, math.inf)
 Block = BuiltInBlock | UserBlock
+
+
+def _fused(blocks: Sequence[Block]) -> list[Block | _Bounds]:
+    def is_box(block: Block) -> bool:
+        return isinstance(block, BuiltInBlock) and type(block.term) in (Free, NonNegative, Box)
+
+    fused: list[Any] = []
+    for boxes, group in itertools.groupby(blocks, is_box):
+        run: list[Any] = list(group)
+        fused += [_Bounds(run)] if boxes and len(run) > 1 else run
+    return fused
 
 
 class Term:
     """The term of one side. Every `step` is a `(batch, length)` tensor that went through `pool`."""
 
     def __init__(self, blocks: Sequence[Block], data: Data) -> None:
-        self.blocks, self._data = blocks, data
-        self._lengths = [block.length for block in blocks]
+        self._declared, self.blocks, self._data = blocks, _fused(blocks), data
+        self._lengths = [block.length for block in self.blocks]
         self.free = all(isinstance(b, BuiltInBlock) and type(b.term) is Free for b in blocks)
         self.exact = all(block.exact for block in blocks)
         self.separable = all(block.separable for block in blocks)
@@ -117,11 +172,11 @@ class Term:
         return [block.values(self._data) for block in self.blocks]
 
     def select(self, index: Tensor) -> "Term":
-        if all(isinstance(b, BuiltInBlock) for b in self.blocks) and all(
+        if all(isinstance(b, BuiltInBlock) for b in self._declared) and all(
             len(x) == 1 for values in self._values for x in values
         ):
             return self
-        return Term(self.blocks, self._data.select(index))
+        return Term(self._declared, self._data.select(index))
 
     def pool(self, x: Tensor) -> Tensor:
         """Give entries that must share a step the largest of their values."""
@@ -152,7 +207,8 @@ class Term:
         """The samples whose set is empty or whose weight is negative."""
         void: Tensor | bool = False
         for block, values in zip(self.blocks, self._values):
-            flags = block.term._is_void(*values) if isinstance(block, BuiltInBlock) else None
+            term = block.term if isinstance(block, BuiltInBlock) else _BOX
+            flags = None if isinstance(block, UserBlock) else term._is_void(*values)
             if flags is not None:
                 void = flags.flatten(1).any(-1, True) | void
         return void

@@ -71,7 +71,7 @@ def survey_of(
         capped = columns.minimum(_CANCELLING * (own + gauge.energy / gauge.length))
         columns = torch.where(gauge.lopsided & (sizes.H > 0), capped, columns)
     v_terms = own + columns
-    primal = _failure(batch.primal, v, first.grad_v, -1, sizes.lengths, v_terms)
+    primal = primal_failure(batch, v, first.grad_v, sizes.lengths, v_terms)
 
     w_terms = first.phi.abs() + sizes.rows
     if batch.structure.has_g:
@@ -80,10 +80,23 @@ def survey_of(
     others = largest(sizes.rows)
     others = torch.where(others > 0, others, sizes.lengths[:, :1])
     w_terms = torch.where(sizes.rows + sizes.G > 0, w_terms, w_terms + others)
-    # A multiplier is negligible if its part of the cost is.
-    w_size = torch.addcdiv(sizes.w, largest(sizes.w * w_terms) + TINY, w_terms, value=SHARE)
-    dual = _failure(batch.dual, w, first.grad_w, 1, w_size, w_terms)
+    dual = dual_failure(batch, w, first.grad_w, w_terms, gauge)
     return Survey(primal.maximum(dual), primal, v_terms, w_terms, sizes, gauge, matrices)
+
+
+def primal_failure(
+    batch: Batch, v: Tensor, gradient: Tensor, lengths: Tensor, terms: Tensor
+) -> Tensor:
+    return _failure(batch.primal, v, gradient, -1, lengths, terms)
+
+
+def dual_failure(batch: Batch, w: Tensor, gradient: Tensor, terms: Tensor, gauge: Gauge) -> Tensor:
+    """A multiplier is negligible if its part of the cost is."""
+    size = w.abs()
+    work = largest(size * terms).add(gauge.energy, alpha=SHARE)
+    return _failure(
+        batch.dual, w, gradient, 1, torch.addcdiv(size, work, terms, value=SHARE), terms
+    )
 
 
 def _failure(

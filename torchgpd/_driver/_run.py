@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Point
 from .._certificate._divergence import has_exploded, is_out_of_reach, keeps_falling, limits_from
+from .._certificate._faith import is_faithful, needs_judging
+from .._certificate._gauge import Gauge, reach
 from .._certificate._residual import Survey
 from .._loop import Remaining, finished, select
 from .._methods import Method
@@ -16,6 +18,8 @@ from ._start import starting_point
 
 #: What a sample weighs in a step besides its matrices, per entry of v and w.
 _VECTORS = 10
+#: A diverging v of this multiple of the problem's length tells of a cost that has no bound.
+_RAN_OFF = 1e2
 
 
 class Outcome(NamedTuple):
@@ -35,7 +39,7 @@ def run(
     whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
     before = starting_point(batch, v0, w0, skip)
     survey = method.survey(batch, before, None)
-    state = method.start(batch, before, survey)
+    state, gauge = method.start(batch, before, survey), survey.gauge
     with torch.no_grad():
         limits, outcome = limits_from(before, survey), _before_any_step(batch, before, survey)
     done, records, checked_at = has_failed(outcome.status), [], 0
@@ -86,7 +90,28 @@ def run(
         if not remaining.any(done):
             break
 
-    return _with_placeholders(whole, remaining.restore(outcome), skip), records
+    outcome = remaining.restore(outcome)
+    if needs_judging(whole):
+        outcome = _judged(method, whole, outcome, gauge, tol)
+    return _with_placeholders(whole, outcome, skip), records
+
+
+@torch.no_grad()
+def _judged(method: Method, batch: Batch, outcome: Outcome, gauge: Gauge, tol: float) -> Outcome:
+    """Withdraw each verdict that is about a lifted problem, or a smooth piece, and not the user's."""
+    point, status = Point.at(batch, outcome.v, outcome.w), outcome.status
+    survey = method.survey(batch, point, gauge)
+    unfaithful = ~is_faithful(batch, point, survey, tol)
+    roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
+    # A lifted problem has more points than the written one, so if it has none, that is certain.
+    unbounded = reach(gauge, survey.magnitudes.v) > _RAN_OFF * gauge.length
+    doubtful = torch.where(unbounded, unfaithful | bool(roles), bool(roles - {"f"}))
+    withdrawn = (status == Status.CONVERGED) & unfaithful
+    withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
+    return outcome._replace(
+        status=status.masked_fill(withdrawn, Status.MAX_ITERATIONS),
+        residual=outcome.residual.masked_fill(withdrawn, 1.0),
+    )
 
 
 def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:

@@ -29,7 +29,7 @@ _BOUND = {
 _ALONG_DIM = {
     *("_log_softmax", "_log_softmax_backward_data", "_softmax", "_softmax_backward_data", "all"),
     *("amax", "amin", "any", "argmax", "argmin", "cat", "cumsum", "gather", "linalg_vector_norm"),
-    *("logsumexp", "max", "min", "scatter", "scatter_add", "select_scatter", "slice"),
+    *("logsumexp", "max", "min", "scatter", "scatter_add", "slice"),
     *("slice_scatter", "sort", "sum", "topk"),
 }
 # Operations on the last dimensions of their one tensor.
@@ -217,12 +217,16 @@ def _by_vmap(b: _Batcher, node: Node) -> Node:
         out = op(*args, **kwargs)
         return out if isinstance(out, Tensor) else {i: out[i] for i in items}
 
-    mapped = torch.vmap(one, tuple(0 if b.has_batch(x) else None for x in sources))
+    # vmap's rules for scattering into a shared tensor can give wrong gradients, so it is repeated.
+    target = node.args[0] if "scatter" in name_of(node) else None
+    like = next(filter(b.has_batch, sources))
+    mapped = torch.vmap(one, tuple(0 if b.has_batch(x) or x is target else None for x in sources))
+    given = [b.spread(x, like) if x is target else b.get(x) for x in sources]
 
     def vmapped(*values: Tensor) -> Any:
         return mapped(*values)
 
-    return b.call(vmapped, tuple(map(b.get, sources)), node.meta.get("shape"))
+    return b.call(vmapped, given, node.meta.get("shape"))
 
 
 class _Place(int):

@@ -41,6 +41,12 @@ class Poles:
         return torch.cat([x.flatten() for x in flags])
 
 
+def factorizes(graph: Graph) -> bool:
+    """Whether it factorises a matrix that moves, and so may be undefined for a singular one."""
+    names = (*_OF_MATRICES, "linalg_cholesky_ex", "_linalg_eigh")
+    return any(name_of(node) in names for node in downstream(graph, inputs_of(graph)[:1]))
+
+
 def _divisor(node: Node) -> Node | None:
     name = name_of(node)
     if name == "div" and isinstance(divisor := node.args[1], Node):

@@ -49,6 +49,25 @@ def _one_hot(input: Tensor, num_classes: int = -1) -> Tensor:
     return input.new_zeros(*input.shape, num_classes).scatter(-1, input[..., None], 1)
 
 
+def _multi_margin_loss(
+    input: Tensor,
+    target: Tensor,
+    p: int = 1,
+    margin: float = 1.0,
+    weight: Tensor | None = None,
+    size_average: bool | None = None,
+    reduce: bool | None = None,
+    reduction: str = "mean",
+) -> Tensor:
+    """torch's kernel has no second derivative, and hides its hinges."""
+    chosen = _one_hot(target, input.shape[-1]).to(input.dtype)
+    hinges = (margin * (1 - chosen) + input - (chosen * input).sum(-1, keepdim=True)).relu()
+    losses = (hinges if p == 1 else hinges**p).mean(-1) * (1 if weight is None else chosen @ weight)
+    if size_average is not None or reduce is not None:
+        reduction = "none" if reduce is False else "sum" if size_average is False else "mean"
+    return losses if reduction == "none" else losses.sum() if reduction == "sum" else losses.mean()
+
+
 def _undefined_where(info: Tensor, x: Tensor) -> Tensor:
     """NaN, in the value and in its derivatives, for each matrix whose factorisation failed."""
     factor = torch.where(info == 0, 1.0, torch.nan)
@@ -71,6 +90,7 @@ def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
 
 RESPELT: dict[str, Callable[..., Any]] = {
     "one_hot": _one_hot,
+    "multi_margin_loss": _multi_margin_loss,
     **dict.fromkeys(("cholesky", "linalg_cholesky"), _cholesky),
     **dict.fromkeys(("inverse", "linalg_inv"), _inverse),
     "linalg_solve": _solve,

@@ -1,6 +1,9 @@
-"""What the graph alone tells of the sign of a value."""
+"""What the graph alone tells of a value: its sign, and whether it is linear in what moves."""
 
-from torch.fx import Node
+import operator
+from collections.abc import Collection
+
+from torch.fx import Graph, Node
 
 from ._nodes import name_of
 from ._simplify import fill_of
@@ -10,6 +13,16 @@ MOVES = {
     *("reshape", "expand", "permute", "slice", "diagonal", "flip", "roll", "repeat", "unfold"),
     *("index", "index_select", "gather", "take"),
 }
+#: Operations whose result is a sum of entries of their real arguments, and of constants.
+SUMS = {
+    *MOVES,
+    *("sum", "cumsum", "trace", "cat", "constant_pad_nd", "tril", "triu", "diag_embed", "where"),
+    *("index_add", "scatter_add", "scatter", "index_put", "index_copy", "slice_scatter"),
+    *("select_scatter", "diagonal_scatter", "avg_pool2d", "reflection_pad1d", "reflection_pad2d"),
+    *("replication_pad1d", "replication_pad2d"),
+}
+#: Operations that are linear in each of their first two arguments.
+PRODUCTS = {"mul", "mm", "bmm", "convolution"}
 _NEVER_NEGATIVE = {
     "abs",
     "cosh",
@@ -20,7 +33,7 @@ _NEVER_NEGATIVE = {
     "softplus",
     "sqrt",
 }
-_KEEP_SIGN = {*MOVES, "sum", "cumsum", "amax", "amin", "reciprocal"}
+_KEEP_SIGN = {*MOVES, "sum", "cumsum", "amax", "amin", "max", "min", "reciprocal", "pow", "topk"}
 _DEPTH = 8
 
 
@@ -38,6 +51,36 @@ def is_nonnegative(x: object, depth: int = _DEPTH) -> bool:
         return all(is_nonnegative(arg, depth - 1) for arg in x.args)
     if name == "cat":
         return all(is_nonnegative(arg, depth - 1) for arg in x.args[0])
-    if name in _KEEP_SIGN or name == "pow":
+    if name in ("maximum", "clamp_min") or (name == "clamp" and len(x.args) == 2):
+        return any(is_nonnegative(arg, depth - 1) for arg in x.args)
+    if name in _KEEP_SIGN or x.target is operator.getitem:
         return is_nonnegative(x.args[0], depth - 1)
     return name in _NEVER_NEGATIVE
+
+
+def is_linear(node: Node, moving: Collection[Node]) -> bool:
+    """Whether the node's own operation is affine in those of its arguments that move."""
+    name, sources = name_of(node), [x for x in node.all_input_nodes if x in moving]
+    if not all(
+        x.meta.get("dtype", node.meta.get("dtype")) == node.meta.get("dtype") for x in sources
+    ):
+        return False  # A mask or an index moves.
+    if name in PRODUCTS:
+        return not all(isinstance(x, Node) and x in moving for x in node.args[:2])
+    if name == "div":
+        return not node.kwargs and not (isinstance(node.args[1], Node) and node.args[1] in moving)
+    if name == "scatter":
+        return "reduce" not in node.kwargs
+    return name in SUMS or name in ("add", "sub", "rsub", "neg")
+
+
+def curved_nodes(
+    graph: Graph, moving: Collection[Node], straight: Collection[Node] = ()
+) -> set[Node]:
+    """The nodes that are not affine in the inputs that move. Those in `straight` count as inputs."""
+    found: set[Node] = set()
+    for node in graph.nodes:
+        if node in moving and node.op == "call_function" and node not in straight:
+            if not (is_linear(node, moving) and found.isdisjoint(node.all_input_nodes)):
+                found.add(node)
+    return found

@@ -269,7 +269,9 @@ def _cast(b: _Builder, x: Node) -> Node:
 def _slice_backward(
     b: _Builder, shape: Shape, x: Node, _: Any, dim: int, start: int, end: int, step: int
 ) -> Node | None:
-    return b.pad(x, shape, dim, range(shape[dim])[start:end].start) if step == 1 else None
+    if step != 1:
+        return _slice_scatter(b, shape, b.full(shape, 0), x, dim, start, end, step)
+    return b.pad(x, shape, dim, range(shape[dim])[start:end].start)
 
 
 def _slice_scatter(
@@ -277,6 +279,12 @@ def _slice_scatter(
 ) -> Node:
     kept = range(shape[dim])[start:end]  # An open end overflows in vmap's rule for the derivative.
     return b.call(aten.slice_scatter.default, (x, part, dim, kept.start, kept.stop, step), shape)
+
+
+def _select_scatter(b: _Builder, shape: Shape, x: Node, part: Node, dim: int, index: int) -> Node:
+    one = tuple(1 if i == dim % len(shape) else size for i, size in enumerate(shape))
+    index %= shape[dim]
+    return _slice_scatter(b, shape, x, b.reshape(part, one), dim, index, index + 1, 1)
 
 
 def _select_backward(b: _Builder, shape: Shape, x: Node, _: Any, dim: int, index: int) -> Node:
@@ -341,6 +349,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "stack": _stack,
     "slice_backward": _slice_backward,
     "slice_scatter": _slice_scatter,
+    "select_scatter": _select_scatter,
     "select_backward": _select_backward,
     **dict.fromkeys(("mm", "mv"), lambda b, shape, left, right: b.product(left, right, shape)),
     **dict.fromkeys(("addmm", "addmv"), _add_product),

@@ -26,10 +26,7 @@ class Dense(Matrix):
         #: `(batch or 1, columns, rows)`.
         self.transposed = transposed
         self.shared = transposed.shape[0] == 1
-
-    @cached_property
-    def _flat(self) -> Tensor:
-        return self.transposed.squeeze(0) if self.shared else self.transposed.mT
+        self._flat = transposed.squeeze(0) if self.shared else transposed.mT
 
     def forward(self, x: Tensor) -> Tensor:
         return x.mm(self._flat) if self.shared else times(x, self.transposed)

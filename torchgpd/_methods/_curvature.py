@@ -15,11 +15,11 @@ from .._batch._batch import Batch, Point
 from .._batch._term import Term
 from .._certificate._gauge import SHARE, is_lopsided, reach, variable_units
 from .._certificate._residual import Survey, drift
-from .._linalg._ops import EPS, TINY, dot, largest, snap
+from .._linalg._ops import TINY, dot, largest, snap
 from .._loop import choose
 from .._options import Options
 from ._base import Method
-from ._damping import WHOLE, Damping, Report, first_damping, is_starved, next_damping
+from ._damping import WHOLE, Damping, Report, coarse_delta, first_damping, is_starved, next_damping
 from ._model import Answer, Progress, is_over, solve_model
 from ._newton import LENGTHS, Weights, linearize, search
 from ._scaling import balance
@@ -34,9 +34,6 @@ _SHRINK, _GROW = 0.25, 8
 _LARGE = 50
 #: At a start with less error than this, the primal term balances the other forces.
 _BALANCED = 1e-2
-#: A map that subtracts has its rounding error magnified by 1 / delta. It stays under the error by
-#: this factor, unless that takes a `delta` above the second number.
-_MARGIN, _COARSEST = 100, 1e-2
 #: A curved model is solved to a mismatch of this multiple of `delta`, within the range.
 _MISMATCH_PER_DELTA, _MISMATCH = 100, (1e-6, 0.04)
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
@@ -102,7 +99,8 @@ class Curvature(Method):
         error, zero, structure = survey.error, batch.data.like, batch.structure
         # With curvature, and no more rows than variables, any guess of the active rows is harmless.
         few_rows = structure.n >= max(structure.m, _LARGE) and not structure.has_g
-        damping = first_damping(error, _is_curved(batch, survey) if few_rows else None)
+        noise = None if batch.primal.exact and batch.dual.exact else batch.eps
+        damping = first_damping(error, _is_curved(batch, survey) if few_rows else None, noise)
         z = _first_subgradient(batch, point, survey)
         report, unfinished = Report(zero, zero > 0, zero, error, zero), None
         if self.limit is not None:
@@ -216,17 +214,13 @@ class Curvature(Method):
         self, batch: Batch, state: State, survey: Survey, size: Tensor, damping: Damping
     ) -> Weights:
         assert survey.matrices is not None
-        (rho, delta, wary), units, sizes = damping, survey.gauge.units, survey.magnitudes
+        (rho, delta, wary, _), units, sizes = damping, survey.gauge.units, survey.magnitudes
         spans = size.expand_as(state.z) if units is None else size * units
         rows = survey.matrices.J.squared.forward(spans.square()).sqrt()
         scale = balance(state.point, survey, spans, rows, state.z)
 
         def enough(term: Term) -> Tensor:
-            if term.exact:
-                return delta
-            return (
-                (_MARGIN * max(EPS, batch.eps) / survey.error).clamp(max=_COARSEST).maximum(delta)
-            )
+            return delta if term.exact else coarse_delta(damping, survey.error)
 
         eta = scale.v
         if not batch.primal.free:

@@ -29,6 +29,9 @@ _SLOW = 0.1
 _RHO_PER_DELTA = 0.01
 #: An error within this many rounding errors is noise, which must not move v along flat directions.
 _NOISE, _STEADY_RHO = 10, 1e-5
+#: A map that subtracts is first taken to have this many rounding errors. For its sake `delta` rises
+#: to the second number at the most.
+_MARGIN, _COARSEST = 100, 1e-2
 
 
 class Damping(NamedTuple):
@@ -36,6 +39,8 @@ class Damping(NamedTuple):
     delta: Tensor
     #: Set once an inner solve runs out of steps: search every step, and lower weights gently.
     wary: Tensor
+    #: The rounding error of a proximal map that subtracts, which 1 / delta magnifies; else None.
+    noise: Tensor | None
 
 
 class Report(NamedTuple):
@@ -52,25 +57,36 @@ class Report(NamedTuple):
     leftover: Tensor
 
 
-def first_damping(error: Tensor, easy: Tensor | None) -> Damping:
+def first_damping(error: Tensor, easy: Tensor | None, noise: float | None) -> Damping:
     """An `easy` problem needs little damping, and so does a start that is nearly right."""
     wary = error < _NEARLY_RIGHT  # So close to the answer, a wild guess can only lose.
     error = error if easy is None else torch.where(easy, error.clamp(max=_AS_IF), error)
-    return Damping(error.clamp(*_FIRST_RHO), error.clamp(*_FIRST_DELTA), wary)
+    guess = None if noise is None else torch.full_like(error, _MARGIN * noise)
+    return Damping(error.clamp(*_FIRST_RHO), error.clamp(*_FIRST_DELTA), wary, guess)
 
 
 def next_damping(last: Damping, report: Report, error: Tensor, eps: float) -> Damping:
     """The weights after a step that has left `error`."""
     wary = last.wary | ~report.solved
     fall = torch.where(wary, _GENTLE, torch.full_like(error, _EASY))
-    noise = error < _NOISE * eps
-    slow = (error > _SLOW * report.error) & ~noise
+    rounding = error < _NOISE * eps
+    slow = (error > _SLOW * report.error) & ~rounding
     starved = slow & is_starved(report, error)
     delta = _next_delta(last, report, fall, error, slow, starved, eps)
     rho = _proposed_rho(last, report, fall)
     floor = torch.where(slow & ~starved, _RHO[0], (_RHO_PER_DELTA * delta).minimum(rho / _EASY))
-    floor = torch.where(noise, floor.clamp(min=_STEADY_RHO), floor)
-    return Damping(rho.maximum(floor).clamp(max(_RHO[0], eps), _RHO[1]), delta, wary)
+    floor = torch.where(rounding, floor.clamp(min=_STEADY_RHO), floor)
+    rho, noise = rho.maximum(floor).clamp(max(_RHO[0], eps), _RHO[1]), last.noise
+    if noise is not None:  # A small error that a whole step has raised is that noise.
+        noisy = (error > report.error) & (error < _NEARLY_RIGHT) & (report.leftover > 0) & ~starved
+        noise = torch.where(noisy, noise / _SLOW, noise)
+    return Damping(rho, delta, wary, noise)
+
+
+def coarse_delta(damping: Damping, error: Tensor) -> Tensor:
+    """The `delta` for a map that subtracts, which keeps its noise under the error."""
+    assert damping.noise is not None
+    return (damping.noise / error).clamp(max=_COARSEST).maximum(damping.delta)
 
 
 def is_starved(report: Report, error: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from ._base import Prox
 from ._blocks import Blocks
 from ._entrywise import L1, Box, Free, NonNegative
+from ._matrix import Semidefinite
 from ._round import GroupL2, L2Ball, SecondOrderCone
 from ._simplex import Simplex
 
@@ -16,5 +17,6 @@ __all__ = [
     "NonNegative",
     "Prox",
     "SecondOrderCone",
+    "Semidefinite",
     "Simplex",
 ]

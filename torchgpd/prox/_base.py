@@ -99,8 +99,8 @@ class BuiltIn(Prox):
         """Give entries that must share a step the largest of their values."""
         return x if self._separable else x.amax(-1, keepdim=True).expand_as(x)
 
-    def _layout(self, length: int) -> tuple[int, int]:
-        """How many entries each group of the slope couples, and by how many eigenvectors."""
+    def _layout(self, length: int) -> tuple[int, int] | None:
+        """How many entries each group of the slope couples, and by how many eigenvectors, if known."""
         return length, 1
 
     def _is_void(self, *settings: Tensor) -> Tensor | None:

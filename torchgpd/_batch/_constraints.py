@@ -1,0 +1,147 @@
+"""Read the comparisons that a `ConvexProblem`'s constraints return as rows of phi."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from .._lift._kinks import lower_triangle
+from .._linalg._ops import identity
+from .._torch import level_of
+
+_SIGNS = {"le": "<=", "less_equal": "<=", "ge": ">=", "greater_equal": ">=", "eq": "=="}
+_SIGNS |= {"lt": "<", "less": "<", "gt": ">", "greater": ">", "ne": "!=", "not_equal": "!="}
+_MENDS = {
+    "<": "Use <=, with a small margin if it must be strict.",
+    ">": "Use >=, with a small margin if it must be strict.",
+    "!=": "No convex set can leave a point out; choose a side with <= or >=.",
+}
+
+
+class Entry(NamedTuple):
+    """One constraint."""
+
+    name: str | int
+    sign: str
+    #: Of the comparison.
+    shape: tuple[int, ...]
+    #: Whether it bounds the eigenvalues of matrices. Its rows are then those matrices' entries.
+    spectral: bool
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape) * (self.shape[-1] if self.spectral else 1)
+
+    @property
+    def label(self) -> str:
+        return f"constraints[{self.name!r}]"
+
+
+class _Comparison(NamedTuple):
+    sign: str
+    left: Any
+    right: Any
+    #: Whether an earlier comparison was used as a bool just before.
+    chained: bool
+    result: Tensor
+
+
+class _Watch(TorchFunctionMode):
+    """Keeps the two sides of each comparison, and the matrix behind each set of eigenvalues."""
+
+    def __init__(self, level: int) -> None:
+        super().__init__()
+        self.level, self.pending, self.branched = level, False, False
+        self.comparisons: dict[int, _Comparison] = {}
+        self.spectra: dict[int, tuple[Tensor, Tensor, str]] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
+        if name == "bool" and level_of(args[0]) >= self.level and func is Tensor.__bool__:
+            self.pending = self.branched = True  # Go on, to learn which entry it was.
+            return True
+        out, given = func(*args, **kwargs), (*args, *kwargs.values())
+        if name in _SIGNS and isinstance(out, Tensor):
+            self.comparisons[id(out)] = _Comparison(
+                _SIGNS[name], given[0], given[1], self.pending, out
+            )
+            self.pending = False
+        elif name in ("linalg_eigvalsh", "linalg_eigh"):
+            values = out if isinstance(out, Tensor) else out[0]
+            self.spectra[id(values)] = values, given[0], given[1] if len(given) > 1 else "L"
+        return out
+
+
+def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], list[Tensor]]:
+    """The entries; and all their rows, each entry's own, then the matrix of each spectral one."""
+    with _Watch(level_of(v)) as watch:
+        result = call()
+    if not isinstance(result, Mapping):
+        result = dict(enumerate(result if isinstance(result, (list, tuple)) else [result]))
+    entries, rows, matrices = [], [], []
+    for name, flags in result.items():
+        sign, left, right = _sides(name, flags, watch)
+        if isinstance(left, nn.Parameter) and sign == "==":  # Python put the subclass first.
+            left, right = right, left
+        low, high = (right, left) if sign == ">=" else (left, right)
+        spectral = [x for x in (low, high) if id(x) in watch.spectra and level_of(x) >= watch.level]
+        if sign == "==" or not spectral:
+            rows.append((low - high).to(v.dtype).flatten())
+        else:
+            _, matrix, side = watch.spectra[id(spectral[0])]
+            bound = _bound(name, high if spectral[0] is low else low, v)
+            gap = lower_triangle(matrix, side) - bound * identity(matrix)
+            rows.append((gap if spectral[0] is low else -gap).flatten())
+            matrices.append(matrix)
+            sign = "<=" if spectral[0] is low else ">="
+        entries.append(
+            Entry(name, sign, tuple(map(int, flags.shape)), sign != "==" and bool(spectral))
+        )
+    if watch.branched:
+        raise RuntimeError("data-dependent control flow cannot run under vmap")
+    return entries, [torch.cat(rows) if len(rows) > 1 else (rows or [v[:0]])[0], *rows, *matrices]
+
+
+def no_variable(name: str | int) -> ValueError:
+    return ValueError(
+        f"constraints[{name!r}] involves no variable. Drop it, or check such data before the call."
+    )
+
+
+def _sides(name: str | int, flags: object, watch: _Watch) -> tuple[str, Any, Any]:
+    label = f"constraints[{name!r}]"
+    if isinstance(flags, bool) or type(flags).__module__ == "numpy":
+        raise no_variable(name)
+    if not isinstance(flags, Tensor) or flags.dtype != torch.bool:
+        kind = f"a tensor of {flags.dtype}" if isinstance(flags, Tensor) else type(flags).__name__
+        raise ValueError(f"{label} must be one comparison, such as `x <= 1`, got {kind}.")
+    if (comparison := watch.comparisons.get(id(flags))) is None:
+        raise ValueError(
+            f"{label} is a comparison that was reduced, combined or indexed, as by .all(), .any() "
+            "or &. Return each comparison as it is, as an entry of its own; all its parts must hold."
+        )
+    if comparison.chained:
+        raise ValueError(
+            f"{label} is chained, as in `a <= x <= b`, or follows an `and` or an `if` on a "
+            "variable. Split it into two entries, `a <= x` and `x <= b`."
+        )
+    if comparison.sign in _MENDS:
+        raise ValueError(f"{label} uses {comparison.sign}. {_MENDS[comparison.sign]}")
+    return comparison[:3]
+
+
+def _bound(name: str | int, bound: Any, v: Tensor) -> Tensor | float:
+    """One bound for all the eigenvalues of each matrix, shaped to multiply an identity."""
+    if not isinstance(bound, Tensor):
+        return float(bound)
+    if bound.ndim and bound.shape[-1] > 1:
+        if level_of(bound) >= level_of(v) or not bool((bound == bound[..., :1]).all()):
+            raise ValueError(
+                f"constraints[{name!r}] must give all the eigenvalues of a matrix the same bound, "
+                "as one number. Bounds that differ do not make a convex set."
+            )
+        bound = bound[..., :1]
+    return bound.unsqueeze(-1)

@@ -1,0 +1,99 @@
+"""Probe the functions of either kind of problem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from .._convex import ConvexProblem
+from .._graph._arguments import Arguments
+from .._graph._capture import Capture, Function, capture
+from .._problem import SaddleProblem
+from ..prox import Free, NonNegative, Prox, Semidefinite
+from ..prox._blocks import split
+from ._constraints import Entry, read_constraints
+
+_EQUAL, _BELOW, _DEFINITE = Free(), NonNegative(), Semidefinite()
+
+
+class Functions(NamedTuple):
+    #: phi, and any f and g.
+    captures: dict[str, Capture]
+    #: The term of each slice of w.
+    dual: list[tuple[Prox, int]]
+    #: The constraints of a `ConvexProblem`.
+    entries: list[Entry] | None
+
+
+def functions_of(problem: SaddleProblem, arguments: Arguments) -> Functions:
+    if isinstance(problem, ConvexProblem):
+        return _of_convex(problem, arguments)
+
+    def probe(role: str, length: int) -> Capture:
+        target = getattr(problem, role)
+        names = problem._arguments_of(role, target)
+        return capture(Function(role, target, names, [(length,)], caller(role)), arguments)
+
+    captures = {"phi": probe("phi", problem.n)}
+    if len(shape := captures["phi"].shapes[0]) != 1:
+        raise ValueError(
+            f"phi must return a vector of shape (m,), got shape {shape}; end it with .reshape(-1)"
+        )
+    for role, length in (("f", problem.n), ("g", shape[0])):
+        if getattr(problem, role) is not None and length:
+            captures[role] = _scalar(probe(role, length))
+    return Functions(captures, split(problem.dual, shape[0], "dual"), None)
+
+
+def caller(role: str) -> Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]]:
+    def call(target: Any, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+        if not isinstance(out := target(*leading, **named), Tensor):
+            raise TypeError(f"{role} must return a tensor, got {type(out).__name__}")
+        return [out]
+
+    return call
+
+
+def _scalar(cost: Capture) -> Capture:
+    if any(size != 1 for size in cost.shapes[0]):
+        raise ValueError(f"{cost.function.role} must return a scalar, got shape {cost.shapes[0]}")
+    return cost
+
+
+def _of_convex(problem: ConvexProblem, arguments: Arguments) -> Functions:
+    entries: list[Entry] = []
+
+    def probe(role: str, target: Any, finish: Callable[..., list[Tensor]]) -> Capture:
+        names = problem._arguments_of(role, target, leading=0)
+
+        def call(target: Any, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+            own = {name: x for name, x in problem._unpack(leading[0]).items() if name in names}
+            # Python would turn `x == parameter` around, and with it the multiplier's sign.
+            named = {
+                k: x.view_as(x) if isinstance(x, nn.Parameter) else x for k, x in named.items()
+            }
+            return finish(target, leading[0], named | own)
+
+        data = [name for name in names if name not in problem.variables]
+        return capture(Function(role, target, data, [(problem.n,)], call), arguments)
+
+    def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
+        entries[:], outputs = read_constraints(lambda: target(**named), v)
+        return outputs
+
+    captures = {"phi": probe("constraints", problem.constraints or _no_constraints, rows)}
+    if problem.cost is not None:
+        captures["f"] = _scalar(
+            probe("cost", problem.cost, lambda target, _, named: caller("cost")(target, (), named))
+        )
+    dual: list[tuple[Prox, int]] = []
+    for entry in (entry for entry in entries if entry.rows):
+        if entry.spectral:
+            dual += [(_DEFINITE, entry.shape[-1] ** 2)] * (entry.rows // entry.shape[-1] ** 2)
+        else:
+            dual.append((_EQUAL if entry.sign == "==" else _BELOW, entry.rows))
+    return Functions(captures, dual, list(entries))
+
+
+def _no_constraints() -> list[Tensor]:
+    return []

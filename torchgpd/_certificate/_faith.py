@@ -1,0 +1,74 @@
+"""Judge an answer on the functions that the user wrote, kinks and all."""
+
+import torch
+from torch import Tensor
+
+from .._batch._batch import Batch, Point
+from .._linalg._ops import dot, largest
+from ._residual import Survey, dual_failure, primal_failure
+
+#: The written functions may differ from the lifted ones by this share of their terms,
+_GAP = 1e-6
+#: or by this multiple of the tolerance.
+_TOLERANCES = 10
+#: A move of this share of each entry crosses any kink that the answer is on. The error there must
+#: stay under the second number, or that multiple of the tolerance.
+_NUDGE, _JUMP = 1e-10, 1e-5
+#: Tangent planes are tested at these multiples of the answer, and of a fixed, irregular vector.
+_ELSEWHERE = ((0, 0), (-1, 0), (2, 0), (1, 1), (1, -1))
+
+
+def needs_judging(batch: Batch) -> bool:
+    form = batch.structure.form
+    return not form.transparent or bool(
+        form.extension.kinks("lifted") or form.extension.kinks("kept")
+    )
+
+
+def is_faithful(batch: Batch, point: Point, survey: Survey, tol: float) -> Tensor:
+    """Whether a saddle point of what was solved is one of what was written."""
+    extension, (v, w, first) = batch.structure.form.extension, point
+    cost, rows, wrong = batch.data.map("gaps", extension.gaps, v, w)
+    energy = dot(survey.column_terms, survey.magnitudes.lengths) + dot(survey.row_terms, w.abs())
+    allowed = max(_GAP, _TOLERANCES * tol)
+    written = dual_failure(batch, w, first.grad_w + rows, survey.row_terms, survey.gauge)
+    ok = ~wrong & (cost <= allowed * energy) & (written <= survey.error + allowed)
+    if extension.kinks("kept") or not batch.structure.form.transparent:
+        ok = ok & _is_off_kinks(batch, point, survey, max(_JUMP, _TOLERANCES * tol))
+    if any(role != "g" for role, _ in extension.kinks("lone")):
+        ok = ok & _is_above_tangent(batch, point, survey, allowed * energy)
+    return ok
+
+
+def _irregular(x: Tensor) -> Tensor:
+    """Entries between 1 and 2 in size, of which no simple sum is zero."""
+    waves = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).square().sin()
+    return waves + waves.sign()
+
+
+def _is_off_kinks(batch: Batch, point: Point, survey: Survey, allowed: float) -> Tensor:
+    """Autograd knows one slope at a kink. That proves nothing, and gives a wrong gradient."""
+    (v, w, _), sizes = point, survey.magnitudes
+    nudge = max(_NUDGE, batch.eps)
+    dv = nudge * _irregular(v) * torch.where(v == 0, sizes.lengths, sizes.v)
+    dw = nudge * _irregular(w) * torch.where(w == 0, largest(sizes.w), sizes.w)
+    ok = torch.ones_like(survey.error, dtype=torch.bool)
+    for sign in (1, -1):
+        near_w = batch.dual.project(w + sign * dw) if batch.structure.has_g else w
+        first = batch.first_order(batch.primal.project(v + sign * dv), near_w)
+        error = primal_failure(batch, v, first.grad_v, sizes.lengths, survey.column_terms)
+        error = error.maximum(dual_failure(batch, w, first.grad_w, survey.row_terms, survey.gauge))
+        ok = ok & ~(error > survey.error + allowed)
+    return ok
+
+
+def _is_above_tangent(batch: Batch, point: Point, survey: Survey, noise: Tensor) -> Tensor:
+    """A Lagrangian that dips under its tangent plane is not convex, and the answer may be local."""
+    (v, w, first), ok = point, torch.ones_like(noise, dtype=torch.bool)
+    offset = _irregular(v) * largest(survey.magnitudes.v)
+    for kept, shifted in _ELSEWHERE:
+        other = batch.primal.project(kept * v + shifted * offset)
+        there = batch.first_order(other, w)
+        rise = there.value - first.value + dot(w, there.phi - first.phi)
+        ok = ok & ~((rise < dot(first.grad_v, other - v) - noise) & there.follows(first))
+    return ok

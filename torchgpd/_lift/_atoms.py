@@ -1,0 +1,154 @@
+"""The few convex functions that every kink is written in, and the two ways to remove each.
+
+An atom `a(z)` can become a new variable `t`, with rows that say `a(z) <= t`. That is right wherever
+the problem rises with `t`. If it is a plain term `c a(z)` of the cost, it needs no variable: it is
+the maximum of `y'z` over a set of multipliers `y` that grows with `c`.
+
+`z` has one row for each of the atom's values.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._linalg._ops import identity
+from ..prox import Box, Free, L2Ball, NonNegative, SecondOrderCone, Semidefinite, Simplex
+from ..prox._base import BuiltIn
+from ..prox._matrix import SpectralBall, dilation
+
+Shape = tuple[int, ...]
+
+
+class Atom(ABC):
+    #: The set of `t`, and that of the multipliers of the rows of one value.
+    bound: ClassVar[BuiltIn] = Free()
+    cone: ClassVar[BuiltIn] = NonNegative()
+
+    @abstractmethod
+    def value(self, z: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        """`t` is a column, and `helpers` are further free variables."""
+
+    def helpers(self, shape: Shape) -> int:
+        """How many each value needs, given the shape of its row of `z`."""
+        return 0
+
+    def support(self, shape: Shape) -> BuiltIn | None:
+        """The set of multipliers of a plain term, if it has one. Its last setting stands for `c`."""
+        return None
+
+    def inwards(self, length: int) -> Tensor:
+        """A direction into the cone."""
+        return torch.ones(length)
+
+
+class Hinge(Atom):
+    bound = NonNegative()
+
+    def value(self, z: Tensor) -> Tensor:
+        return z.relu()
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        return z.unsqueeze(1) - t
+
+    def support(self, shape: Shape) -> BuiltIn:
+        return Box(0.0, 1.0)
+
+
+class Largest(Atom):
+    def value(self, z: Tensor) -> Tensor:
+        return z.amax(1)
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        return z - t
+
+    def support(self, shape: Shape) -> BuiltIn:
+        return Simplex()
+
+
+class Norm(Atom):
+    cone = SecondOrderCone()
+
+    def value(self, z: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(z, dim=1)
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        return torch.cat([-t, z], 1)
+
+    def support(self, shape: Shape) -> BuiltIn:
+        return L2Ball(1.0)
+
+    def inwards(self, length: int) -> Tensor:
+        return torch.eye(1, length)[0]
+
+
+class _OfMatrices(Atom):
+    cone = Semidefinite()
+
+    def inwards(self, length: int) -> Tensor:
+        return torch.eye(math.isqrt(length)).flatten()
+
+
+class TopEigenvalue(_OfMatrices):
+    def value(self, z: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(z)[:, -1]
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        return (z - t.unsqueeze(-1) * identity(z)).flatten(1)
+
+
+class NuclearNorm(_OfMatrices):
+    """It is the least half trace of a semidefinite matrix that has `z` in its corner."""
+
+    def value(self, z: Tensor) -> Tensor:
+        return torch.linalg.svdvals(z).sum(1)
+
+    def helpers(self, shape: Shape) -> int:
+        return sum(size * (size + 1) // 2 for size in shape) - 1
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        (height, width), corner = z.shape[1:], dilation(z)
+        places = [
+            (i, j) for i in range(height + width) for j in range(i + 1) if j >= height or i < height
+        ]
+        numbers = {place: number for number, place in enumerate(places)}
+        order = range(height + width)
+        # The first entry takes up what the trace leaves, and number 0 then stands for zero.
+        index = [numbers.get((max(i, j), min(i, j)), 0) for i in order for j in order]
+        rest = torch.nn.functional.pad(helpers, (1, 0))[:, index].view_as(corner)
+        first = 2 * t - rest.diagonal(0, 1, 2).sum(1, keepdim=True)
+        return -(corner + rest).flatten(1) - torch.nn.functional.pad(first, (0, len(index) - 1))
+
+    def support(self, shape: Shape) -> BuiltIn:
+        return SpectralBall(1.0, shape[0])
+
+
+class Named(Atom):
+    """No kink: an affine value that gets a variable of its own, to keep the Hessian sparse."""
+
+    cone = Free()
+
+    def value(self, z: Tensor) -> Tensor:
+        return z
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        return z.unsqueeze(1) - t
+
+    def inwards(self, length: int) -> Tensor:
+        return torch.zeros(length)
+
+
+class Threshold(Named):
+    """A variable that the cost itself will set, with `z` as its first guess."""
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        return t[:, :0]
+
+
+HINGE, LARGEST, NORM, TOP_EIGENVALUE = Hinge(), Largest(), Norm(), TopEigenvalue()
+NUCLEAR_NORM, NAMED, THRESHOLD = NuclearNorm(), Named(), Threshold()
