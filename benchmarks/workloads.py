@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -9,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd import SaddleProblem
-from torchgpd.prox import Blocks, Free, NonNegative
+from torchgpd import ConvexProblem, SaddleProblem
+from torchgpd.prox import Blocks, Free, NonNegative, Simplex
 
 Data = dict[str, Tensor]
+Conic = tuple[list[cp.Variable], cp.Problem]
 
 
 @dataclass
@@ -21,8 +23,8 @@ class Workload:
 
     problem: SaddleProblem
     data: Data
-    #: Takes a CVXPY parameter for each tensor in `data`; gives the variable and the problem.
-    conic: Callable[..., tuple[cp.Variable, cp.Problem]]
+    #: Takes a CVXPY parameter for each tensor in `data`; gives the variables and the problem.
+    conic: Callable[..., Conic]
     #: Takes `data`; gives qpth's Q, p, G, h, A, b.
     qp: Callable[..., tuple[Tensor, ...]] | None = None
 
@@ -46,10 +48,10 @@ def paper(batch: int, scale: float = 1) -> Workload:
         inputs={name: (n, n) if name.isupper() else (n,) for name in data},
     )
 
-    def conic(A: Any, B: Any, C: Any, a: Any, b: Any, c: Any) -> tuple[cp.Variable, cp.Problem]:
+    def conic(A: Any, B: Any, C: Any, a: Any, b: Any, c: Any) -> Conic:
         v, y = cp.Variable(n), cp.Variable(n)
         cost = cp.sum_squares(A @ v - a) + c @ y + cp.sum_squares(y) / 4
-        return v, cp.Problem(cp.Minimize(cost), [C.T @ y >= cp.exp(B @ v) - b])
+        return [v], cp.Problem(cp.Minimize(cost), [C.T @ y >= cp.exp(B @ v) - b])
 
     return Workload(problem, data, conic)
 
@@ -67,9 +69,9 @@ def projection(batch: int, scale: float = 1) -> Workload:
         inputs={"B": (m, n), "b": (m,), "x": (n,)},
     )
 
-    def conic(B: Any, b: Any, x: Any) -> tuple[cp.Variable, cp.Problem]:
+    def conic(B: Any, b: Any, x: Any) -> Conic:
         v = cp.Variable(n)
-        return v, cp.Problem(cp.Minimize(cp.sum_squares(v - x) / 2), [cp.exp(B @ v) <= b])
+        return [v], cp.Problem(cp.Minimize(cp.sum_squares(v - x) / 2), [cp.exp(B @ v) <= b])
 
     return Workload(problem, data, conic)
 
@@ -89,10 +91,10 @@ def qcqp(batch: int, scale: float = 1) -> Workload:
         params=_tensors(F=F, q=q),
     )
 
-    def conic(B: Any, b: Any, p: Any) -> tuple[cp.Variable, cp.Problem]:
+    def conic(B: Any, b: Any, p: Any) -> Conic:
         v = cp.Variable(n)
         rows = [cp.sum_squares(F[i] @ v) / 2 + B[i] @ v <= b[i] for i in range(m)]
-        return v, cp.Problem(cp.Minimize(q @ cp.square(v) / 2 + p @ v), rows)
+        return [v], cp.Problem(cp.Minimize(q @ cp.square(v) / 2 + p @ v), rows)
 
     return Workload(problem, data, conic)
 
@@ -113,10 +115,10 @@ def dc3(batch: int, scale: float = 1) -> Workload:
         params=fixed,
     )
 
-    def conic(x: Any) -> tuple[cp.Variable, cp.Problem]:
+    def conic(x: Any) -> Conic:
         v = cp.Variable(n)
         cost = cp.quad_form(v, np.diag(q)) / 2 + p @ v
-        return v, cp.Problem(cp.Minimize(cost), [A @ v == x, G @ v <= h])
+        return [v], cp.Problem(cp.Minimize(cost), [A @ v == x, G @ v <= h])
 
     def qp(x: Tensor) -> tuple[Tensor, ...]:
         q, p, A, G, h = (t.to(x.dtype) for t in fixed.values())
@@ -125,4 +127,181 @@ def dc3(batch: int, scale: float = 1) -> Workload:
     return Workload(problem, _tensors(x=x[-batch:]), conic, qp)
 
 
-WORKLOADS = {"paper": paper, "projection": projection, "qcqp": qcqp, "dc3": dc3}
+def _problem(
+    variables: dict[str, tuple[int, ...]], data: Data, cost: Any, rows: Any, **parts: Any
+) -> ConvexProblem:
+    """A problem whose inputs are `data`, of which `shared` names those that have no batch."""
+    shared = parts.pop("shared", ())
+    inputs = {name: x.shape[name not in shared :] for name, x in data.items()}
+    return ConvexProblem(cost, rows, variables=variables, inputs=inputs, **parts)
+
+
+def control(batch: int, horizon: int) -> Workload:
+    """Linear dynamics with 8 states and 3 bounded inputs. The states are variables too."""
+    rng = np.random.default_rng(0)
+    A, B = 0.99 * np.linalg.qr(rng.normal(size=(8, 8)))[0], rng.normal(size=(8, 3)) / 2
+    data = _tensors(x0=2 * rng.normal(size=(batch, 8)))
+    problem = _problem(
+        {"x": (horizon + 1, 8), "u": (horizon, 3)},
+        data,
+        lambda x, u: x.square().sum() + 0.1 * u.square().sum(),
+        lambda x, u, x0, A, B: [x[0] == x0, x[1:] == x[:-1] @ A.T + u @ B.T, u <= 0.3, u >= -0.3],
+        params=_tensors(A=A, B=B),
+    )
+
+    def conic(x0: Any) -> Conic:
+        x, u = cp.Variable((horizon + 1, 8)), cp.Variable((horizon, 3))
+        rows = [x[0] == x0, x[1:] == x[:-1] @ A.T + u @ B.T, 2 * u <= 0.6, 2 * u >= -0.6]
+        return [x, u], cp.Problem(cp.Minimize(cp.sum_squares(x) + 0.1 * cp.sum_squares(u)), rows)
+
+    return Workload(problem, data, conic)
+
+
+def _market(batch: int, assets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    F, D = rng.normal(size=(assets, 10)) / 10**0.5, 0.1 + rng.random(assets) / 2
+    return F, D, rng.normal(size=(batch, assets)) / 10
+
+
+def _simplex(v: cp.Variable) -> list[Any]:
+    return [2 * v >= -1e-13, cp.sum(v) == 1]  # With CVXPY 1.9.4, Moreau ignores a plain v >= 0.
+
+
+def portfolio(batch: int, assets: int) -> Workload:
+    """A long-only portfolio under a risk model of 10 factors."""
+    F, D, mu = _market(batch, assets)
+    data = _tensors(mu=mu)
+    problem = _problem(
+        {"v": (assets,)},
+        data,
+        lambda v, mu, F, D: (F.T @ v).square().sum() + D @ v.square() - mu @ v,
+        None,
+        sets={"v": Simplex()},
+        params=_tensors(F=F, D=D),
+    )
+
+    def conic(mu: Any) -> Conic:
+        v = cp.Variable(assets)
+        return [v], cp.Problem(
+            cp.Minimize(cp.sum_squares(F.T @ v) + D @ cp.square(v) - mu @ v), _simplex(v)
+        )
+
+    return Workload(problem, data, conic)
+
+
+def transport(batch: int, k: int) -> Workload:
+    """A doubly stochastic matrix with a linear and a quadratic cost."""
+    data = _tensors(C=np.random.default_rng(0).random((batch, k, k)))
+    problem = _problem(
+        {"P": (k, k)},
+        data,
+        lambda P, C: (C * P).sum() + P.square().sum() / 2,
+        lambda P: [P.sum(0) == 1, P.sum(1) == 1],
+        sets={"P": NonNegative()},
+    )
+
+    def conic(C: Any) -> Conic:
+        P = cp.Variable((k, k))
+        rows = [2 * P >= -1e-13, cp.sum(P, axis=0) == 1, cp.sum(P, axis=1) == 1]
+        return [P], cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, P)) + cp.sum_squares(P) / 2), rows)
+
+    return Workload(problem, data, conic)
+
+
+def safety_filter(batch: int) -> Workload:
+    """The nearest point of a polygon with four sides, which differs from sample to sample."""
+    rng = np.random.default_rng(0)
+    data = _tensors(
+        G=rng.normal(size=(batch, 4, 2)),
+        h=rng.random((batch, 4)),
+        r=2 * rng.normal(size=(batch, 2)),
+    )
+    problem = _problem(
+        {"v": (2,)}, data, lambda v, r: (v - r).square().sum(), lambda v, G, h: G @ v <= h
+    )
+
+    def conic(G: Any, h: Any, r: Any) -> Conic:
+        v = cp.Variable(2)
+        return [v], cp.Problem(cp.Minimize(cp.sum_squares(v - r)), [G @ v <= h])
+
+    return Workload(problem, data, conic)
+
+
+def deviations(batch: int, rows: int = 200) -> Workload:
+    """A fit of 20 coefficients by least absolute deviations."""
+    rng = np.random.default_rng(0)
+    data = _tensors(A=rng.normal(size=(rows, 20)), b=rng.normal(size=(batch, rows)))
+    problem = _problem(
+        {"v": (20,)}, data, lambda v, A, b: (A @ v - b).abs().sum(), None, shared=["A"]
+    )
+
+    def conic(A: Any, b: Any) -> Conic:
+        v = cp.Variable(20)
+        return [v], cp.Problem(cp.Minimize(cp.norm1(A @ v - b)))
+
+    return Workload(problem, data, conic)
+
+
+def fee(batch: int, assets: int = 50) -> Workload:
+    """The portfolio, with a fee on each trade."""
+    F, D, mu = _market(batch, assets)
+    data = _tensors(held=np.random.default_rng(1).dirichlet(np.ones(assets), batch), mu=mu)
+    problem = _problem(
+        {"v": (assets,)},
+        data,
+        lambda v, mu, held, F, D: (
+            (F.T @ v).square().sum() + D @ v.square() - mu @ v + 0.02 * (v - held).abs().sum()
+        ),
+        None,
+        sets={"v": Simplex()},
+        params=_tensors(F=F, D=D),
+    )
+
+    def conic(held: Any, mu: Any) -> Conic:
+        v = cp.Variable(assets)
+        cost = cp.sum_squares(F.T @ v) + D @ cp.square(v) - mu @ v + 0.02 * cp.norm1(v - held)
+        return [v], cp.Problem(cp.Minimize(cost), _simplex(v))
+
+    return Workload(problem, data, conic)
+
+
+def relu(batch: int, width: int = 64) -> Workload:
+    """The projection of 6 entries onto a level set of an input-convex network of two layers."""
+    rng = np.random.default_rng(0)
+    A, B, a = rng.normal(size=(width, 6)), rng.normal(size=(width, 6)), rng.normal(size=width)
+    W, c = rng.random((width, width)) / width, rng.random(width) / width
+    level, data = c @ W @ a.clip(0) + 0.2, _tensors(x=2 * rng.normal(size=(batch, 6)))
+    problem = _problem(
+        {"v": (6,)},
+        data,
+        lambda v, x: (v - x).square().sum(),
+        lambda v, A, a, W, B, c: c @ (W @ (A @ v + a).relu() + B @ v).relu() <= level,
+        params=_tensors(A=A, a=a, W=W, B=B, c=c),
+    )
+
+    def conic(x: Any) -> Conic:
+        v = cp.Variable(6)
+        return [v], cp.Problem(
+            cp.Minimize(cp.sum_squares(v - x)), [c @ cp.pos(W @ cp.pos(A @ v + a) + B @ v) <= level]
+        )
+
+    return Workload(problem, data, conic)
+
+
+#: The dense workloads, which take a batch and a scale.
+DENSE = {"paper": paper, "projection": projection, "qcqp": qcqp, "dc3": dc3}
+#: Every workload at its sizes, by group. A name ends in the batch.
+SUITE: dict[str, dict[str, Callable[[], Workload]]] = {
+    "dense": {f"{name}, 128": partial(make, 128) for name, make in DENSE.items()},
+    "kinks": {f"{make.__name__}, 64": partial(make, 64) for make in (deviations, fee, relu)},
+    "structure": {
+        f"{make.__name__} {size}, {batch}": partial(make, batch, size)  # type: ignore[operator]
+        for make, sizes in (
+            (control, {10: 32, 30: 32, 100: 8, 300: 8}),
+            (portfolio, {100: 32, 500: 16, 3000: 16}),
+            (transport, {10: 32, 40: 4, 100: 4}),
+        )
+        for size, batch in sizes.items()
+    },
+    "small": {f"filter, {batch}": partial(safety_filter, batch) for batch in (1, 64, 1024)},
+}

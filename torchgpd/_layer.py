@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,7 +12,7 @@ from ._backward._implicit import Solve
 from ._backward._unroll import unroll
 from ._batch._bind import Call, Start, bind, home_device
 from ._driver._plan import Plan
-from ._methods import choose_method
+from ._methods import choose_method, preference
 from ._modes import full_precision, is_autocasting
 from ._options import Options
 from ._present import present
@@ -28,7 +29,8 @@ class GPDCMLayer(nn.Module):
     Args:
         problem: What to solve.
         iterations: The count of predict/correct steps. Never exceeded.
-        method: `"curvature"`, `"matrix_free"`, or `"auto"`, which picks between them by size.
+        method: `"curvature"` (Newton steps on dense matrices), `"sparse"` (the same on sparse ones),
+            `"matrix_free"`, or `"auto"`, which picks among them by their estimated cost.
             `"paper"` is Algorithm 1; `"arrow_hurwicz"` and `"pdhgm"` are its baselines.
         alpha: The paper's extrapolation, from 0 to 1.
         sigma: The paper's margin on the dual step, between 0 and 1.
@@ -39,8 +41,10 @@ class GPDCMLayer(nn.Module):
             for any data, and with `on_failure="ignore"` no value is read back to the host.
         backward: `"implicit"` differentiates the saddle point, `"unroll"` the steps taken.
         on_failure: `"warn"`, `"raise"` or `"ignore"`, for samples that do not converge.
-        memory_limit: The bytes that a dense method may use. A batch is solved in parts that fit.
-            If one sample does not, `"auto"` turns matrix-free and a dense method is refused.
+        memory_limit: The bytes that factorisations may use. A batch is solved in parts that fit.
+            If one sample does not, `"auto"` turns matrix-free and any other method is refused.
+        inner_iterations: The most factorisations, and the most trial lengths, in one step. Work
+            left over goes on in the next. With `early_exit=False` it sets the cost of a step.
 
     Shape:
         - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
@@ -66,7 +70,7 @@ class GPDCMLayer(nn.Module):
         iterations: int = 100,
         *,
         method: Literal[
-            "auto", "curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"
+            "auto", "curvature", "sparse", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"
         ] = "auto",
         alpha: float = 0.5,
         sigma: float = 0.95,
@@ -144,12 +148,14 @@ class GPDCMLayer(nn.Module):
         options, device = self._options(), home_device(self.problem, [*inputs, *named.values()])
         casting = is_autocasting(device)
         with full_precision(device):
-            call = bind(self.problem, inputs, named, start)
+            call = bind(self.problem, inputs, named, start, prefer=partial(preference, options))
             method = choose_method(options, call.structure)
             plan = Plan(call.structure, call.batched, options, method, call.shape, history, self)
             outputs = _run(plan, call) if len(call.v0) else _empty(plan, call)
             dtype = call.structure.dtype if casting else call.dtype
-            return present(self.problem, call.structure.declared, outputs, call.shape, dtype)
+            return present(
+                self.problem, call.structure.declared, outputs, call.shape, dtype, method.name
+            )
 
 
 def _run(plan: Plan, call: Call) -> Sequence[Tensor]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-METHODS = ("auto", "curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm")
+METHODS = ("auto", "curvature", "sparse", "matrix_free", "paper", "arrow_hurwicz", "pdhgm")
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ def present(
     outputs: Sequence[Tensor],
     shape: tuple[int, ...],
     dtype: torch.dtype,
+    method: str,
 ) -> Solution:
     """`outputs` are v, w, status, residual, iterations and any history, each with one flat batch."""
     whole_v, whole_w, status, residual, iterations, *records = outputs
@@ -48,5 +49,15 @@ def present(
         whole = batched(whole_v.detach()), batched(whole_w.detach())
     violation = torch.zeros_like(w)
     return Solution(
-        v, w, status, residual, iterations, history, variables, multipliers, violation, whole
+        v,
+        w,
+        status,
+        residual,
+        iterations,
+        history,
+        variables,
+        multipliers,
+        violation,
+        method,
+        whole,
     )

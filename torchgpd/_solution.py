@@ -56,6 +56,7 @@ class Solution:
         variables: For a `ConvexProblem`, each variable by name, `(*batch, *shape)`.
         multipliers: Likewise each constraint's, by name or position, in its comparison's shape.
         violation: `(*batch, m)`, the shift of each row that made a relaxed sample feasible.
+        method: The method that ran, which tells what `"auto"` picked.
     """
 
     v: Tensor
@@ -67,6 +68,7 @@ class Solution:
     variables: dict[str, Tensor] | None = None
     multipliers: dict[str | int, Tensor] | None = None
     violation: Tensor | None = None
+    method: str | None = None
     #: v and w with what the solver added to them, for a warm start.
     _whole: tuple[Tensor, Tensor] | None = field(default=None, repr=False, compare=False)
 

@@ -31,9 +31,9 @@ _SPARE_STEPS, _STEPS_PER_ROW = 20, 5
 _SHARE, _TOLERANCES = 0.01, (1e-11, 1e-6)
 #: A direct solve aims at the first relative residual, and is reliable at the second.
 _GOAL, _RELIABLE = 1e-9, 1e-6
-#: The matrix shrinks a vector of its null space by this factor, or more.
-_NULL = 1e-14
-#: The factors' inverse, times the floor, keeps such a vector to this relative error.
+#: A residual of this share of the answer is a rounding error.
+_ROUNDING = 1e-14
+#: The factors' inverse, times the floor, keeps a vector of the null space to this relative error.
 _KEPT = 1e-3
 
 
@@ -130,10 +130,7 @@ class Adjoint:
 
         def is_null(r: Tensor) -> Tensor:
             kept = floor * factors.solve(r)
-            image, size = self._multiply(kept), dot(r, r)
-            return (dot(image, image) <= _NULL**2 * size) & (
-                dot(r - kept, r - kept) <= _KEPT**2 * size
-            )
+            return dot(r - kept, r - kept) <= _KEPT**2 * dot(r, r)
 
         y = filtered(d1, d2)
         d1 = factors.solve(b - self._multiply(y))
@@ -148,7 +145,7 @@ class Adjoint:
         steps = _REFINEMENTS[self.skip]
         y = y + refine(self._multiply, guess, r, _GOAL**2 * size, settled, steps, self.skip)[0]
         r = b - self._multiply(y)
-        ok = settled | (dot(r, r) <= _RELIABLE**2 * size + _NULL**2 * dot(y, y))
+        ok = settled | (dot(r, r) <= _RELIABLE**2 * size + _ROUNDING**2 * dot(y, y))
         x = torch.where(easy, x, y)
         if self.skip and not finished(ok | factors.ok, True):  # The problem is not convex.
             other, other_ok = self._iterate(b * ~ok)

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .._graph._nodes import REAL
 from .._linalg._dense import Dense, DenseMatrices
-from .._linalg._matrices import Matrices
+from .._linalg._matrices import Diagonal, Matrices
+from .._linalg._sparse import Hessian, Sparse, SparseMatrices
+from ._compressed import Compressed
 from ._data import Data
 from ._declared import Declared
 from ._form import Form
@@ -111,7 +113,10 @@ class Batch:
 
     def matrices(self, v: Tensor, w: Tensor) -> Matrices:
         if "_matrices" not in vars(self):
-            matrices = self.dense_matrices(v, w)
+            sparse = self.structure.form.sparse
+            matrices = (
+                self.dense_matrices(v, w) if sparse is None else self._sparse_matrices(sparse, v, w)
+            )
             if not self.is_quadratic:
                 return matrices
             vars(self)["_matrices"] = matrices
@@ -119,8 +124,20 @@ class Batch:
 
     def dense_matrices(self, v: Tensor, w: Tensor) -> DenseMatrices:
         H, Jt, G, *diagonals = self._map("matrices", v, w, share=range(3))
-        G_matrix = Dense(G) if self.structure.has_g else None
+        G_matrix = Dense(G) if G.shape[-1] else self._diagonal(diagonals[1])
         return DenseMatrices(Dense(H), Dense(Jt), G_matrix, *diagonals)
+
+    def _sparse_matrices(self, sparse: Compressed, v: Tensor, w: Tensor) -> SparseMatrices:
+        H, J, *diagonals = self.data.map("matrices", sparse.matrices, v, w, share=range(2))
+        matrices = (
+            Hessian(sparse.layout, H),
+            Sparse(sparse.layout.J, J),
+            self._diagonal(diagonals[1]),
+        )
+        return SparseMatrices(*matrices, *diagonals)
+
+    def _diagonal(self, entries: Tensor) -> Diagonal | None:
+        return Diagonal(entries) if self.structure.has_g else None
 
     def dual_cost(self, w: Tensor) -> Sequence[Tensor]:
         """g and its gradient."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._graph._respell import is_sparse
 from .._problem import SaddleProblem
 from .._solution import Solution
 from ._batch import Batch, Structure
+from ._form import Preference
 from ._structure import structure_of
 
 Start = tuple[Tensor | None, Tensor | None] | Solution
@@ -41,6 +42,7 @@ def bind(
     named: Mapping[str, Tensor],
     start: Start | None = None,
     lift: bool = True,
+    prefer: Callable[[torch.device], Preference | None] = lambda _: None,
 ) -> Call:
     inputs = _match(problem, positional, named)
     v0, w0 = _check_start(start)
@@ -71,7 +73,7 @@ def bind(
         arguments = Arguments(dtype, device)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
-        return structure_of(problem, arguments, size, lift), arguments
+        return structure_of(problem, arguments, size, lift, prefer(device)), arguments
 
     for _ in range(2):
         dtype, device = found

@@ -41,10 +41,11 @@ class Smooth:
         f, phi: Graphs of v and the data.
         g: A graph of w and the data, if there is a g.
         eps: The relative rounding error of the three.
+        diagonal_g: Whether the Hessian of g is taken as its diagonal alone.
     """
 
-    def __init__(self, f: Graph, phi: Graph, g: Graph | None, eps: float) -> None:
-        self.f, self.phi, self.g, self.eps = f, phi, g, eps
+    def __init__(self, f: Graph, phi: Graph, g: Graph | None, eps: float, diagonal_g: bool) -> None:
+        self.f, self.phi, self.g, self.eps, self.diagonal_g = f, phi, g, eps, diagonal_g
         moving = (x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1]))
         #: The most entries in any intermediate result of one sample.
         self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
@@ -83,9 +84,12 @@ class Smooth:
         _, primal, *_ = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
         H, Jt = each(primal, identity(v))
         H = defined(H + H.T) / 2  # Rounding can leave it far from symmetric.
-        G = w.new_zeros(len(w), 0) if self.g is None else self.dual_hessian(data, w)[0]
+        if self.g is None or self.diagonal_g:
+            G, dual_curvature = w.new_zeros(len(w), 0), self.dual_diagonal(data, w)
+        else:
+            (G,) = self.dual_hessian(data, w)
+            dual_curvature = diagonal(G).abs()
         curvature = diagonal(H).abs()
-        dual_curvature = torch.zeros_like(w) if self.g is None else diagonal(G).abs()
         return H, Jt, G, curvature, dual_curvature, temper(curvature)
 
     def dual_cost(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
@@ -93,6 +97,11 @@ class Smooth:
         if self.g is None:
             return w.new_zeros(1), torch.zeros_like(w)
         return _with_gradient(self.g, data, w)
+
+    def dual_diagonal(self, data: Tensors, w: Tensor) -> Tensor:
+        """The diagonal of a diagonal |G|."""
+        _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
+        return defined(dual(torch.ones_like(w))[0]).abs()
 
     def dual_hessian(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)

@@ -1,10 +1,8 @@
-"""The graphs of a problem, and all that is derived from them, kept from call to call."""
+"""The graphs of a problem, and all that is derived from them."""
 
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,45 +24,36 @@ from .._graph._nodes import (
 )
 from .._graph._pattern import Patterns
 from .._graph._program import trace
-from .._graph._record import apart
-from .._lift._extension import Extension, as_written, extend
+from .._lift._extension import Extension, as_written, extend, thinned
+from .._lift._rewrite import Piece
+from .._linalg._sparse import Groups
+from ._compressed import Compressed
 from ._constraints import Entry, no_variable
+from ._costs import Cost, dense_cost, is_diagonal, may_gain, sparse_form
 from ._data import Programs
 from ._derivatives import Smooth
 
-_KEPT_FORMS = 32
-_forms: OrderedDict[Hashable, "Form"] = OrderedDict()
-_lock = threading.Lock()
+#: A dense factorisation that takes up to this many seconds is cheap beside a new analysis.
+_QUICK = 0.1
 
 
-@dataclass
-class Form:
-    """A form that is kept holds none of a user's tensors."""
+class Preference(NamedTuple):
+    """When to take the sparse back end."""
 
-    #: The problem without its kinks, and its derivatives.
-    extension: Extension
-    smooth: Smooth
-    #: The graph of each user's term, and whether it acts entry by entry.
-    terms: Mapping[str, tuple[Graph, bool]]
-    #: Whether autograd may follow its programs. They lose a `detach` or a custom backward.
-    transparent: bool
-    #: Whether it serves for any call with the same key.
-    reusable: bool
-    programs: Programs = field(default_factory=dict)
+    limits: Cost
+    #: Always; or else if the dense one is past the limits, and also, if it is `free`, if it is faster.
+    forced: bool
+    free: bool
 
 
-def remembered(key: Hashable | None, build: Callable[[], Form]) -> Form:
-    with _lock:
-        if key in _forms:
-            _forms.move_to_end(key)
-            return _forms[key]
-    form = apart(build)
-    if key is not None and form.reusable:
-        with _lock:
-            _forms[key] = form
-            if len(_forms) > _KEPT_FORMS:
-                _forms.popitem(last=False)
-    return form
+class Slice(NamedTuple):
+    """What a factorisation must know of a block."""
+
+    length: int
+    #: The size and the rank of its groups: () if it is separable, None if that is not known.
+    layout: tuple[int, ...] | None
+    #: The name of a user's term.
+    name: str = ""
 
 
 class Request(NamedTuple):
@@ -76,34 +65,112 @@ class Request(NamedTuple):
     bounded: bool
     #: The constraints of a `ConvexProblem`.
     entries: tuple[Entry, ...]
+    primal: tuple[Slice, ...]
+    dual: tuple[Slice, ...]
+    preference: Preference | None
+
+
+@dataclass
+class Form:
+    """A form that is kept holds none of a user's real tensors."""
+
+    #: The problem without its kinks, and its derivatives.
+    extension: Extension
+    smooth: Smooth
+    #: The graph of each user's term, and whether it acts entry by entry.
+    terms: Mapping[str, tuple[Graph, bool]]
+    #: Whether autograd may follow its programs. They lose a `detach` or a custom backward.
+    transparent: bool
+    #: Whether it serves for any call with the same key and the same `indices`.
+    reusable: bool
+    #: Of a factorisation, by the sparse back end if it has `sparse` derivatives.
+    cost: Cost
+    sparse: Compressed | None = None
+    indices: Mapping[int, Tensor] = field(default_factory=dict)
+    programs: Programs = field(default_factory=dict)
 
 
 def build_form(
-    captures: Mapping[str, Capture], data: Sequence[Tensor], request: Request, device: torch.device
+    captures: Mapping[str, Capture],
+    data: Sequence[Tensor],
+    known: Mapping[int, Tensor],
+    request: Request,
+    device: torch.device,
+    changing: bool,
 ) -> Form:
-    """`captures` has phi, any f and g, and users' terms."""
+    """`captures` has phi, any f and g, and users' terms.
+
+    `known` has the indices among the data, and `changing` says that they are seldom the same twice.
+    """
     lowered = {role: lower(captured, data, device) for role, captured in captures.items()}
     graphs = {role: graph for role, (graph, _) in lowered.items()}
     nodes = [node for graph in graphs.values() for node in graph.nodes]
     transparent = not any(is_opaque(node) or name_of(node) == "detach" for node in nodes)
+    reusable = all(reusable for _, reusable in lowered.values())
     phi = captures["phi"]
     v, w = (
-        torch.ones(shape, dtype=REAL, device=device)
-        for shape in (phi.function.leading[0], phi.shapes[0])
+        torch.ones(x, dtype=REAL, device=device) for x in (phi.function.leading[0], phi.shapes[0])
     )
     graphs["phi"], ties = _rows_and_ties(graphs["phi"], request.entries)
     if "f" not in graphs:
         graphs["f"] = trace(lambda v, *_: [v.new_zeros(())], [v, *data])
-
     written = {role: graphs.pop(role) for role in ("f", "phi", "g") if role in graphs}
-    extension = as_written(written, v, w, data, request.bounded)
-    extension = extend(extension, v, w, data, ties) if request.lift else extension
-    eps = max(torch.finfo(captured.dtype).eps for captured in captures.values())
-    smooth = Smooth(extension.graphs["f"], extension.graphs["phi"], extension.graphs.get("g"), eps)
     terms = {role: (graph, _is_entrywise(graph)) for role, graph in graphs.items()}
-    return Form(
-        extension, smooth, terms, transparent, all(reusable for _, reusable in lowered.values())
-    )
+    eps = max(torch.finfo(captured.dtype).eps for captured in captures.values())
+
+    def slices(own: Sequence[Slice], added: Sequence[Piece]) -> list[Slice]:
+        own = [x._replace(layout=()) if x.name and terms[x.name][1] else x for x in own]
+        return own + [
+            Slice(x.count * x.length, () if x.term._separable else x.term._layout(x.length))
+            for x in added
+        ]
+
+    def formed(extension: Extension) -> tuple[Form, list[Slice]]:
+        primal, dual = (
+            slices(request.primal, extension.primal),
+            slices(request.dual, extension.dual),
+        )
+        f, phi, g = (extension.graphs.get(role) for role in ("f", "phi", "g"))
+        assert f is not None and phi is not None
+        # The steps of a block that is not separable must be equal, so G cannot join them.
+        separable = all(x.layout == () for x in slices(request.dual, ()))
+        smooth = Smooth(f, phi, g, eps, g is not None and separable and is_diagonal(g))
+        cost = dense_cost(*(sum(x.length for x in side) for side in (primal, dual)), smooth)  # type: ignore[call-arg]
+        return Form(extension, smooth, terms, transparent, reusable, cost), primal + dual
+
+    problem = as_written(written, v, w, data, request.bounded)
+    form, blocks = formed(extend(problem, v, w, data, ties) if request.lift else problem)
+    if (limits := _sparse_limits(request.preference, form.cost, changing)) is None:
+        return form
+    other = form
+    if (thin := thinned(problem, v, w, data, ties, request.bounded)) is not None:
+        other, blocks = formed(thin)
+    groups = _groups(blocks)
+    if groups is None or (found := sparse_form(other.smooth, known, groups, limits)) is None:
+        return form
+    indices = {slot: known[slot].clone() for slot in found.read}
+    return replace(other, cost=found.cost, sparse=found.derivatives, indices=indices)
+
+
+def _sparse_limits(preference: Preference | None, dense: Cost, changing: bool) -> Cost | None:
+    """What the sparse back end must stay within to be taken; None if it need not be tried."""
+    if preference is None:
+        return None
+    if preference.forced or not dense.within(preference.limits):
+        return preference.limits
+    if dense.seconds < _QUICK and (changing or not preference.free or not may_gain(dense)):
+        return None
+    return preference.limits._replace(seconds=dense.seconds)
+
+
+def _groups(blocks: Sequence[Slice]) -> list[Groups] | None:
+    groups, start = [], 0
+    for length, layout, _ in blocks:
+        if layout is None:
+            return None
+        groups += [Groups(start, length // layout[0], *layout)] if layout else []
+        start += length
+    return groups
 
 
 def _rows_and_ties(graph: Graph, entries: Sequence[Entry]) -> tuple[Graph, list[tuple[int, int]]]:

@@ -13,13 +13,15 @@ from .._graph._capture import Capture, Function, capture
 from .._graph._nodes import REAL
 from .._lift._rewrite import Piece
 from .._problem import SaddleProblem, is_built_in
+from .._torch import with_values
 from ..prox import Free, NonNegative, Semidefinite
 from ..prox._base import BuiltIn, Prox
 from ..prox._blocks import split
 from ._batch import Structure
+from ._cache import remembered
 from ._data import Data
 from ._declared import Declared
-from ._form import Form, Request, build_form, remembered
+from ._form import Form, Preference, Request, Slice, build_form
 from ._functions import caller, functions_of
 from ._term import Block, BuiltInBlock, UserBlock
 
@@ -27,7 +29,13 @@ from ._term import Block, BuiltInBlock, UserBlock
 _Pending = BuiltInBlock | tuple[str, int]
 
 
-def structure_of(problem: SaddleProblem, arguments: Arguments, size: int, lift: bool) -> Structure:
+def structure_of(
+    problem: SaddleProblem,
+    arguments: Arguments,
+    size: int,
+    lift: bool,
+    preference: Preference | None,
+) -> Structure:
     """Leaves in `arguments` all the data, in float64."""
     captures, terms, entries = functions_of(problem, arguments)
     declared = Declared(problem.n, captures["phi"].shapes[0][0], entries)
@@ -40,13 +48,20 @@ def structure_of(problem: SaddleProblem, arguments: Arguments, size: int, lift: 
     bounded = "g" not in captures and all(
         type(x) in (Free, NonNegative, Semidefinite) for x, _ in terms
     )
-    request = Request(lift, bounded, tuple(entries or ()))
+    slices = (tuple(map(_slice, side)) for side in (primal, dual))
+    request = Request(lift, bounded, tuple(entries or ()), *slices, preference)  # type: ignore[call-arg, arg-type]
 
-    def build() -> Form:
-        data = examples(arguments.tensors, arguments.batched)
-        return build_form(captures, data, request, arguments.device)
+    def build(changing: bool) -> Form:
+        tensors, batched = arguments.tensors, arguments.batched
+        data = examples(tensors, batched)
+        known = {
+            slot: data[slot]
+            for slot, x in enumerate(tensors)
+            if not (batched[slot] or x.is_floating_point()) and with_values(x) is not None
+        }
+        return build_form(captures, data, known, request, arguments.device, changing)
 
-    form = remembered(_key(captures, request, arguments), build)
+    form = remembered(_key(captures, request, arguments), arguments.tensors, build)
     weights = _weights(form, arguments, size)
 
     def complete(own: Sequence[_Pending], added: Sequence[Piece]) -> list[Block]:
@@ -64,6 +79,14 @@ def structure_of(problem: SaddleProblem, arguments: Arguments, size: int, lift: 
         else [(math.isqrt(problem.n),) * 2]
     )
     return Structure(form, *sides, n, m, declared, tuple(shapes), arguments.dtype, arguments.device)
+
+
+def _slice(block: _Pending) -> Slice:
+    if not isinstance(block, BuiltInBlock):
+        return Slice(block[1], None, block[0])
+    return Slice(
+        block.length, () if block.separable else block.term._layout(block.length // block.repeats)
+    )
 
 
 def _key(captures: dict[str, Capture], request: Request, arguments: Arguments) -> tuple | None:

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Structure
-from .._methods import Method, dense_bytes
+from .._methods import Method
 from .._options import Options
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8
-#: The Hessian's sweep holds n copies of about eight of the intermediate results of f and phi.
+#: The Hessian's sweep holds, for each product, copies of about eight of the intermediate results of f and phi.
 _BYTES_PER_SWEPT = 64
 
 
@@ -50,8 +50,10 @@ class Plan:
         if self.method.factorizes:
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
-            sweep = _BYTES_PER_SWEPT * self.structure.n * self.structure.form.smooth.width
-            count = math.ceil(size / max(1, limit // max(sweep, dense_bytes(self.structure))))
+            form = self.structure.form
+            products = self.structure.n if form.sparse is None else form.sparse.products
+            sweep = _BYTES_PER_SWEPT * products * form.smooth.width
+            count = math.ceil(size / max(1, limit // max(sweep, form.cost.bytes)))
         if count == 1:
             yield whole, list(own)
             return

@@ -5,6 +5,7 @@ back from the output by the rules of disciplined convex programming. Where the s
 decides, the kink is lifted in hope, and `_certificate/_faith` judges the answer.
 """
 
+import math
 import operator
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -63,8 +64,11 @@ class Verdicts:
         return Verdicts({}, {}, self.kept | self.lifted, self.lone, self.bare)
 
 
-def analyse(graph: Graph, bounded: bool) -> Verdicts:
-    """`bounded` says that the output's entries are plain inequalities."""
+def analyse(graph: Graph, bounded: bool, longest: float = math.inf) -> Verdicts:
+    """`bounded` says that the output's entries are plain inequalities.
+
+    A norm of more than `longest` entries is lifted even there, for its Hessian is dense.
+    """
     moving = downstream(graph, inputs_of(graph)[:1])
     nodes = [node for node in graph.nodes if node in moving and node.op == "call_function"]
     nonlinear = curved_nodes(graph, moving)
@@ -82,7 +86,11 @@ def analyse(graph: Graph, bounded: bool) -> Verdicts:
     while True:
         paths = _trace_back(graph, nodes, moving, kinks, blocked, bounded)
         live = {node: kink for node, kink in kinks.items() if node in paths}
-        smooth = {node: kink for node, kink in live.items() if _is_smooth(kink, paths[node])}
+        smooth = {
+            node: kink
+            for node, kink in live.items()
+            if _is_smooth(kink, paths[node], _length(node, kink) <= longest)
+        }
         lifted = {
             node: kink
             for node, kink in live.items()
@@ -128,10 +136,16 @@ def _holds(kink: Kink, path: Path) -> bool:
     return kink.rewrite is not None and path.direction in (kink.bend, BY_DATA)
 
 
-def _is_smooth(kink: Kink, path: Path) -> bool:
-    return (kink.vanishes and path.flat == 1) or (
-        kink.round and path.alone and path.direction == UP
-    )
+def _is_smooth(kink: Kink, path: Path, short: bool) -> bool:
+    bounded = kink.round and short and path.alone and path.direction == UP
+    return bounded or (kink.vanishes and path.flat == 1)
+
+
+def _length(node: Node, kink: Kink) -> float:
+    sizes = [
+        math.prod(x.meta.get("shape", ())) for x in (node, *kink.sources) if isinstance(x, Node)
+    ]
+    return max(sizes) / max(sizes[0], 1)
 
 
 def _is_spectral(kink: Kink) -> bool:

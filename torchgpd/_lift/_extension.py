@@ -6,18 +6,20 @@ any ties between variables, and the variables that lift g.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 from torch.func import vjp
 from torch.fx import Graph, Node
 
+from .._graph._narrow import LONG_SUM, narrow_nodes
 from .._graph._nodes import downstream, extract, inputs_of, is_opaque, name_of, outputs_of, run
 from .._graph._program import trace
 from .._graph._signs import curved_nodes
 from ..prox import Free
 from ._analysis import Verdicts, analyse
+from ._atoms import NAMED
 from ._kinks import Kink
 from ._rewrite import Lifted, Piece, Rewrite, Tensors, graph_of, run_whole
 
@@ -141,7 +143,7 @@ def extend(
     n, m, written, verdicts = len(v), len(w), problem.written, dict(problem.verdicts)
     rewrites = {
         role: Rewrite(
-            graph, {**verdicts[role].lifted, **(named or {}).get(role, {})}, verdicts[role].smooth
+            graph, {**(named or {}).get(role, {}), **verdicts[role].lifted}, verdicts[role].smooth
         )
         for role, graph in written.items()
     }
@@ -185,6 +187,30 @@ def extend(
     if "g" in written:
         graphs["g"] = graph_of(dual, [w.new_ones(m + sizes[1]), *data])
     return extension
+
+
+def thinned(
+    problem: Extension,
+    v: Tensor,
+    w: Tensor,
+    data: Tensors,
+    ties: Sequence[tuple[int, int]],
+    bounded: bool,
+) -> Extension | None:
+    """The extension with the sparsest derivatives, or None if that is the usual one."""
+
+    def named(node: Node) -> Kink:
+        return Kink("", 0, node.args, lambda apply, *args: apply(NAMED, node.target(*args)))
+
+    narrow = {
+        role: {x: named(x) for x in narrow_nodes(problem.written[role])} for role in ("f", "phi")
+    }
+    rows = analyse(problem.written["phi"], bounded, LONG_SUM)
+    if not any(narrow.values()) and rows.lifted.keys() == problem.verdicts["phi"].lifted.keys():
+        return None
+    return extend(
+        replace(problem, verdicts={**problem.verdicts, "phi": rows}), v, w, data, ties, narrow
+    )
 
 
 def _lift_g(rewrite: Rewrite, w: Tensor, data: Tensors) -> tuple[Lifted | None, Graph | None]:

@@ -1,13 +1,12 @@
 """The dense back end."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
-from ._matrices import Factors, Matrices, Matrix, Side
+from ._matrices import Diagonal, Factors, Matrices, Matrix, Side
 from ._ops import cholesky, diagonal, half_solve, identity, largest, solve, times
 from ._slopes import apply, has_spectrum, mapped
 
@@ -61,7 +60,7 @@ class Dense(Matrix):
 class DenseMatrices(Matrices):
     H: Dense
     J: Dense
-    G: Dense | None
+    G: Dense | Diagonal | None
 
     @property
     def entries(self) -> int:
@@ -103,9 +102,10 @@ class DenseMatrices(Matrices):
             Dv = primal.D(identity(A).expand_as(A))
             A = Dv + primal.D(primal.D(A).mT - Dv)
         order = _active_rows(dual, skip)
-        if order.shape[1] > max(_MANY_ROWS, 2 * n) and self.G is None and has_spectrum(dual.slope):
+        many = order.shape[1] > max(_MANY_ROWS, 2 * n)
+        if many and not isinstance(self.G, Dense) and has_spectrum(dual.slope):
             scaled = apply(dual.root, self.J.transposed) * v_root.mT
-            return _by_variables(A, primal.D(scaled.mT).mT, dual)
+            return _by_variables(A, primal.D(scaled.mT).mT, dual, self.dual_curvature * dual.step)
         B, C = self._active_blocks(dual, order)
         inverse, ok = _by_rows(A, primal.D(B.mul_(v_root)), C)
 
@@ -122,7 +122,9 @@ class DenseMatrices(Matrices):
             scale = (share * dual.root.gather(1, order)).unsqueeze(-1)
             B = _rows_of(self.J.transposed.mT, order).mul_(scale)
             C = torch.diag_embed(share - share.square())
-            if self.G is not None:
+            if isinstance(self.G, Diagonal):
+                diagonal(C).addcmul_(self.G.entries.gather(1, order), scale.squeeze(-1).square())
+            elif self.G is not None:
                 C += _rows_of(_rows_of(self.G.transposed, order).mT, order) * (scale * scale.mT)
             return B, C
         everyone = torch.arange(dual.step.shape[1], device=order.device)
@@ -130,7 +132,14 @@ class DenseMatrices(Matrices):
         projected = dual.D(rows)
         scaled = apply(dual.root, projected)
         C = (rows - projected) @ projected.mT
-        return self.J.gram(scaled), C if self.G is None else C + self.G.gram(scaled) @ scaled.mT
+        if self.G is not None:
+            bent = (
+                apply(self.G.entries, scaled)
+                if isinstance(self.G, Diagonal)
+                else self.G.gram(scaled)
+            )
+            C += bent @ scaled.mT
+        return self.J.gram(scaled), C
 
 
 def _rows_of(matrix: Tensor, index: Tensor) -> Tensor:
@@ -179,10 +188,12 @@ def _by_rows(
     return inverse, first_ok & second_ok
 
 
-def _by_variables(A: Tensor, Jt: Tensor, dual: Side) -> Factors:
+def _by_variables(A: Tensor, Jt: Tensor, dual: Side, G: Tensor) -> Factors:
     """Eliminate the rows instead. A QR factorisation does that without squaring 1 / floor."""
     n = A.shape[-1]
-    weight = mapped(dual.slope, dual.step, lambda d: (d - d.square() + _FLOOR).rsqrt())
+    weight = mapped(
+        dual.slope, dual.step, lambda d, g: (d + (g - 1) * d.square() + _FLOOR).rsqrt(), G
+    )
     Bt = apply(weight, dual.D(Jt))
     diagonal(A).add_(_FLOOR)
     root, ok = cholesky(A)

@@ -50,6 +50,23 @@ class Matrix(ABC):
         return self.map(torch.square)
 
 
+class Diagonal(Matrix):
+    def __init__(self, entries: Tensor) -> None:
+        self.entries = entries
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.entries * x
+
+    def backward(self, y: Tensor) -> Tensor:
+        return self.entries * y
+
+    def map(self, function: Callable[[Tensor], Tensor], rows: Tensor | None = None) -> "Diagonal":
+        return Diagonal(function(self.entries if rows is None else self.entries * rows))
+
+    def select(self, index: Tensor) -> "Diagonal":
+        return self if len(self.entries) == 1 else Diagonal(self.entries[index])
+
+
 @dataclass(frozen=True)
 class Side:
     """The slope of one side's proximal map, and the step at which it was taken."""

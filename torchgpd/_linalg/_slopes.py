@@ -69,10 +69,9 @@ class Spectrum(Coupled):
     def spectrum(self) -> "Spectrum":
         return self
 
-    def map(self, function: Function, step: Tensor) -> "Spectrum":
-        """The slope with `function(D)` for `D`, and another step."""
-        base, values, level = map(function, (self.base, self.values, self.level))
-        return Spectrum(step, base, self.vectors, values, level)
+    def per_group(self, x: Tensor | float) -> Tensor | float:
+        """One value for each group, of entries that are equal within it."""
+        return x.unflatten(1, (self.vectors.shape[1], -1))[..., :1] if isinstance(x, Tensor) else x
 
 
 @dataclass(frozen=True)
@@ -97,21 +96,34 @@ class Joined(Coupled):
         return torch.cat(parts, -1)
 
 
-def blocks_of(slope: Slope, step: Tensor) -> list[tuple[Slope, Tensor]]:
-    """The slope and the step of each slice."""
-    if isinstance(slope, Joined):
-        return list(zip(slope.slopes, step.split(list(slope.lengths), -1)))
-    return [(slope, step)]
+def blocks_of(
+    side: Slope, step: Tensor, extra: Tensor | None = None
+) -> list[tuple[Slope, Tensor, Tensor | float]]:
+    """The slope, the step and the part of `extra`, or else 0, of each slice."""
+    if not isinstance(side, Joined):
+        return [(side, step, 0.0 if extra is None else extra)]
+    lengths = list(side.lengths)
+    extras = [0.0] * len(lengths) if extra is None else extra.split(lengths, -1)
+    return list(zip(side.slopes, step.split(lengths, -1), extras))
 
 
-def mapped(slope: Slope, step: Tensor, function: Function) -> Slope:
-    """`function(D)`, for a slope with no block that is known by its products alone."""
-    parts: list[Slope] = [
-        function(part / own)
-        if isinstance(part, Tensor)
-        else part.spectrum().map(function, torch.ones_like(own))
-        for part, own in blocks_of(slope, step)
-    ]
+def mapped(
+    slope: Slope,
+    step: Tensor,
+    function: Callable[[Tensor, Tensor | float], Tensor],
+    extra: Tensor | None = None,
+) -> Slope:
+    """`function(D, extra)`, for a slope with no block that is known by its products alone."""
+    parts: list[Slope] = []
+    for part, own, g in blocks_of(slope, step, extra):
+        if isinstance(part, Tensor):
+            parts.append(function(part / own, g))
+        else:
+            x = part.spectrum()
+            values, level = (function(d, x.per_group(g)) for d in (x.values, x.level))
+            parts.append(
+                Spectrum(torch.ones_like(own), function(x.base, g), x.vectors, values, level)
+            )
     return Joined(parts, slope.lengths) if isinstance(slope, Joined) else parts[0]
 
 

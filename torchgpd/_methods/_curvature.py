@@ -15,6 +15,7 @@ from .._batch._batch import Batch, Point
 from .._batch._term import Term
 from .._certificate._gauge import SHARE, is_lopsided, reach, variable_units
 from .._certificate._residual import Survey, drift
+from .._linalg._dense import Dense
 from .._linalg._ops import TINY, dot, largest, snap
 from .._loop import choose
 from .._options import Options
@@ -96,6 +97,7 @@ class Curvature(Method):
         self._snap: Callable[[Tensor], Tensor] = snap if options.backward == "unroll" else _same
 
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
+        assert survey.matrices is not None
         error, zero, structure = survey.error, batch.data.like, batch.structure
         # With curvature, and no more rows than variables, any guess of the active rows is harmless.
         few_rows = structure.n >= max(structure.m, _LARGE) and not structure.has_g
@@ -104,7 +106,7 @@ class Curvature(Method):
         z = _first_subgradient(batch, point, survey)
         report, unfinished = Report(zero, zero > 0, zero, error, zero), None
         if self.limit is not None:
-            x = zero.expand(-1, structure.n + structure.m * structure.has_g)
+            x = zero.expand(-1, structure.n + structure.m * isinstance(survey.matrices.G, Dense))
             unfinished = Unfinished(Progress(x, zero, report.solved), zero)
         xi, size = point.first.grad_w, survey.gauge.length
         return State(
@@ -258,6 +260,12 @@ class Curvature(Method):
         if state.unfinished is not None:
             telling = telling & (state.unfinished.progress.steps == 0)
         return torch.where(telling, lag, torch.inf)
+
+
+class SparseCurvature(Curvature):
+    """The same steps. The form of the problem has the sparse matrices."""
+
+    name = "sparse"
 
 
 def _same(x: Tensor) -> Tensor:

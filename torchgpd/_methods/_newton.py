@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from .._batch._batch import Batch, Point
 from .._linalg._dense import DenseMatrices
-from .._linalg._matrices import Matrices
+from .._linalg._matrices import Diagonal, Matrices
 from .._linalg._ops import dot, largest, times
 from .._loop import choose, finished
 from ._model import Answer, Model
@@ -46,7 +46,9 @@ def linearize(
 ) -> Model:
     (v, w, first), c = point, point.first.grad_f
     rho, eta, gamma, _, curved, mismatch = weights
-    if matrices.G is not None:
+    if isinstance(matrices.G, Diagonal):  # It only adds to the hold on w.
+        gamma = (gamma.reciprocal() + matrices.G.entries).reciprocal()
+    elif matrices.G is not None:
         # With G = U'U, the cost -|U dw|^2 / 2 is the minimum of |y|^2 / 2 - y'U dw over a new y.
         assert isinstance(matrices, DenseMatrices)
         U = batch.dual_root(w)

@@ -1,0 +1,52 @@
+"""Sparse derivatives, from as few products as their patterns allow."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.func import vjp
+
+from .._graph._nodes import run
+from .._linalg._colouring import Colouring
+from .._linalg._matrices import temper
+from .._linalg._sparse import Layout
+from ._derivatives import Smooth, Tensors, defined, each
+
+#: Products are taken in groups whose intermediate results have about this many entries.
+_GROUP_ENTRIES = 2e6
+Product = Callable[..., tuple[Tensor, ...]]
+
+
+class Compressed:
+    def __init__(self, smooth: Smooth, layout: Layout, H: Colouring, J: Colouring) -> None:
+        self.smooth, self.layout, self._colourings = smooth, layout, (H, J)
+        #: How many products are taken at once.
+        self.products = max(
+            1, min(max(H.products, J.products), int(_GROUP_ENTRIES // smooth.width))
+        )
+
+    def matrices(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        """The entries of H and J, and the diagonals, for one sample."""
+        smooth, (of_H, of_J) = self.smooth, self._colourings
+        _, hessian, *_ = vjp(lambda v: smooth.grad_v(data, v, w), v)
+        _, backward, *_ = vjp(lambda v: run(smooth.phi, v, *data)[0], v)
+        _, forward, *_ = vjp(lambda w: backward(w)[0], torch.zeros_like(w))
+        H = defined(self._entries(of_H, hessian, hessian, v))
+        J = self._entries(of_J, forward, backward, v)
+        curvature = H.index_select(0, torch.tensor(self.layout.diagonal, device=v.device)).abs()
+        return H, J, curvature, smooth.dual_diagonal(data, w), temper(curvature)
+
+    def _entries(
+        self, colouring: Colouring, forward: Product, backward: Product, like: Tensor
+    ) -> Tensor:
+        length, products = self.products, [like.new_zeros(0)]
+        for colours, product in ((colouring.columns, forward), (colouring.rows, backward)):
+            count = colours.max(initial=-1) + 1
+            for start in range(0, count, length):
+                chosen = np.arange(start, min(start + length, count))[:, None] == colours
+                seeds = torch.tensor(chosen, device=like.device).to(like.dtype)
+                products.append(each(product, seeds)[0].flatten())
+        return torch.cat(products).index_select(
+            0, torch.tensor(colouring.places, device=like.device)
+        )

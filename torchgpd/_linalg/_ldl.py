@@ -1,0 +1,108 @@
+"""Many quasi-definite systems of one pattern, factorised on the host by QDLDL."""
+
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+import torch
+
+#: Small systems are joined into one of about this many entries, which hides the cost of a call.
+_JOINED_ENTRIES = 20_000
+#: With this many entries in all, threads pay.
+_THREADED_ENTRIES = 30_000
+
+
+class _Solver:
+    """For `count` systems. Its ordering and its elimination tree are found once."""
+
+    def __init__(self, system: "Systems", count: int) -> None:
+        self.count, self._order = count, system.order
+        entries, shifts = len(system.indices), np.arange(count)[:, None]
+        indices = (system.indices + shifts * system.order).ravel()
+        starts = np.append((system.starts[:-1] + shifts * entries).ravel(), count * entries)
+        self._harmless = system.harmless
+        self._matrix = sp.csc_matrix((np.tile(system.harmless, count), indices, starts))
+        self._solver = qdldl.Solver(self._matrix, upper=True)
+
+    def factorize(self, values: np.ndarray, order: np.ndarray) -> None:
+        data = self._matrix.data.reshape(self.count, -1)
+        np.take(values, order, 1, data[: len(values)], "clip")
+        data[len(values) :] = self._harmless
+        self._solver.update(self._matrix, upper=True)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self.count, self._order))
+        padded[: len(b), : b.shape[1]] = b
+        return self._solver.solve(padded.ravel()).reshape(self.count, -1)[: len(b), : b.shape[1]]
+
+
+class Systems:
+    """The entry with each position in `values` stands at that of `rows` and `columns`.
+
+    They cover the upper triangle and the whole diagonal, once each.
+    """
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, order: int) -> None:
+        self.order, self._sorted = order, np.lexsort((rows, columns))
+        self.indices = rows[self._sorted]
+        self.starts = np.append(0, np.bincount(columns, minlength=order).cumsum())
+        self.harmless = (rows == columns)[self._sorted].astype(float)
+        self._idle: dict[int, list[_Solver]] = {}
+        self._lock = threading.RLock()
+
+    def solve(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Solve each system once. `b` may be short, and is then followed by zeros."""
+
+        def one(part: slice) -> np.ndarray:
+            solver = self._factorized(values[part])
+            x = solver.solve(b[part])
+            self._give_back([solver])
+            return x
+
+        return np.concatenate(self._each(one, self._parts(len(values))))
+
+    def factorize(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """As `solve`, for any number of right sides."""
+        parts = self._parts(len(values))
+        solvers = self._each(lambda part: self._factorized(values[part]), parts)
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            return np.concatenate([solver.solve(b[part]) for solver, part in zip(solvers, parts)])
+
+        weakref.finalize(solve, self._give_back, solvers)
+        return solve
+
+    def _parts(self, size: int) -> list[slice]:
+        count = 1 << max(1, _JOINED_ENTRIES // len(self.indices)).bit_length() - 1
+        return [slice(start, min(start + count, size)) for start in range(0, size, count)]
+
+    def _each(self, function: Callable, parts: list[slice]) -> list:
+        """QDLDL lets go of the interpreter, so it runs on as many threads as torch would."""
+        threads = min(torch.get_num_threads(), len(parts))
+        if threads < 2 or parts[-1].stop * len(self.indices) < _THREADED_ENTRIES:
+            return [*map(function, parts)]
+        with ThreadPoolExecutor(threads - 1) as pool:
+            others = [
+                pool.submit(lambda i=i: [*map(function, parts[i::threads])])
+                for i in range(1, threads)
+            ]
+            shares = [[*map(function, parts[::threads])], *(x.result() for x in others)]
+        return [shares[i % threads][i // threads] for i in range(len(parts))]
+
+    def _factorized(self, values: np.ndarray) -> _Solver:
+        count = 1 << (len(values) - 1).bit_length()
+        with self._lock:
+            idle = self._idle.setdefault(count, [])
+            solver = idle.pop() if idle else None
+        solver = solver or _Solver(self, count)
+        solver.factorize(values, self._sorted)
+        return solver
+
+    def _give_back(self, solvers: list[_Solver]) -> None:
+        with self._lock:
+            for solver in solvers:
+                self._idle[solver.count].append(solver)
