@@ -33,13 +33,18 @@ class QP:
         equal = low == high
         below, above = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
         self.A, self.b = A[equal], high[equal]
-        self.G, self.h = sp.vstack([A[below], -A[above]], format="csr"), np.r_[high[below], -low[above]]
+        self.G, self.h = (
+            sp.vstack([A[below], -A[above]], format="csr"),
+            np.r_[high[below], -low[above]],
+        )
 
     def layer(self) -> GPDCMLayer:
         def tensor(matrix: sp.csr_array) -> Tensor:
             entries = matrix.tocoo()
             indices = np.stack([entries.row, entries.col])
-            return torch.sparse_coo_tensor(indices, entries.data, matrix.shape, check_invariants=True).coalesce()
+            return torch.sparse_coo_tensor(
+                indices, entries.data, matrix.shape, check_invariants=True
+            ).coalesce()
 
         P, A, G = map(tensor, (self.P, self.A, self.G))
         q, b, h, lower, upper = map(torch.tensor, (self.q, self.b, self.h, self.lower, self.upper))
@@ -52,14 +57,23 @@ class QP:
         return GPDCMLayer(problem, on_failure="ignore")
 
     def clarabel_seconds(self) -> float:
-        eye, low, high = sp.eye_array(self.n, format="csr"), np.isfinite(self.lower), np.isfinite(self.upper)
+        eye, low, high = (
+            sp.eye_array(self.n, format="csr"),
+            np.isfinite(self.lower),
+            np.isfinite(self.upper),
+        )
         rows = sp.csc_matrix(sp.vstack([self.A, self.G, eye[high], -eye[low]]))
         sides = np.r_[self.b, self.h, self.upper[high], -self.lower[low]]
-        cones = [clarabel.ZeroConeT(len(self.b)), clarabel.NonnegativeConeT(len(sides) - len(self.b))]
+        cones = [
+            clarabel.ZeroConeT(len(self.b)),
+            clarabel.NonnegativeConeT(len(sides) - len(self.b)),
+        ]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         begin = time.perf_counter()
-        clarabel.DefaultSolver(sp.csc_matrix(sp.triu(self.P)), self.q, rows, sides, cones, settings).solve()
+        clarabel.DefaultSolver(
+            sp.csc_matrix(sp.triu(self.P)), self.q, rows, sides, cones, settings
+        ).solve()
         return time.perf_counter() - begin
 
     def kkt_error(self, x: np.ndarray, w: np.ndarray) -> float:
@@ -86,7 +100,9 @@ def main() -> None:
     parser.add_argument("--skip", nargs="+", default=[], help="the names of some to leave out")
     args = parser.parse_args()
     right, wrong, ratios = [], 0, []
-    print("| Problem | n | Method | Status | Steps | KKT error | First call, s | Next, s | Clarabel, s |")
+    print(
+        "| Problem | n | Method | Status | Steps | KKT error | First call, s | Next, s | Clarabel, s |"
+    )
     print("|---|--:|---|--:|--:|--:|--:|--:|--:|")
     for path in sorted(args.folder.glob("*.mat")):
         if path.stem in args.skip or (args.only and path.stem not in args.only):
@@ -106,9 +122,13 @@ def main() -> None:
             f"| {int(solution.iterations)} | {error:.0e} | {times[0]:.2f} | {times[1]:.2f} | {peer:.3f} |",
             flush=True,
         )
-    print(f"\n{sum(right)} of {len(right)} converged and are right; {wrong} converged and are wrong.")
+    print(
+        f"\n{sum(right)} of {len(right)} converged and are right; {wrong} converged and are wrong."
+    )
     if ratios:
-        print(f"Above 500 variables: {statistics.geometric_mean(ratios):.1f} times Clarabel's time.")
+        print(
+            f"Above 500 variables: {statistics.geometric_mean(ratios):.1f} times Clarabel's time."
+        )
 
 
 if __name__ == "__main__":

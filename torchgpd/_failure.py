@@ -25,9 +25,11 @@ class ConvergenceError(RuntimeError):
 
 
 def report(outcome: Outcome, plan: Plan) -> None:
-    if plan.options.on_failure == "ignore" or not bool(outcome.status.any()):
+    if plan.options.on_failure == "ignore":
         return
     status = outcome.status[:, 0]
+    if not bool((status := status.masked_fill(status == Status.RELAXED, 0)).any()):
+        return
     lines = [
         f"GPDCMLayer: {int(status.count_nonzero())} of {len(status)} samples did not converge."
     ]
@@ -52,7 +54,7 @@ def report(outcome: Outcome, plan: Plan) -> None:
             f"{_which(diverging, plan)} diverging: likely infeasible or unbounded. The values are "
             "placeholders and pass no gradient. Check that the constraints and bounds can all "
             "hold, that no radius, total or weight is negative, and that the cost is bounded "
-            "below; dual=Box(0, penalty) makes constraints soft."
+            "below; infeasible='relax' solves the nearest feasible problem."
         )
     if (broken := status == Status.NON_FINITE).any():
         lines.append(

@@ -1,5 +1,6 @@
 """The layer."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import partial
@@ -8,16 +9,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ._backward._implicit import Solve
-from ._backward._unroll import unroll
-from ._batch._bind import Call, Start, bind, home_device
+from ._batch._bind import Start, bind, home_device
+from ._compile._dynamo import can_trace, traced_solve
+from ._compile._export import vet_export
 from ._driver._plan import Plan
+from ._graph._arguments import StandIns
 from ._methods import choose_method, preference
 from ._modes import full_precision, is_autocasting
 from ._options import Options
 from ._present import present
 from ._problem import SaddleProblem
+from ._relax import relax
 from ._solution import Solution
+from ._solve import solve
 
 
 class GPDCMLayer(nn.Module):
@@ -45,6 +49,8 @@ class GPDCMLayer(nn.Module):
             If one sample does not, `"auto"` turns matrix-free and any other method is refused.
         inner_iterations: The most factorisations, and the most trial lengths, in one step. Work
             left over goes on in the next. With `early_exit=False` it sets the cost of a step.
+        infeasible: For a sample with no feasible point, `"placeholder"` reports a failure.
+            `"relax"` solves the nearest feasible problem, with `Status.RELAXED` and gradients.
 
     Shape:
         - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
@@ -63,6 +69,7 @@ class GPDCMLayer(nn.Module):
 
     # A layer that was pickled before an option existed finds its default here.
     inner_iterations: int | None = None
+    infeasible: Literal["placeholder", "relax"] = "placeholder"
 
     def __init__(
         self,
@@ -81,6 +88,7 @@ class GPDCMLayer(nn.Module):
         on_failure: Literal["warn", "raise", "ignore"] = "warn",
         memory_limit: float = 4e9,
         inner_iterations: int | None = None,
+        infeasible: Literal["placeholder", "relax"] = "placeholder",
     ) -> None:
         super().__init__()
         if not isinstance(problem, SaddleProblem):
@@ -97,6 +105,7 @@ class GPDCMLayer(nn.Module):
         self.on_failure = on_failure
         self.memory_limit = memory_limit
         self.inner_iterations = inner_iterations
+        self.infeasible = infeasible
         self._options()
 
     def forward(
@@ -124,8 +133,7 @@ class GPDCMLayer(nn.Module):
 
         Args:
             start: A warm start: a `Solution`, or a pair `(v0, w0)` of which either may be `None`.
-                It broadcasts like an input.
-                The default is the point of V x W nearest to zero.
+                It broadcasts like an input. The default is the point of V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
         return self._solve(inputs, named_inputs, start, history)
@@ -136,45 +144,56 @@ class GPDCMLayer(nn.Module):
     def _options(self) -> Options:
         return Options(**{option.name: getattr(self, option.name) for option in fields(Options)})
 
-    @torch.compiler.disable
     def _solve(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
     ) -> Solution:
-        if torch.jit.is_tracing():
-            raise RuntimeError(
-                "GPDCMLayer cannot be traced by torch.jit.trace, or by the ONNX exporter that is "
-                "built on it: a trace would fix the steps that one input took."
-            )
-        options, device = self._options(), home_device(self.problem, [*inputs, *named.values()])
+        if (
+            torch.compiler.is_dynamo_compiling()
+            and not history
+            and can_trace(self, inputs, named, start)
+        ):
+            if (solution := traced_solve(self, inputs, named, start)) is not None:
+                return solution
+        return self._solve_untraced(inputs, named, start, history)
+
+    @torch.compiler.disable
+    def _solve_untraced(
+        self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
+    ) -> Solution:
+        return self._solve_problem(self.problem, inputs, named, start, history, None)
+
+    def _solve_problem(
+        self,
+        problem: SaddleProblem,
+        inputs: Sequence[Tensor],
+        named: dict[str, Tensor],
+        start: Start | None,
+        history: bool,
+        stand_ins: StandIns | None,
+    ) -> Solution:
+        """`stand_ins` are the graphs that Dynamo has made of the problem's functions."""
+        options, device = self._options(), home_device(problem, [*inputs, *named.values()])
+        vet_export(options)
         casting = is_autocasting(device)
         with full_precision(device):
-            call = bind(self.problem, inputs, named, start, prefer=partial(preference, options))
-            method = choose_method(options, call.structure)
-            plan = Plan(call.structure, call.batched, options, method, call.shape, history, self)
-            outputs = _run(plan, call) if len(call.v0) else _empty(plan, call)
+            call = bind(
+                problem, inputs, named, start, True, partial(preference, options), stand_ins or ()
+            )
+            method, relaxes = choose_method(options, call.structure), options.infeasible == "relax"
+            plan = Plan(
+                call.structure,
+                call.batched,
+                options,
+                method,
+                call.shape,
+                history,
+                weakref.ref(self),
+                relaxes,
+            )
+            outputs, shifts = solve(plan, call, traced=stand_ins is not None), None
+            if relaxes and call.v0.shape[0]:
+                outputs, shifts = relax(plan, call, outputs)
             dtype = call.structure.dtype if casting else call.dtype
             return present(
-                self.problem, call.structure.declared, outputs, call.shape, dtype, method.name
+                problem, call.structure.declared, outputs, call.shape, dtype, method.name, shifts
             )
-
-
-def _run(plan: Plan, call: Call) -> Sequence[Tensor]:
-    starts = call.v0.detach(), call.w0.detach()
-    if plan.options.backward == "implicit" or not torch.is_grad_enabled():
-        return Solve.apply(plan, *starts, *call.tensors)
-    solved = Solve.apply(plan, *starts, *(x.detach() for x in call.tensors))
-    v, w = unroll(plan, solved, call.v0, call.w0, call.tensors)
-    zero = _tie(call)
-    return v + zero, w + zero, *solved[2:]
-
-
-def _tie(call: Call) -> Tensor | int:
-    """A zero that depends on all the data, so that backward gives zeros where no step was taken."""
-    return sum(x.flatten()[:0].sum() for x in call.tensors if x.is_floating_point())
-
-
-def _empty(plan: Plan, call: Call) -> Sequence[Tensor]:
-    zero = _tie(call)
-    v, w, residual = call.v0 + zero, call.w0 + zero, call.v0[:, :1].detach()
-    history = [x.new_zeros(0, 0, x.shape[1]) for x in (v, w, residual) if plan.history]
-    return v, w, residual.long(), residual, residual.long(), *history

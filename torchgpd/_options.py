@@ -24,6 +24,7 @@ class Options:
     on_failure: str
     memory_limit: float
     inner_iterations: int | None
+    infeasible: str
 
     def __post_init__(self) -> None:
         self._expect("iterations", Integral, "an integer of at least 1", lambda x: x >= 1)
@@ -41,6 +42,7 @@ class Options:
         for name, choices in (
             ("method", METHODS),
             ("backward", ("implicit", "unroll")),
+            ("infeasible", ("placeholder", "relax")),
             ("on_failure", ("warn", "raise", "ignore")),
         ):
             self._expect(name, str, f"one of {choices}", choices.__contains__)

@@ -18,8 +18,12 @@ def present(
     shape: tuple[int, ...],
     dtype: torch.dtype,
     method: str,
+    shifts: Tensor | None,
 ) -> Solution:
-    """`outputs` are v, w, status, residual, iterations and any history, each with one flat batch."""
+    """`outputs` are v, w, status, residual, iterations and any history, each with one flat batch.
+
+    `shifts` are those of the solver's rows, if any sample may have been relaxed.
+    """
     whole_v, whole_w, status, residual, iterations, *records = outputs
     wide = torch.promote_types(dtype, torch.float32)
 
@@ -47,7 +51,7 @@ def present(
         variables, multipliers = problem._unpack(v), declared.by_name(w)
     if (whole_v.shape[1], whole_w.shape[1]) != (v.shape[-1], w.shape[-1]):
         whole = batched(whole_v.detach()), batched(whole_w.detach())
-    violation = torch.zeros_like(w)
+    violation = torch.zeros_like(w) if shifts is None else vectors(declared.w(shifts))
     return Solution(
         v,
         w,

@@ -17,6 +17,8 @@ class Status(IntEnum):
     DIVERGING = 2
     #: The data or a function gave NaN or infinity.
     NON_FINITE = 3
+    #: No point is feasible, and this is the solution of the nearest problem that has one.
+    RELAXED = 4
 
 
 @dataclass(frozen=True)

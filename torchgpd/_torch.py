@@ -1,6 +1,8 @@
 """Every private part of torch that the package uses. Look here first when a new torch breaks it."""
 
 import functools
+import importlib
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
@@ -8,15 +10,28 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
 from torch.utils import _python_dispatch, _pytree
 
 DispatchMode = _python_dispatch.TorchDispatchMode
-tree_map, tree_leaves = _pytree.tree_map, _pytree.tree_leaves
 #: The depth of the `torch.func` transform that wraps a tensor; -1 for a plain one.
 level_of = _functorch.maybe_get_level
 in_transform = torch._C._are_functorch_transforms_active
+#: `call_lifted(wrapper, function)` has Dynamo trace `function` into a graph whose arguments are the
+#: tensors that it reads, and later calls `wrapper(graph)` with them. None before torch 2.8.
+call_lifted = getattr(wrap, "dynamo_bypassing_wrapper", None)
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
+
+
+def is_exporting() -> bool:
+    """Before torch 2.7, only Dynamo's absence tells an export from a compilation."""
+    if hasattr(torch.compiler, "is_exporting"):
+        return torch.compiler.is_exporting()
+    return (
+        torch.compiler.is_compiling()
+        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    )
 
 
 def in_vmap() -> bool:
@@ -102,6 +117,53 @@ def replica(module: torch.nn.Module, swaps: dict[int, Tensor]) -> torch.nn.Modul
         for name, child in module._modules.items()
     }
     return twin
+
+
+def compile_flat(
+    function: Callable[..., list[Tensor]], examples: list[Tensor], batched: list[bool]
+) -> Callable[..., list[Tensor]]:
+    """Compile by Inductor, for contiguous tensors, with one batch size of 2 or more left open."""
+    from torch._subclasses.fake_tensor import FakeTensorMode
+    from torch.fx.experimental import symbolic_shapes as shapes
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    mode = FakeTensorMode(shape_env=shapes.ShapeEnv(), allow_non_fake_inputs=True)
+
+    def fake(x: Tensor, has_batch: bool) -> Tensor:
+        sizes = [shapes.DimDynamic.DUCK] * has_batch + [shapes.DimDynamic.STATIC] * (
+            x.ndim - has_batch
+        )
+        return mode.from_tensor(x, symbolic_context=shapes.StatelessSymbolicContext(sizes))
+
+    fakes = [*map(fake, examples, batched)]
+    # The example's size is only a hint, which must not decide between threads and none.
+    options = {"size_asserts": False, "cpp.threads": 1}
+    with _python_dispatch._disable_current_modes():
+        graph = make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*fakes)
+        code = importlib.import_module("torch._inductor").compile(graph, fakes, options)
+    if any(flag and shapes.is_concrete_int(x.shape[0]) for x, flag in zip(fakes, batched)):
+        raise RuntimeError("it would hold for one batch size alone")
+    return code
+
+
+def as_constant(value: Tensor) -> Tensor:
+    """A plain tensor in the form that tracing with fake tensors accepts."""
+    faking = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return torch.ops.aten.lift_fresh_copy(value.contiguous()) if faking else value
+
+
+def is_inductor_tracing() -> bool:
+    """Whether the caller is being traced for Inductor, as opposed to a back end for debugging."""
+    frames = traceback.walk_stack(None)
+    return any(
+        frame.f_globals.get("__name__") == "torch._inductor.compile_fx" for frame, _ in frames
+    )
+
+
+def output_shapes(graph: torch.fx.GraphModule) -> list[list[int]]:
+    """Of the results of a graph that Dynamo has made."""
+    nodes = _pytree.tree_leaves(graph.graph.find_nodes(op="output")[0].args)
+    return [[int(size) for size in node.meta["example_value"].shape] for node in nodes]
 
 
 @contextmanager

@@ -22,9 +22,9 @@ class SolverMonitor(Callback):
     """Log how the solves of every `GPDCMLayer` in the model go.
 
     For a layer at `model.layer`, the keys are `train/layer/converged` (the share of samples),
-    `train/layer/residual` (the worst) and `train/layer/steps` (the mean), and likewise under `val/`
-    and `test/`. Training is logged for each batch, the others for each epoch. All cover every
-    process.
+    `residual` (the worst), `steps` (the mean), `relaxed` (the share) and `violation` (its mean
+    norm), and likewise under `val/` and `test/`. Training is logged for each batch, the others for
+    each epoch. All cover every process.
 
     Args:
         prog_bar: Whether to show the converged share in the progress bar.
@@ -36,7 +36,8 @@ class SolverMonitor(Callback):
     def __init__(self, prog_bar: bool = False) -> None:
         self.prog_bar = prog_bar
         self._names: dict[object, str] = {}
-        #: Per layer: the sums of samples, converged samples and steps, and the worst residual.
+        #: Per layer: the sums of samples, converged ones, steps, relaxed samples and violations,
+        #: and the worst residual.
         self._tallies: dict[str, tuple[Tensor, Tensor]] = {}
         self._stage: str | None = None
 
@@ -73,13 +74,15 @@ class SolverMonitor(Callback):
         listen(self, False)
         self._names, self._tallies, self._stage = {}, {}, None
 
-    def observe(self, layer: object, outcome: Outcome) -> None:
+    def observe(self, layer: object, outcome: Outcome, violation: Tensor | None) -> None:
         """Count one solve. The layer calls this."""
         if layer not in self._names:
             return
         converged, residual = outcome.status == Status.CONVERGED, outcome.residual.max()
-        counts = (torch.ones_like(converged), converged, outcome.iterations)
-        sums = torch.stack([x.sum() for x in counts]).float()
+        relaxed = outcome.status == Status.RELAXED
+        shifts = torch.zeros_like(relaxed) if violation is None else violation
+        counts = (torch.ones_like(converged), converged, outcome.iterations, relaxed, shifts)
+        sums = torch.stack([x.sum().float() for x in counts])
         if (before := self._tallies.get(self._names[layer])) is not None:
             sums, residual = sums + before[0], residual.maximum(before[1])
         self._tallies[self._names[layer]] = (sums, residual)
@@ -87,14 +90,16 @@ class SolverMonitor(Callback):
     def _log(self, trainer: Trainer, model: LightningModule) -> None:
         for name in self._names.values():
             # Every process joins every reduction, whether or not it called this layer.
-            nothing = torch.zeros(4, device=model.device)
-            sums, residual = self._tallies.get(name, (nothing[:3], nothing[3]))
+            nothing = torch.zeros(6, device=model.device)
+            sums, residual = self._tallies.get(name, (nothing[:5], nothing[5]))
             own = torch.cat([sums, residual.float()[None]]).to(model.device)
-            everyone = trainer.strategy.all_gather(own).reshape(-1, 4)
-            samples, converged, steps = everyone[:, :3].sum(0)
+            everyone = trainer.strategy.all_gather(own).reshape(-1, 6)
+            samples, converged, steps, relaxed, violation = everyone[:, :5].sum(0)
             if samples:
                 prefix = f"{self._stage}/{name}"
                 model.log(f"{prefix}/converged", converged / samples, prog_bar=self.prog_bar)
-                model.log(f"{prefix}/residual", everyone[:, 3].max())
+                model.log(f"{prefix}/residual", everyone[:, 5].max())
                 model.log(f"{prefix}/steps", steps / samples)
+                model.log(f"{prefix}/relaxed", relaxed / samples)
+                model.log(f"{prefix}/violation", violation / samples)
         self._end()

@@ -13,10 +13,13 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.func import vjp
 
+from .._batch._batch import Batch
 from .._driver._observers import announce
 from .._driver._plan import Plan
 from .._driver._run import Outcome, has_failed, run, stack_history
 from .._failure import report, report_gradient
+from .._kernels import kernel
+from .._methods import Method
 from .._modes import full_precision, solving
 from .._torch import in_transform, is_zero_tensor, outside_checkpointing, over_legacy_vmap
 from ._adjoint import Adjoint
@@ -36,10 +39,13 @@ class Solve(torch.autograd.Function):
         outcome = Outcome(*_joined([outcome for outcome, _ in runs]))
         steps = max(len(records) for _, records in runs)
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
+        converged = plan.options.early_exit and not bool(outcome.status.any())
         if plan.options.early_exit:
-            plan.findings.clean = not bool(has_failed(outcome.status).any())
-        announce(plan.owner, outcome)
-        report(outcome, plan)
+            plan.findings.clean = converged or not bool(has_failed(outcome.status).any())
+        if not plan.quiet:
+            announce(plan.owner(), outcome, None)
+            if not converged:
+                report(outcome, plan)
         return *outcome, *history
 
     @staticmethod
@@ -52,19 +58,10 @@ class Solve(torch.autograd.Function):
     @staticmethod
     @over_legacy_vmap
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        plan: Plan = ctx.plan
-        v, w, status, residual, *tensors = ctx.saved_tensors
+        solved, tensors = ctx.saved_tensors[:4], ctx.saved_tensors[4:]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
-        if not wanted:
-            return (None,) * (3 + len(tensors))
-        failed, u = has_failed(status), torch.cat([v, w], -1)
-        with _backward_modes(u.device):
-            b = torch.where(failed, 0.0, torch.cat(cotangents[:2], -1))
-            own, sound = plan.without_failures(failed, [residual, u], tensors)
-            x, *chart = LinearSolve.apply(plan, True, b, *own, *sound)
-            gradients = _pull_back(plan, wanted, [x, failed, u, *chart], tensors)
-            if not in_transform():
-                _check_finite(plan, wanted, gradients, b, failed)
+        b = torch.cat(cotangents[:2], -1)
+        gradients = backward_pass(ctx.plan, wanted, b, solved, tensors) if wanted else ()
         return None, None, None, *_scatter(gradients, wanted, len(tensors))
 
     @staticmethod
@@ -85,7 +82,64 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], plan: Plan, *args: Tensor) -> tuple[Any, Any]:
         plan, folded = plan.fold(info.batch_size, dims[1:], args[:2], args[2:])
-        return _unfold(Solve.apply(plan, *folded), info.batch_size)
+        return unfold(Solve.apply(plan, *folded), info.batch_size)
+
+
+def backward_pass(
+    plan: Plan,
+    wanted: Sequence[int],
+    b: Tensor,
+    solved: Sequence[Tensor],
+    tensors: Sequence[Tensor],
+) -> Sequence[Tensor]:
+    """The gradients for the `wanted` tensors, given those for v and w joined, and `Solve`'s outputs."""
+    v, w, status, residual = solved
+    failed, u = has_failed(status), torch.cat([v, w], -1)
+    with _backward_modes(u.device):
+        b = b if plan.findings.clean else torch.where(failed, 0.0, b)
+        own, sound = plan.without_failures(failed, [residual, u], tensors)
+        x, *chart = LinearSolve.apply(plan, True, b, *own, *sound)
+        gradients = _pull_back(plan, wanted, [x, failed, u, *chart], tensors)
+        if not in_transform():
+            _check_finite(plan, wanted, gradients, b, failed)
+    return gradients
+
+
+def quick_backward_pass(
+    plan: Plan,
+    wanted: Sequence[int],
+    b: Tensor,
+    solved: Sequence[Tensor],
+    tensors: Sequence[Tensor],
+) -> Sequence[Tensor] | None:
+    """The same as one kernel, where no sample failed; None if any needs more than a plain solve."""
+    v, w, _, residual = solved
+    ok, *gradients = _quick_gradients(
+        plan.method, plan.batch(tensors, len(b)), tuple(wanted), b, v, w, residual
+    )
+    return gradients if bool(ok) else None
+
+
+@kernel
+def _quick_gradients(
+    method: Method,
+    batch: Batch,
+    wanted: tuple[int, ...],
+    b: Tensor,
+    v: Tensor,
+    w: Tensor,
+    residual: Tensor,
+) -> list[Tensor]:
+    adjoint, data = Adjoint(method, batch, v, w, residual, quick=True), batch.data
+    x, ok = adjoint.solve(b, True)
+
+    def mapped(*values: Tensor) -> Tensor:
+        tensors = _put(values, wanted, data.tensors)
+        moved = Batch.of(batch.structure, tensors, data.batched, b.shape[0], differentiable=True)
+        return fixed_point_map(moved, adjoint.chart, v, w)
+
+    gradients = _plain_vjp(mapped, [data.tensors[i] for i in wanted], x)
+    return [ok.all() & torch.stack([y.sum() for y in gradients]).sum().isfinite(), *gradients]
 
 
 class LinearSolve(torch.autograd.Function):
@@ -141,7 +195,7 @@ class LinearSolve(torch.autograd.Function):
         info: Any, dims: tuple[Any, ...], plan: Plan, transposed: bool, *args: Tensor
     ) -> tuple[Any, Any]:
         plan, folded = plan.fold(info.batch_size, dims[2:], args[:3], args[3:])
-        return _unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
+        return unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
 
 
 def _check_finite(
@@ -190,16 +244,24 @@ def _pull_back(
     """x' dT for the `wanted` tensors."""
     x, failed, u, *chart = own
     mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
+    points = [tensors[i] for i in wanted]
     if torch.is_grad_enabled() or in_transform():
-        gradients = vjp(mapped, *(tensors[i] for i in wanted))[1](x)
+        gradients = vjp(mapped, *points)[1](x)
     else:
-        leaves = [_leaf(tensors[i]) for i in wanted]
-        with torch.enable_grad():
-            out = mapped(*leaves)
-        if not out.requires_grad:
-            return [torch.zeros_like(leaf) for leaf in leaves]
-        gradients = torch.autograd.grad(out, leaves, x, materialize_grads=True)
+        gradients = _plain_vjp(mapped, points, x)
     return [torch.zeros_like(y) if is_zero_tensor(y) else y for y in gradients]
+
+
+def _plain_vjp(
+    function: Callable[..., Tensor], points: Sequence[Tensor], x: Tensor
+) -> Sequence[Tensor]:
+    """For a product that no one will differentiate again, which needs no transform."""
+    leaves = [*map(_leaf, points)]
+    with torch.enable_grad():
+        out = function(*leaves)
+    if not out.requires_grad:
+        return [*map(torch.zeros_like, leaves)]
+    return torch.autograd.grad(out, leaves, x, materialize_grads=True)
 
 
 def _leaf(x: Tensor) -> Tensor:
@@ -260,5 +322,5 @@ def _scatter(values: Sequence[Tensor], places: Sequence[int], count: int) -> lis
     return _put(values, places, [None] * count)
 
 
-def _unfold(outputs: Sequence[Tensor], count: int) -> tuple[Any, Any]:
+def unfold(outputs: Sequence[Tensor], count: int) -> tuple[Any, Any]:
     return tuple(x.unflatten(0, (count, len(x) // count)) for x in outputs), (0,) * len(outputs)

@@ -5,11 +5,10 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._graph._arguments import Arguments
+from .._graph._arguments import Arguments, StandIns
 from .._graph._capture import Failure
 from .._graph._nodes import REAL
 from .._graph._respell import is_sparse
@@ -43,6 +42,7 @@ def bind(
     start: Start | None = None,
     lift: bool = True,
     prefer: Callable[[torch.device], Preference | None] = lambda _: None,
+    stand_ins: StandIns = (),
 ) -> Call:
     inputs = _match(problem, positional, named)
     v0, w0 = _check_start(start)
@@ -70,7 +70,7 @@ def bind(
     shared = params | {name: x for name, x in inputs.items() if name not in own}
 
     def probe(dtype: torch.dtype) -> tuple[Structure, Arguments]:
-        arguments = Arguments(dtype, device)
+        arguments = Arguments(dtype, device, stand_ins)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
         return structure_of(problem, arguments, size, lift, prefer(device)), arguments
@@ -115,6 +115,7 @@ def bind(
             pair = torch.cat([pair[0], whole[0][:, declared.n :]], -1), w
         elif (structure.n, structure.m) != (declared.n, declared.rows):
             data = Batch.of(structure, tensors, batched, size, differentiable=True).data
+            data = replace(data, programs=None) if stand_ins else data
             pair = tuple(data.map("completed", structure.form.extension.completed, *pair))  # type: ignore[assignment]
     return Call(structure, tensors, batched, *pair, shape, _promoted(inputs.values()) or found[0])
 
@@ -190,8 +191,11 @@ def _leading(name: str, x: Tensor, sample: tuple[int, ...]) -> tuple[int, ...]:
 
 def _broadcast(leading: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*leading.values())
-    except ValueError:
+        shapes = [shape for shape in leading.values() if shape]
+        if all(shape == shapes[0] for shape in shapes):
+            return shapes[0] if shapes else ()
+        return tuple(torch.broadcast_shapes(*shapes))
+    except RuntimeError:
         got = ", ".join(f"{shape} for {name}" for name, shape in leading.items())
         raise ValueError(f"the batch dimensions must broadcast together, got {got}") from None
 

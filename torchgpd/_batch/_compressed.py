@@ -20,7 +20,7 @@ Product = Callable[..., tuple[Tensor, ...]]
 
 class Compressed:
     def __init__(self, smooth: Smooth, layout: Layout, H: Colouring, J: Colouring) -> None:
-        self.smooth, self.layout, self._colourings = smooth, layout, (H, J)
+        self.smooth, self.layout, self.colourings = smooth, layout, (H, J)
         #: How many products are taken at once.
         self.products = max(
             1, min(max(H.products, J.products), int(_GROUP_ENTRIES // smooth.width))
@@ -28,7 +28,7 @@ class Compressed:
 
     def matrices(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         """The entries of H and J, and the diagonals, for one sample."""
-        smooth, (of_H, of_J) = self.smooth, self._colourings
+        smooth, (of_H, of_J) = self.smooth, self.colourings
         _, hessian, *_ = vjp(lambda v: smooth.grad_v(data, v, w), v)
         _, backward, *_ = vjp(lambda v: run(smooth.phi, v, *data)[0], v)
         _, forward, *_ = vjp(lambda w: backward(w)[0], torch.zeros_like(w))

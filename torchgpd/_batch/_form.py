@@ -1,7 +1,7 @@
 """The graphs of a problem, and all that is derived from them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from .._graph._nodes import (
 from .._graph._pattern import Patterns
 from .._graph._program import trace
 from .._lift._extension import Extension, as_written, extend, thinned
-from .._lift._rewrite import Piece
+from .._lift._rewrite import Piece, graph_of, run_whole
 from .._linalg._sparse import Groups
 from ._compressed import Compressed
 from ._constraints import Entry, no_variable
@@ -88,6 +88,10 @@ class Form:
     sparse: Compressed | None = None
     indices: Mapping[int, Tensor] = field(default_factory=dict)
     programs: Programs = field(default_factory=dict)
+    #: Compiled kernels, for each set of terms.
+    kernels: dict[Hashable, dict] = field(default_factory=dict)
+    #: The same problem with soft rows, for each count of data tensors.
+    softened: dict[int, "Form"] = field(default_factory=dict)
 
 
 def build_form(
@@ -150,6 +154,23 @@ def build_form(
         return form
     indices = {slot: known[slot].clone() for slot in found.read}
     return replace(other, cost=found.cost, sparse=found.derivatives, indices=indices)
+
+
+def softened(form: Form, rows: int, m: int, data: Sequence[Tensor]) -> Form:
+    """The form with `softness * |w|^2 / 2` added to g, for the first `rows` of `m` multipliers.
+
+    The softness is the last tensor of the data.
+    """
+    smooth = form.smooth
+
+    def g(w: Tensor, *data: Tensor) -> list[Tensor]:
+        added = data[-1] * w[:rows].square().sum() / 2
+        return [added if smooth.g is None else added + run_whole(smooth.g, w, *data)[0]]
+
+    graph = graph_of(g, [data[-1].new_ones(m), *data])
+    soft = Smooth(smooth.f, smooth.phi, graph, smooth.eps, smooth.g is None or smooth.diagonal_g)
+    sparse = form.sparse and Compressed(soft, form.sparse.layout, *form.sparse.colourings)
+    return replace(form, smooth=soft, sparse=sparse, programs={}, kernels={}, softened={})
 
 
 def _sparse_limits(preference: Preference | None, dense: Cost, changing: bool) -> Cost | None:

@@ -11,6 +11,7 @@ from .._convex import ConvexProblem
 from .._graph._arguments import Arguments, examples
 from .._graph._capture import Capture, Function, capture
 from .._graph._nodes import REAL
+from .._graph._tape import fixed
 from .._lift._rewrite import Piece
 from .._problem import SaddleProblem, is_built_in
 from .._torch import with_values
@@ -93,7 +94,9 @@ def _key(captures: dict[str, Capture], request: Request, arguments: Arguments) -
     if any(captured.key is None for captured in captures.values()):
         return None
     functions = ((role, *x.function.leading, x.key) for role, x in captures.items())
-    layout = ((x.shape[flag:], x.dtype) for x, flag in zip(arguments.tensors, arguments.batched))
+    layout = (
+        (fixed(x.shape[flag:]), x.dtype) for x, flag in zip(arguments.tensors, arguments.batched)
+    )
     return *functions, *layout, request, arguments.device, torch.get_default_dtype()
 
 
@@ -102,7 +105,7 @@ def _weights(form: Form, arguments: Arguments, size: int) -> list[int]:
     if not form.extension.has_weights:
         return []
     like = torch.zeros(size, 1, dtype=REAL, device=arguments.device)
-    programs = form.programs if form.transparent else None
+    programs = form.programs if form.transparent and not arguments.traced else None
     data = Data(list(arguments.tensors), tuple(arguments.batched), like, programs, False)
     weights = data.map("weights", form.extension.weights, share=_ALL)
     shared = [isinstance(x.shape[0], int) and x.shape[0] == 1 for x in weights]

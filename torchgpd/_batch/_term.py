@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch.fx import Graph
 from .._graph._nodes import run
 from .._linalg._ops import TINY
 from .._linalg._slopes import Joined, Products, Slope
-from ..prox import Box, Free, NonNegative
+from ..prox import Box, Free, NonNegative, Simplex
 from ..prox._base import BuiltIn
 from ._data import Data
 from ._derivatives import prox_products
@@ -117,7 +117,7 @@ class _Bounds:
 
     def values(self, data: Data) -> list[Tensor]:
         def ends(part: BuiltInBlock) -> list[Tensor]:
-            numbers = {Free: (-math.inf, math.inf), NonNegative: (0, math.inf)}.get(type(part.term))
+            numbers = _ENDS.get(type(part.term))
             return (
                 part.values(data)
                 if numbers is None
@@ -142,6 +142,7 @@ class _Bounds:
         return _BOX._slope(x, step, point, *values)
 
 
+_ENDS = {Free: (-math.inf, math.inf), NonNegative: (0, math.inf), Simplex: (0, math.inf)}
 _BOX = Box(-math.inf, math.inf)
 Block = BuiltInBlock | UserBlock
 
@@ -157,6 +158,13 @@ def _fused(blocks: Sequence[Block]) -> list[Block | _Bounds]:
     return fused
 
 
+class Polyhedron(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+    #: 1 for the entries whose sum is fixed.
+    summed: Tensor | None
+
+
 class Term:
     """The term of one side. Every `step` is a `(batch, length)` tensor that went through `pool`."""
 
@@ -164,12 +172,36 @@ class Term:
         self._declared, self.blocks, self._data = blocks, _fused(blocks), data
         self._lengths = [block.length for block in self.blocks]
         self.free = all(isinstance(b, BuiltInBlock) and type(b.term) is Free for b in blocks)
+        self.has_box = any(isinstance(b, BuiltInBlock) and type(b.term) is Box for b in blocks)
         self.exact = all(block.exact for block in blocks)
         self.separable = all(block.separable for block in blocks)
 
     @cached_property
     def _values(self) -> list:
         return [block.values(self._data) for block in self.blocks]
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron | None:
+        """The term as bounds and one sum at the most, if it is such a set."""
+        kinds = [type(x.term) if isinstance(x, BuiltInBlock) else None for x in self._declared]
+        sums = sum(
+            getattr(x, "repeats", 1) for x, kind in zip(self._declared, kinds) if kind is Simplex
+        )
+        if sums > 1 or not all(kind in (Free, NonNegative, Box, Simplex) for kind in kinds):
+            return None
+        if not self._declared:
+            return Polyhedron(self._data.like[:, :0], self._data.like[:, :0], None)
+        blocks: Any = self._declared
+        flags = [
+            self._data.like.new_full((1, x.length), kind is Simplex)
+            for x, kind in zip(blocks, kinds)
+        ]
+        return Polyhedron(
+            *_Bounds(blocks).values(self._data), torch.cat(flags, -1) if sums else None
+        )  # type: ignore[call-arg]
+
+    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Term"]]:
+        return None, (self._data,), partial(Term, self._declared)
 
     def select(self, index: Tensor) -> "Term":
         if all(isinstance(b, BuiltInBlock) for b in self._declared) and all(

@@ -40,7 +40,7 @@ def is_faithful(batch: Batch, point: Point, survey: Survey, tol: float) -> Tenso
     return ok
 
 
-def _irregular(x: Tensor) -> Tensor:
+def irregular(x: Tensor) -> Tensor:
     """Entries between 1 and 2 in size, of which no simple sum is zero."""
     waves = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).square().sin()
     return waves + waves.sign()
@@ -50,8 +50,8 @@ def _is_off_kinks(batch: Batch, point: Point, survey: Survey, allowed: float) ->
     """Autograd knows one slope at a kink. That proves nothing, and gives a wrong gradient."""
     (v, w, _), sizes = point, survey.magnitudes
     nudge = max(_NUDGE, batch.eps)
-    dv = nudge * _irregular(v) * torch.where(v == 0, sizes.lengths, sizes.v)
-    dw = nudge * _irregular(w) * torch.where(w == 0, largest(sizes.w), sizes.w)
+    dv = nudge * irregular(v) * torch.where(v == 0, sizes.lengths, sizes.v)
+    dw = nudge * irregular(w) * torch.where(w == 0, largest(sizes.w), sizes.w)
     ok = torch.ones_like(survey.error, dtype=torch.bool)
     for sign in (1, -1):
         near_w = batch.dual.project(w + sign * dw) if batch.structure.has_g else w
@@ -65,7 +65,7 @@ def _is_off_kinks(batch: Batch, point: Point, survey: Survey, allowed: float) ->
 def _is_above_tangent(batch: Batch, point: Point, survey: Survey, noise: Tensor) -> Tensor:
     """A Lagrangian that dips under its tangent plane is not convex, and the answer may be local."""
     (v, w, first), ok = point, torch.ones_like(noise, dtype=torch.bool)
-    offset = _irregular(v) * largest(survey.magnitudes.v)
+    offset = irregular(v) * largest(survey.magnitudes.v)
     for kept, shifted in _ELSEWHERE:
         other = batch.primal.project(kept * v + shifted * offset)
         there = batch.first_order(other, w)

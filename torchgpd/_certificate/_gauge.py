@@ -25,6 +25,8 @@ _NO_COST = 1e-16
 #: Units within this factor of the mean, as a logarithm, are left at 1.
 _LEVEL = 1.4
 _SWEEPS = 4
+#: How many rows a constant curvature counts for.
+_TRUSTED = 20
 #: Far out along a valley, curvature times length dwarfs any gradient. It counts for no more than
 #: this multiple of the forces at the start.
 _CEILING = 1e3
@@ -90,10 +92,11 @@ def _typical(lengths: Tensor) -> Tensor:
     return logs.nanmean(-1, keepdim=True).exp()
 
 
-def variable_units(matrices: Matrices, skip: bool) -> Tensor | None:
+def variable_units(matrices: Matrices, constant: bool, skip: bool) -> Tensor | None:
     """The relative unit of each variable, by geometric scaling (Curtis and Reid, 1972).
 
-    The square roots of the Hessian's diagonal count as one more row of the Jacobian.
+    The square roots of the Hessian's diagonal count as one more row of the Jacobian, or as several
+    if the matrices are `constant`.
     """
     roots, J = matrices.curvature.sqrt(), matrices.J.absolute
     ones = torch.ones_like(roots)
@@ -106,6 +109,7 @@ def variable_units(matrices: Matrices, skip: bool) -> Tensor | None:
         relative.map(lambda x: torch.where(x > 0, x, 1.0).log()),
     )
     curved = (roots > _ROUNDING * SHARE * largest(roots)).to(roots.dtype)
+    curved = _TRUSTED * curved if constant else curved
     root_logs = torch.xlogy(curved, roots)
     per_row, per_curved = present.forward(ones).clamp(min=1), curved.sum(-1, True).clamp(min=1)
     all_rows = torch.ones_like(per_row)

@@ -4,12 +4,14 @@ import threading
 import weakref
 from typing import Protocol
 
+from torch import Tensor
+
 from ._run import Outcome
 
 
 class Observer(Protocol):
-    def observe(self, layer: object, outcome: Outcome) -> None:
-        """`outcome` holds plain tensors, even under a `torch.func` transform."""
+    def observe(self, layer: object, outcome: Outcome, violation: Tensor | None) -> None:
+        """`violation` is the norm of each sample's. All are plain tensors, even under a `torch.func` transform."""
 
 
 _observers: weakref.WeakSet[Observer] = weakref.WeakSet()
@@ -21,8 +23,8 @@ def listen(observer: Observer, on: bool) -> None:
         (_observers.add if on else _observers.discard)(observer)
 
 
-def announce(layer: object, outcome: Outcome) -> None:
+def announce(layer: object, outcome: Outcome, violation: Tensor | None) -> None:
     with _lock:
         observers = list(_observers)
     for observer in observers:
-        observer.observe(layer, outcome)
+        observer.observe(layer, outcome, violation)

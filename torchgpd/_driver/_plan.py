@@ -1,7 +1,7 @@
 """Everything about one solve that is not a tensor."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Structure
+from .._kernels import is_compiled
 from .._methods import Method
 from .._options import Options
 
@@ -35,7 +36,9 @@ class Plan:
     shape: tuple[int, ...]
     history: bool = False
     #: The layer, for observers.
-    owner: object = None
+    owner: Callable[[], object] = lambda: None
+    #: Whether this is a stage of a call, whose failures are not yet the user's to hear of.
+    quiet: bool = False
     findings: Findings = field(default_factory=Findings)
 
     def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
@@ -47,7 +50,7 @@ class Plan:
         """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
         size, count = own[0].shape[0], 1
         whole, own = self.batch([x.detach() for x in tensors], size), [x.detach() for x in own]
-        if self.method.factorizes:
+        if self.method.factorizes and not is_compiled():
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
             form = self.structure.form

@@ -1,17 +1,24 @@
 """The loop that every method runs in: check, freeze, step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Point
-from .._certificate._divergence import has_exploded, is_out_of_reach, keeps_falling, limits_from
+from .._certificate._divergence import (
+    Limits,
+    has_exploded,
+    is_out_of_reach,
+    keeps_falling,
+    limits_from,
+)
 from .._certificate._faith import is_faithful, needs_judging
 from .._certificate._gauge import Gauge, reach
 from .._certificate._residual import Survey
+from .._kernels import kernel
 from .._loop import Remaining, finished, select
-from .._methods import Method
+from .._methods import LATE, Method
 from .._options import Options
 from .._solution import Status
 from ._start import starting_point
@@ -38,62 +45,99 @@ def run(
     """Solve every sample. With `history`, also return the outcome after each step."""
     whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
     before = starting_point(batch, v0, w0, skip)
-    survey = method.survey(batch, before, None)
-    state, gauge = method.start(batch, before, survey), survey.gauge
-    with torch.no_grad():
-        limits, outcome = limits_from(before, survey), _before_any_step(batch, before, survey)
-    done, records, checked_at = has_failed(outcome.status), [], 0
-    entries = _VECTORS * (v0.shape[1] + w0.shape[1])
-    remaining: Remaining[Outcome] = Remaining(
-        skip, survey.matrices.entries if survey.matrices else entries
-    )
+    state, survey, limits, outcome = _begin(method, batch, before)
+    done, gauge, records, checked_at = has_failed(outcome.status), survey.gauge, [], 0
+    entries = survey.matrices.entries if survey.matrices else _VECTORS * (v0.shape[1] + w0.shape[1])
+    remaining: Remaining[Outcome] = Remaining(skip, entries)
 
     for k in range(1, options.iterations + 1):
+        if checked_at == k - 1 and not remaining.any(done):
+            break
         if (index := remaining.shrink(done, outcome)) is not None:
             batch, state, survey, before, limits, outcome, done = select(
                 (batch, state, survey, before, limits, outcome, done), index
             )
         with torch.no_grad():
-            state, survey = method.review(batch, state, survey, k - 1)
+            reviewed, survey = method.review(batch, state, survey, done, k - 1)
+        state, before = reviewed, before if reviewed.point is state.point else reviewed.point
         stepped = method.step(batch, state, survey, done, k - 1)
         # The outcome of a finished sample is kept, so only autograd would notice it going astray.
         state = remaining.freeze(done, state, stepped) if torch.is_grad_enabled() else stepped
-        point, last = state.point, k == options.iterations
+        point, last, late = state.point, k == options.iterations, k >= LATE
         checked = method.checks(k) or last
         if not (checked or history):
             continue
 
-        found = method.survey(batch, point, survey.gauge)
+        found = _survey(method, batch, point, survey.gauge)
         with torch.no_grad():
-            running, diverging = has_exploded(limits, found)
-            running = method.is_running_off(state) | running
-            eventful = method.is_plausible(found, tol) | running | diverging
-            eventful = eventful | ~(found.error < torch.inf)
-            if not (last or history) and finished(done | ~eventful, skip) and k > 1:
-                survey, before, checked_at = found, point, k  # No verdict can change.
-                continue
-            residual = method.residual(batch, state, before, survey, found, k, k - checked_at)
-            status = outcome.status
-            if checked:
-                if not finished(~running, skip):
-                    diverging = diverging | (running & keeps_falling(batch, before, point))
+            quiet = ~method.is_plausible(found, tol, late) & (found.error < torch.inf)
+            diverging = None
+            if late or last:
+                diverging = _is_diverging(method, batch, state, before, found, limits, skip)
+                quiet = quiet & ~diverging
+            if (
+                last or history or not finished(done | quiet, skip)
+            ):  # Or else no verdict can change.
+                lag = method.lag(k, k - checked_at)
+                residual = _residual(method, batch, state, before, survey, found, lag, late)
                 if last and not finished(done | (residual <= tol), skip):
-                    diverging = diverging | is_out_of_reach(batch, before, point, found)
-                status = _verdict(residual, tol, diverging)
-                survey, before, checked_at = found, point, k
-        latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
-        outcome = remaining.freeze(done, outcome, latest)
-        status = outcome.status
-        done = has_failed(status) if options.tol == 0 else status != Status.MAX_ITERATIONS
+                    diverging = is_out_of_reach(batch, before, point, found) | diverging
+                status = _verdict(residual, tol, diverging) if checked else outcome.status
+                latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
+                outcome = remaining.freeze(done, outcome, latest)
+                done = (
+                    has_failed(outcome.status)
+                    if options.tol == 0
+                    else outcome.status != Status.MAX_ITERATIONS
+                )
+        if checked:
+            survey, before, checked_at = found, point, k
         if history:
             records.append(remaining.restore(outcome))
-        if not remaining.any(done):
-            break
 
     outcome = remaining.restore(outcome)
     if needs_judging(whole):
         outcome = _judged(method, whole, outcome, gauge, tol)
     return _with_placeholders(whole, outcome, skip), records
+
+
+@kernel
+def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Limits, Outcome]:
+    survey = method.survey(batch, point, None)
+    state = method.start(batch, point, survey)
+    with torch.no_grad():
+        return state, survey, limits_from(point, survey), _before_any_step(batch, point, survey)
+
+
+@kernel
+def _survey(method: Method, batch: Batch, point: Point, gauge: Gauge) -> Survey:
+    return method.survey(batch, point, gauge)
+
+
+def _residual(method: Method, *args: Any) -> Tensor:
+    """The late form is seldom needed, and not worth compiling."""
+    return method.residual(*args) if args[-1] else _early_residual(method, *args)
+
+
+@kernel
+def _early_residual(method: Method, *args: Any) -> Tensor:
+    return method.residual(*args)
+
+
+def _is_diverging(
+    method: Method,
+    batch: Batch,
+    state: Any,
+    before: Point,
+    survey: Survey,
+    limits: Limits,
+    skip: bool,
+) -> Tensor:
+    running, diverging = has_exploded(limits, survey)
+    running = method.is_running_off(state) | running
+    if finished(~running, skip):
+        return diverging
+    return diverging | (running & keeps_falling(batch, before, state.point))
 
 
 @torch.no_grad()
@@ -122,9 +166,10 @@ def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
     return Outcome(point.v, point.w, status, survey.error + torch.inf, torch.zeros_like(status))
 
 
-def _verdict(residual: Tensor, tol: float, diverging: Tensor) -> Tensor:
-    status = torch.where(diverging, Status.DIVERGING, Status.MAX_ITERATIONS)
-    status = torch.where(residual <= tol, Status.CONVERGED, status)
+def _verdict(residual: Tensor, tol: float, diverging: Tensor | None) -> Tensor:
+    status = (residual > tol).long()  # MAX_ITERATIONS, or else CONVERGED.
+    if diverging is not None:
+        status = status.masked_fill(diverging & (residual > tol), Status.DIVERGING)
     return torch.where(residual < torch.inf, status, Status.NON_FINITE)
 
 

@@ -1,6 +1,6 @@
 """The flat list of every tensor that one solve depends on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -8,11 +8,17 @@ from torch import Tensor
 from .._torch import version_of, with_values
 from ._respell import is_sparse
 
+StandIns = Sequence[tuple[str, Callable[..., object]]]
+
 
 class Arguments:
     """Its tensors are on one device, and the real ones have one dtype."""
 
-    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, dtype: torch.dtype, device: torch.device, stand_ins: StandIns = ()) -> None:
+        #: Functions to call in the place of the user's, each once, with their roles.
+        self.stand_ins = list(stand_ins)
+        #: Whether a compiler is tracing, which cannot hold the constants of a ready program.
+        self.traced = bool(stand_ins)
         self.dtype, self.device, self.grad = dtype, device, torch.is_grad_enabled()
         self.tensors: list[Tensor] = []
         self.batched: list[bool] = []

@@ -56,6 +56,8 @@ class Failure(ValueError):
 
 def capture(function: Function, arguments: Arguments) -> Capture:
     """Call the function on one sample, and add what it reads to `arguments`."""
+    if arguments.stand_ins and arguments.stand_ins[0][0] == function.role:
+        function = function._replace(target=arguments.stand_ins.pop(0)[1])
     try:
         try:
             return _taped(function, arguments)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 from torch.fx.node import map_arg
 
-from .._torch import schema_of
+from .._torch import as_constant, schema_of
 
 aten = torch.ops.aten
 #: The dtype of every real number in a graph, and of the solver's own arithmetic.
@@ -148,7 +148,7 @@ def run(
         if node.op == "output":
             return tuple(args[0])
         if node.op == "get_attr":
-            values[node] = node.meta["value"]
+            values[node] = as_constant(node.meta["value"])
         elif node.op == "call_function":
             values[node] = call(node, args, kwargs) if call else node.target(*args, **kwargs)
         for source in node.all_input_nodes:

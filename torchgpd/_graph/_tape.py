@@ -122,7 +122,9 @@ class Tape(TorchFunctionMode):
             if not (getattr(func, "__module__", None) or "torch").startswith("torch"):
                 self._key = None  # Someone's own Python function, which may read anything.
             if self._key is not None:
-                self._key.append((func, repr((args, kwargs)), grad, *(x.shape for x in results)))
+                self._key.append(
+                    (func, repr((args, kwargs)), grad, *(fixed(x.shape) for x in results))
+                )
         return out
 
     def _shared_call(
@@ -183,6 +185,8 @@ class Tape(TorchFunctionMode):
                 self._arguments.derived[id(x)] = x
             if isinstance(x, Tensor):
                 return _Value(self._number(x))
+            if isinstance(x, (torch.SymInt, torch.SymFloat)):  # Under torch.compile.
+                return int(x) if isinstance(x, torch.SymInt) else float(x)
             if isinstance(x, np.generic):
                 return x.item()
             if not isinstance(x, _PLAIN):
@@ -190,6 +194,11 @@ class Tape(TorchFunctionMode):
             return x
 
         return map_aggregate(tree, refer)
+
+
+def fixed(shape: Sequence[int]) -> tuple[int, ...]:
+    """Under `torch.compile` sizes may be symbols, but those of one sample must be numbers."""
+    return tuple(map(int, shape))
 
 
 def _vet(name: str, args: Any, kwargs: Any) -> None:

@@ -1,11 +1,12 @@
 """The dense back end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
+from .._loop import reads
 from ._matrices import Diagonal, Factors, Matrices, Matrix, Side
 from ._ops import cholesky, diagonal, half_solve, identity, largest, solve, times
 from ._slopes import apply, has_spectrum, mapped
@@ -38,6 +39,9 @@ class Dense(Matrix):
 
     def select(self, index: Tensor) -> "Dense":
         return self if self.shared else Dense(self.transposed.index_select(0, index))
+
+    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Dense"]]:
+        return None, (self.transposed,), Dense
 
     def gram(self, rows: Tensor) -> Tensor:
         """The product of each sample's `rows` with this matrix."""
@@ -77,7 +81,7 @@ class DenseMatrices(Matrices):
 
     def newton(
         self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor, Tensor]:
         J, slope = self.J, dual.slope
         if isinstance(slope, Tensor):
             matrix = J.weighted_gram(slope)
@@ -91,9 +95,19 @@ class DenseMatrices(Matrices):
             else:
                 scale = torch.diag_embed(primal.step.rsqrt())
                 matrix[:, :n, :n] += apply(primal.step.rsqrt(), scale - primal.D(scale))
-        diagonal(matrix).mul_(1 + _JITTER * matrix.shape[1] ** 0.5).add_(rho)
-        factor, ok = cholesky(matrix)
-        return solve(factor, b), ok
+        factor, ok = _damped_factor(matrix, rho)
+        x = torch.where(ok, solve(factor, b), 0.0)
+        return x, J.forward(x), ok
+
+    def saddle(self, a: Tensor, c: Tensor) -> Callable[[Tensor], Tensor]:
+        factor, ok = _damped_factor(self.J.weighted_gram(c.reciprocal()).add_(self.H.transposed), a)
+
+        def inverse(b: Tensor) -> Tensor:
+            bv, bw = b.split([a.shape[1], c.shape[1]], -1)
+            x = solve(factor, bv - self.J.backward(bw / c)).masked_fill(~ok, torch.nan)
+            return torch.cat([x, (bw + self.J.forward(x)) / c], -1)
+
+        return inverse
 
     def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
         v_root, n = primal.root.unsqueeze(1), primal.step.shape[1]
@@ -142,17 +156,27 @@ class DenseMatrices(Matrices):
         return self.J.gram(scaled), C
 
 
+def _damped_factor(matrix: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    diagonal(matrix).mul_(1 + _JITTER * matrix.shape[1] ** 0.5).add_(rho)
+    return cholesky(matrix)
+
+
 def _rows_of(matrix: Tensor, index: Tensor) -> Tensor:
     """For each sample, the rows of `matrix` that its row of `index` names."""
-    if len(matrix) == 1:
-        return matrix[0].contiguous().index_select(0, index.flatten()).unflatten(0, index.shape)
+    if matrix.shape[0] == 1:
+        return (
+            matrix[0]
+            .contiguous()
+            .index_select(0, index.flatten())
+            .view(*index.shape, matrix.shape[2])
+        )
     return matrix.gather(1, index[..., None].expand(-1, -1, matrix.shape[2]))
 
 
 def _active_rows(dual: Side, skip: bool) -> Tensor:
     """Indices that cover the range of Dw."""
     step = dual.step
-    if not (skip and step.shape[1]):
+    if not (reads(skip) and step.shape[1]):
         return torch.arange(step.shape[1], device=step.device).expand(step.shape)
     if isinstance(dual.slope, Tensor):
         idle = dual.slope == 0

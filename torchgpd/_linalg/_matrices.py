@@ -1,10 +1,10 @@
-"""The derivatives of a problem at a point, and the two linear systems that are made of them.
+"""The derivatives of a problem at a point, and the linear systems that are made of them.
 
 This is all that the Newton step and the backward pass know of a back end.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -63,6 +63,9 @@ class Diagonal(Matrix):
     def map(self, function: Callable[[Tensor], Tensor], rows: Tensor | None = None) -> "Diagonal":
         return Diagonal(function(self.entries if rows is None else self.entries * rows))
 
+    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Diagonal"]]:
+        return None, (self.entries,), Diagonal
+
     def select(self, index: Tensor) -> "Diagonal":
         return self if len(self.entries) == 1 else Diagonal(self.entries[index])
 
@@ -119,6 +122,13 @@ class Matrices(ABC):
         vectors = (self.curvature, self.dual_curvature, self.tempered)
         return type(self)(*matrices, *(x if len(x) == 1 else x[index] for x in vectors))  # type: ignore[arg-type]
 
+    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Matrices"]]:
+        return (
+            None,
+            (self.H, self.J, self.G, self.curvature, self.dual_curvature, self.tempered),
+            type(self),
+        )
+
     @property
     @abstractmethod
     def entries(self) -> int:
@@ -127,11 +137,15 @@ class Matrices(ABC):
     @abstractmethod
     def newton(
         self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Solve `(H + rho + P + J' S J) x = b`. Also returns, as a column, where that succeeded.
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Solve `(H + rho + P + J' S J) x = b`. Also returns `J x`, and as a column where that succeeded.
 
         `S` is the dual slope, and `P` the Hessian of the primal term's envelope.
         """
+
+    @abstractmethod
+    def saddle(self, a: Tensor, c: Tensor) -> Callable[[Tensor], Tensor]:
+        """Factorise `[H + diag(a), J'; -J, diag(c)]`, for positive `a` and `c`."""
 
     @abstractmethod
     def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:

@@ -29,7 +29,7 @@ _OFF, _SOFT, _SOFTER = 1e-30, 1e-13, 1e-8
 #: The most eigenvectors of one group that count as few.
 _FEW = 2
 #: This share of the diagonal of the eliminated system outweighs its rounding errors.
-_JITTER = 1e-13
+_JITTER = 1e-15
 #: What the adjoint's system gets on its diagonal. Without pivoting, less would not be stable.
 _FLOOR = 1e-8
 #: A sparse entry is as much work as this many dense ones.
@@ -148,7 +148,7 @@ class SparseMatrices(Matrices):
 
     def newton(
         self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor, Tensor]:
         own = self.H.diagonal + rho
         parts: list[Slope] = []
         if primal is not None:
@@ -157,9 +157,29 @@ class SparseMatrices(Matrices):
         jitter = _JITTER * self.J.squared.backward(slope)
         inverse = _parts(dual, lambda d, soft, g: (d + soft).reciprocal(), -1)
         values = self._values(own + jitter, parts, inverse)
-        x = _like(self.H.layout.systems.solve(values, _host(b)), b)
+        padded = torch.cat([b, torch.zeros_like(dual.step)], -1)
+        both = _like(self.H.layout.systems.solve(values, _host(padded)), b)
         # The factors do not tell whether the matrix was definite, but the answer may.
-        return x, (dot(x, b) >= 0) & (dot(x, x) < torch.inf) & (own > 0).all(-1, True)
+        ok = (dot(both, padded) >= 0) & (dot(both, both) < torch.inf) & (own > 0).all(-1, True)
+        x, y = torch.where(ok, both, 0.0).split([b.shape[1], dual.step.shape[1]], -1)
+        # A large step would magnify the errors of J x, of which the factors' own y is free.
+        Jx = self.J.forward(x)
+        return x, torch.addcdiv(Jx, y - apply(dual.slope, Jx), dual.step), ok
+
+    def saddle(self, a: Tensor, c: Tensor) -> Callable[[Tensor], Tensor]:
+        factors = self.H.layout.systems.factorize(self._values(self.H.diagonal + a, [], [-c]))
+        signs = torch.cat([torch.ones_like(a[:1]), -torch.ones_like(c[:1])], -1)
+
+        def solve(b: Tensor) -> Tensor:
+            return _like(factors(_host(b * signs)), b)
+
+        def refined(b: Tensor) -> Tensor:
+            both = solve(b)
+            x, y = both.split([a.shape[1], c.shape[1]], -1)
+            top = torch.addcmul(self.H.forward(x) + self.J.backward(y), a, x)
+            return both + solve(b - torch.cat([top, c * y - self.J.forward(x)], -1))
+
+        return refined
 
     def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
         def compliance(d: Tensor, soft: Tensor | float, g: Tensor | float) -> Tensor:
@@ -200,7 +220,10 @@ class SparseMatrices(Matrices):
         if primal:
             own = own + torch.cat(diagonals[: len(primal)], -1)
         size, layout = max(len(x) for x in (own, *diagonals)), self.H.layout
-        pieces = (self.H.above, self.J.values, *vectors, own, *diagonals[len(primal) :], *signs)
+        pieces = [self.H.above, self.J.values, *vectors, own, *diagonals[len(primal) :], *signs]
+        if not vectors and (spare := layout.order - sum(self.J.sparsity.shape)):
+            unused = own.new_zeros(1, len(layout.rows) - sum(x.shape[1] for x in pieces) - spare)
+            pieces = [*pieces[:2], unused, *pieces[2:], own.new_ones(1, spare)]
         values = np.empty((size, len(layout.rows)))
         ends = np.cumsum([x.shape[1] for x in pieces])
         for x, end in zip(pieces, ends):

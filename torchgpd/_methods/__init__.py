@@ -8,13 +8,14 @@ from .._batch._batch import Structure
 from .._batch._costs import Cost
 from .._batch._form import Preference
 from .._options import Options
-from ._base import Method
+from .._torch import is_exporting
+from ._base import LATE, Method
 from ._baselines import PDHGM, ArrowHurwicz
 from ._curvature import Curvature, SparseCurvature
 from ._matrix_free import MatrixFree
 from ._paper import Paper
 
-__all__ = ["MatrixFree", "Method", "choose_method", "preference"]
+__all__ = ["LATE", "MatrixFree", "Method", "choose_method", "preference"]
 
 _METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -39,11 +40,13 @@ def preference(options: Options, device: torch.device) -> Preference | None:
     It works on the host and outside autograd, which rules it out for an unrolled derivative, and
     for a device that must not be waited for.
     """
+    if options.method != "sparse" and is_exporting():
+        return None
     if options.method == "sparse":
         if options.backward == "unroll":
             raise ValueError("method='sparse' cannot be unrolled. Use backward='implicit'.")
         return Preference(_limits(options), True, True)
-    on_host = device.type == "cpu" and not torch.compiler.is_exporting()
+    on_host = device.type == "cpu"
     waits = options.early_exit and device.type != "meta"
     if options.method != "auto" or options.backward == "unroll" or not (on_host or waits):
         return None

@@ -19,10 +19,10 @@ WHOLE, _SHORT = 0.9, 0.5
 #: The most by which one short step raises `rho`.
 _STEEPEST_RISE = 100
 #: The ranges of the two weights at the start, and at any time.
-_FIRST_RHO, _RHO = (1e-6, 1e-2), (1e-14, 1e6)
+_FIRST_RHO, _RHO = (1e-7, 1e-2), (1e-14, 1e6)
 _FIRST_DELTA, _DELTA = (1e-8, 0.1), (1e-14, 1.0)
 #: A start with this error is nearly right. An easy problem is damped as if it had the second.
-_NEARLY_RIGHT, _AS_IF = 1e-4, 1e-5
+_NEARLY_RIGHT, _AS_IF = 1e-4, 1e-7
 #: A step is slow if it leaves this share of the error. A cause of that share of it is to blame.
 _SLOW = 0.1
 #: Unless it is what slows the steps, `rho` stays above this share of `delta`.

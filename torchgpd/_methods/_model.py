@@ -15,12 +15,14 @@ import torch
 from torch import Tensor
 
 from .._batch._term import Term
+from .._kernels import kernel
 from .._linalg._matrices import Matrices, Side
 from .._linalg._ops import TINY, dot
 from .._linalg._slopes import Slope, apply
-from .._loop import finished, iterate
+from .._loop import choose, finished, iterate
 
-_SEARCH_STEPS = 10
+#: The most trials of a search inside the model, and the most under `inner_iterations`.
+_SEARCH_STEPS, _LIMITED_SEARCH_STEPS = 10, 7
 #: On a curved model, this many steps go without a search, as in a primal-dual active-set method.
 _WHOLE_STEPS = 4
 #: The square of the relative rounding error of a multiplier.
@@ -84,6 +86,18 @@ class _Iterate(NamedTuple):
     exact: Tensor
 
 
+class _Direction(NamedTuple):
+    #: The end of a whole step, and whether to take it without a search.
+    end: _Iterate
+    whole: Tensor
+    #: The gradient, and the multipliers that it was taken with.
+    gradient: Tensor
+    y: Tensor
+    #: The step, and J times it.
+    d: Tensor
+    s: Tensor
+
+
 class _Linear(NamedTuple):
     """The multiplier of one side at a proximal argument, and the slope of the map there."""
 
@@ -131,44 +145,52 @@ def is_over(progress: Progress, most: int) -> Tensor:
 
 def _newton(model: Model, state: _Iterate, done: Tensor, k: int | None, skip: bool) -> _Iterate:
     """One step. `k` is the count of earlier ones, if that is the same for all samples."""
+    step = _direction(model, state, done, None if k is None else k == 0)
+    if (model.primal.free and model.dual.free) or finished(step.whole, skip):
+        return step.end
+    dual = _dual_side(model, state.argument)
+    gradient = (
+        step.gradient if k else step.gradient + model.matrices.J.backward(dual.multiplier - step.y)
+    )
+    primal = None if model.primal.free else _primal_side(model, _primal_argument(model, state.x))
+    trials = _LIMITED_SEARCH_STEPS if k is None else _SEARCH_STEPS
+    t = _search(
+        model, dual, primal, gradient, step.d, step.s, step.whole, trials, skip
+    ).masked_fill(step.whole, 1)
+    argument = torch.addcmul(state.argument, model.gamma, t * step.s)
+    return step.end._replace(x=torch.addcmul(state.x, t, step.d), argument=argument)
+
+
+@kernel
+def _direction(model: Model, state: _Iterate, done: Tensor, first: bool | None) -> _Direction:
+    """`first` says whether this is the first step, if that is the same for all samples."""
     (x, argument, count, _), J = state, model.matrices.J
     gradient = model.c
-    if k != 0:
+    if not first:
         gradient = torch.addcmul(gradient + model.matrices.H.forward(x), model.rho, x)
-    if k:
+    if first is False:
         dual = _dual_side(model, argument)
         y = dual.multiplier
     else:
-        guess = torch.addcmul(model.w, model.gamma, model.xi)
-        guess = guess if k == 0 else torch.where(count == 0, guess, argument)
-        dual, gap = _dual_side(model, guess), model.r - model.xi
-        y = dual.multiplier + apply(
-            dual.slope, gap if k == 0 else torch.where(count == 0, gap, 0.0)
-        )
+        guess, gap = torch.addcmul(model.w, model.gamma, model.xi), model.r - model.xi
+        if first is None:
+            guess, gap = choose(count == 0, (guess, gap), (argument, torch.zeros_like(gap)))
+        dual = _dual_side(model, guess)
+        y = dual.multiplier + apply(dual.slope, gap)
     gradient = gradient + J.backward(y)
     primal = None if model.primal.free else _primal_side(model, _primal_argument(model, x))
     if primal is not None:
         _head(model, gradient).add_(primal.multiplier)
     sides = primal and Side(primal.slope, model.eta), Side(dual.slope, model.gamma)
-    d, ok = model.matrices.newton(model.rho, *sides, gradient)
-    d, count = torch.where(ok, -d, 0.0), torch.where(ok, count + 1, torch.inf)
+    d, s, ok = model.matrices.newton(model.rho, *sides, -gradient)
 
-    s = J.forward(d)
-    reached = torch.addcmul(argument, model.gamma, s)
-    if model.primal.free and model.dual.free:
-        return _Iterate(x + d, reached, count, ok)
-    exact = _is_exact(model, dual, primal, y, d, s, reached) & ok
-
+    count, reached = torch.where(ok, count + 1, torch.inf), torch.addcmul(argument, model.gamma, s)
+    linear = model.primal.free and model.dual.free
+    exact = ok if linear else _is_exact(model, dual, primal, y, d, s, reached) & ok
     whole = exact | done
-    if model.curved is not None and (k is None or k < _WHOLE_STEPS):
-        whole = whole | (model.curved if k is not None else model.curved & (count <= _WHOLE_STEPS))
-    if not finished(whole, skip):
-        if not k:
-            dual = _dual_side(model, argument)
-            gradient = gradient + J.backward(dual.multiplier - y)
-        t = torch.where(whole, 1.0, _search(model, dual, primal, gradient, d, s, whole, skip))
-        d, reached = t * d, torch.addcmul(argument, model.gamma, t * s)
-    return _Iterate(x + d, reached, count, exact)
+    if model.curved is not None:
+        whole = whole | (model.curved if first else model.curved & (count <= _WHOLE_STEPS))
+    return _Direction(_Iterate(x + d, reached, count, exact), whole, gradient, y, d, s)
 
 
 def _is_exact(
@@ -208,6 +230,7 @@ def _search(
     d: Tensor,
     s: Tensor,
     done: Tensor,
+    trials: int,
     skip: bool,
 ) -> Tensor:
     """The length of step `d`: Newton's method on the derivative along it, kept inside a bracket.
@@ -221,7 +244,7 @@ def _search(
     t = high = torch.ones_like(initial)
     low, descends = torch.zeros_like(initial), initial < 0
     lower, upper, done = _JUST_SHORT * initial, _JUST_PAST * initial, done | ~descends
-    for k in range(_SEARCH_STEPS):
+    for k in range(trials):
         side = _dual_side(model, torch.addcmul(dual.argument, t, push))
         value = torch.addcmul(initial, t, curvature) + dot(s, side.multiplier - dual.multiplier)
         slope = curvature + dot(s, apply(side.slope, s))

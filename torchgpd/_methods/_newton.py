@@ -4,6 +4,7 @@ Both predictors then solve one quadratic saddle problem together, and no correct
 A line search shortens the step until the problem is close enough to that model.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch._batch import Batch, Point
+from .._kernels import kernel
 from .._linalg._dense import DenseMatrices
 from .._linalg._matrices import Diagonal, Matrices
 from .._linalg._ops import dot, largest, times
@@ -41,6 +43,16 @@ class Weights(NamedTuple):
     mismatch: Tensor | float
 
 
+class _Promise(NamedTuple):
+    """What a search knows before its first trial."""
+
+    #: J dv, and the argument of the dual map at the start.
+    Jdv: Tensor
+    argument: Tensor
+    #: The loss that a whole step may have.
+    allowed: Tensor
+
+
 def linearize(
     batch: Batch, point: Point, matrices: Matrices, weights: Weights, z: Tensor, xi: Tensor
 ) -> Model:
@@ -67,7 +79,7 @@ def search(
     weights: Weights,
     answer: Answer,
     done: Tensor,
-    lengths: list[float] | list[Tensor],
+    lengths: Sequence[float | Tensor],
     skip: bool,
 ) -> tuple[Point, Tensor]:
     """The point reached and the length taken, which is 0 where none of `lengths` will do.
@@ -76,48 +88,76 @@ def search(
     whatever the penalty. That promises a decrease, `gain`. A length is accepted if the curvature
     that the model left out, `loss`, does not use the decrease up. No value of p or q is needed.
     """
-    (v, w, first), prox, step = point, batch.dual.prox, weights.penalty
+    (v, w, _), end = point, (answer.v, answer.w)
     if batch.is_quadratic:  # The model leaves nothing out.
-        v, w = torch.where(done, v, answer.v), torch.where(done, w, answer.w)
-        return Point.at(batch, v, w), (~done).to(v.dtype)
+        return Point.at(batch, *choose(done, (v, w), end)), (~done).to(v.dtype)
     with torch.no_grad():
-        dv, dw = answer.v - v, answer.w - w
-        resistance, slope = dw / weights.gamma, dot(first.grad_f, dv)
-        if matrices.G is not None:
-            resistance, slope = resistance + matrices.G.forward(dw), slope + dot(first.grad_g, dw)
-        argument = torch.addcmul(answer.w, step, first.grad_w - resistance)
-        miss = prox(argument, step) - answer.w
-        gain = dot(torch.addcmul(matrices.H.forward(dv), weights.rho, dv), dv)
-        gain = gain + torch.addcmul(dw * resistance, miss, miss / step, value=0.5).sum(-1, True)
-        Jdv, allowed, noise = matrices.J.forward(dv), slope.add(gain, alpha=_SPENT), None
-
-        best, t = point, torch.zeros_like(slope)
-        for length in lengths:
-            whole = isinstance(length, float) and length == 1
-            pair = (
-                (answer.v, answer.w)
-                if whole
-                else (v.lerp(answer.v, length), w.lerp(answer.w, length))
-            )
-            trial, linear = Point.at(batch, *pair), Jdv if whole else length * Jdv
-            bend = trial.first.phi - first.phi - linear
-            price = prox(torch.addcmul(argument, step, linear.add(bend, alpha=_PRICED_AT)), step)
-            loss = trial.first.value - first.value + dot(bend, price)
-            excess, usable = loss - length * allowed, trial.first.follows(first)
-            if whole and finished(((excess <= 0) & usable) | done, skip):
-                best, t = trial, t + 1  # What a sample that is done gets is discarded.
-                break
-            noise = _noise(batch, point, dv, dw) if noise is None else noise
-            good = (excess <= noise) & usable & ~done
-            best, t, done = choose(good, trial, best), torch.where(good, length, t), done | good
-            if finished(done, skip):
-                break
+        promise, trial, excess = _first_trial(batch, point, matrices, weights, end, lengths[0])
+        if isinstance(lengths[0], float) and finished((excess <= 0) | done, skip):
+            best, t = (
+                trial,
+                torch.ones_like(excess),
+            )  # What a sample that is done gets is discarded.
+        else:
+            best, t, noise = point, torch.zeros_like(excess), _noise(batch, point, *end)
+            for i, length in enumerate(lengths):
+                if i:
+                    trial, excess = _trial(batch, point, weights.penalty, promise, end, length)
+                good = (excess <= noise) & ~done
+                best, t, done = choose(good, trial, best), torch.where(good, length, t), done | good
+                if finished(done, skip):
+                    break
     if torch.is_grad_enabled():
         best = Point.at(batch, torch.lerp(v, answer.v, t), torch.lerp(w, answer.w, t))
     return best, t
 
 
-def _noise(batch: Batch, point: Point, dv: Tensor, dw: Tensor) -> Tensor:
+@kernel
+def _first_trial(
+    batch: Batch,
+    point: Point,
+    matrices: Matrices,
+    weights: Weights,
+    end: tuple[Tensor, Tensor],
+    length: float | Tensor,
+) -> tuple[_Promise, Point, Tensor]:
+    (v, w, first), step = point, weights.penalty
+    dv, dw = end[0] - v, end[1] - w
+    resistance, slope = dw / weights.gamma, dot(first.grad_f, dv)
+    if matrices.G is not None:
+        resistance, slope = resistance + matrices.G.forward(dw), slope + dot(first.grad_g, dw)
+    argument = torch.addcmul(end[1], step, first.grad_w - resistance)
+    miss = batch.dual.prox(argument, step) - end[1]
+    gain = dot(torch.addcmul(matrices.H.forward(dv), weights.rho, dv), dv)
+    gain = gain + torch.addcmul(dw * resistance, miss, miss / step, value=0.5).sum(-1, True)
+    promise = _Promise(matrices.J.forward(dv), argument, slope.add(gain, alpha=_SPENT))
+    return promise, *_trial(batch, point, step, promise, end, length)
+
+
+def _trial(
+    batch: Batch,
+    point: Point,
+    step: Tensor,
+    promise: _Promise,
+    end: tuple[Tensor, Tensor],
+    length: float | Tensor,
+) -> tuple[Point, Tensor]:
+    """The point, and by how much its loss exceeds what is allowed; NaN if it is not defined."""
+    (v, w, first), (linear, argument, allowed) = point, promise
+    if isinstance(length, Tensor) or length != 1:
+        end, linear, allowed = (
+            (v.lerp(end[0], length), w.lerp(end[1], length)),
+            length * linear,
+            length * allowed,
+        )
+    trial = Point.at(batch, *end)
+    bend = trial.first.phi - first.phi - linear
+    price = batch.dual.prox(torch.addcmul(argument, step, linear.add(bend, alpha=_PRICED_AT)), step)
+    loss = trial.first.value - first.value + dot(bend, price)
+    return trial, torch.where(trial.first.follows(first), loss - allowed, torch.nan)
+
+
+def _noise(batch: Batch, point: Point, end_v: Tensor, end_w: Tensor) -> Tensor:
     """The rounding error of a loss. For a step too small to show any curvature, it is infinite."""
     v, w, first = point.v.abs(), point.w.abs(), point.first
     terms = (
@@ -125,6 +165,6 @@ def _noise(batch: Batch, point: Point, dv: Tensor, dw: Tensor) -> Tensor:
         + dot(w, first.phi.abs() + first.grad_g.abs())
         + dot(v, first.grad_f.abs())
     )
-    small = largest(dv.abs()) <= batch.eps**0.5 * largest(v)
-    small = small & (largest(dw.abs()) <= batch.eps**0.25 * largest(w))
+    small = largest((end_v - point.v).abs()) <= batch.eps**0.5 * largest(v)
+    small = small & (largest((end_w - point.w).abs()) <= batch.eps**0.25 * largest(w))
     return torch.where(small, torch.inf, NOISE * batch.eps * terms)

@@ -1,0 +1,232 @@
+"""The layer under `torch.compile` and `torch.export`, and on a fixed budget of work."""
+
+import subprocess
+import sys
+import warnings
+from collections import Counter
+
+import pytest
+import torch
+from kinked import KINKED
+from problems import FAMILIES, nearest, projection_layer, value_and_gradients
+from test_convex_problem import controller
+from test_prox import TERMS, coupled, draw
+from torch import nn
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _kernels, _torch
+from torchgpd.prox import Box
+
+FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
+whole_graph = pytest.mark.skipif(_torch.call_lifted is None, reason="needs torch 2.8")
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def traced(function, **options):
+    return torch.compile(function, fullgraph=True, **{"backend": "aot_eager", **options})
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        self.names.append(op.__name__.partition(".")[0])
+        return op(*args, **kwargs or {})
+
+
+def operations(layer, x):
+    value_and_gradients(layer, x)
+    with Operations() as seen:
+        value_and_gradients(layer, x)
+    return seen.names
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_unfinished_inner_work_goes_on_in_the_next_step(name, limit):
+    problem, data = FAMILIES[name].build(10)
+    found = GPDCMLayer(problem, 200, inner_iterations=limit)(**data)
+    assert FAMILIES[name].errors(data, found).max() < 1e-6
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_a_step_makes_no_more_factorisations_than_its_limit(limit):
+    layer, x = projection_layer(**FIXED | {"inner_iterations": limit}), torch.randn(5, 4)
+    counts = []
+    for layer.iterations in (7, 8):
+        counts.append(Counter(operations(layer, x))["linalg_cholesky_ex"])
+    assert counts[1] - counts[0] == limit
+
+
+def test_a_fixed_count_is_the_same_work_for_any_data_and_waits_for_nothing(device):
+    layer = projection_layer(10, 5, iterations=20, **FIXED)
+    x = torch.randn(64, 10)
+    names = operations(layer, x)
+    assert layer.solve(x).converged.all() and names == operations(layer, 50 * x + torch.nan)
+    assert len(names) <= 20 * 1500
+    waits = {
+        "_local_scalar_dense",
+        "item",
+        "is_nonzero",
+        "nonzero",
+        "equal",
+        "lift_fresh",
+        "_linalg_check_errors",
+    }
+    assert waits.isdisjoint(names)
+
+
+@pytest.mark.parametrize("method", ["curvature", "sparse", "matrix_free"])
+def test_deterministic_algorithms(device, method, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    layer, x = GPDCMLayer(coupled("box", "dual"), 500, method=method), draw(3)
+    torch.use_deterministic_algorithms(True)
+    try:
+        results = [
+            torch.autograd.grad(layer(x[0].requires_grad_(), *x[1:]).sum(), x[0]) for _ in range(2)
+        ]
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert_close(*results, atol=0, rtol=0)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_a_fixed_count_in_a_cuda_graph():
+    layer, x = projection_layer(iterations=15, **FIXED).cuda(), torch.randn(8, 4).cuda()
+    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    with torch.no_grad():
+        with torch.cuda.stream(stream):
+            layer(x)
+        torch.cuda.current_stream().wait_stream(stream)
+        with torch.cuda.graph(graph):
+            v = layer(x)
+        x.normal_()
+        graph.replay()
+        assert_close(v, layer(x))
+
+
+@whole_graph
+def test_inductor_compiles_the_kernels_once_for_all_batch_sizes(monkeypatch):
+    compilations, compile_flat = [], _kernels.compile_flat
+    monkeypatch.setattr(
+        _kernels, "compile_flat", lambda *x: compilations.append(0) or compile_flat(*x)
+    )
+    layer = projection_layer(2, 3)
+    compiled, counts = traced(layer.solve, backend="inductor"), []
+    for size in (16, 9, 33):
+        x = 3 * torch.randn(size, 2, requires_grad=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "GPDCMLayer")
+            solutions = compiled(x), layer.solve(x)
+            gradients = [
+                torch.autograd.grad(y.v.square().sum(), [x, *layer.parameters()]) for y in solutions
+            ]
+        assert_close(*((y.v, y.w, y.status, y.iterations) for y in solutions))
+        assert_close(*gradients)
+        counts.append(len(compilations))
+    assert 0 < counts[0] == counts[2]
+
+
+@whole_graph
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_a_whole_model_in_one_graph(backend, dynamic):
+    model = nn.Sequential(nn.Linear(3, 4), projection_layer(), nn.Linear(4, 2))
+    compiled = traced(model, backend=backend, dynamic=dynamic)
+    for shape in ((5, 3), (9, 3), (3,), (2, 2, 3)):
+        x = 5 * torch.randn(shape)
+        assert_close(value_and_gradients(compiled, x), value_and_gradients(model, x))
+
+
+@whole_graph
+def test_a_compiled_layer_sees_what_its_functions_capture():
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.shift, self.level = nn.Parameter(torch.ones(2)), 1.0
+            parts = {"f": nearest, "primal": Box(-3.0, 9.0), "inputs": {"x": (2,)}}
+            self.layer = GPDCMLayer(
+                SaddleProblem(lambda v: v - self.bound * self.level, 2, **parts)
+            )
+
+        def forward(self, x):
+            self.bound = self.shift * x.mean().abs()
+            return self.layer(x)
+
+    model = Model()
+    compiled = traced(model)
+    for model.level, model.layer.problem.primal.lower in ((1.0, -3.0), (0.5, -3.0), (0.5, -1.0)):
+        x = 5 * torch.randn(6, 2)
+        assert_close(value_and_gradients(compiled, x), value_and_gradients(model, x))
+
+
+@whole_graph
+def test_compiled_layers_keep_their_own_options_and_report_failures():
+    first, second, x = projection_layer(), projection_layer(), 3 * torch.randn(4, 4)
+    for layer in (first, second):
+        assert_close(traced(layer)(x), layer(x))
+    first.iterations, x[2] = 1, torch.nan
+    with pytest.warns(ConvergenceWarning, match=r"sample 2\) non-finite"):
+        status = traced(first.solve)(x).status
+    assert status[2] == Status.NON_FINITE and (status == Status.MAX_ITERATIONS).any()
+
+
+@whole_graph
+def test_a_compiled_convex_problem_with_kinks_and_a_warm_start():
+    layer, x0 = controller(), torch.randn(3, 3, requires_grad=True)
+    found, expected = traced(layer.solve)(x0), layer.solve(x0)
+    assert_close((found.variables, found.multipliers), (expected.variables, expected.multipliers))
+    assert_close(*(torch.autograd.grad(x.v.square().sum(), x0) for x in (found, expected)))
+    assert_close(traced(layer)(x0.detach(), start=expected), layer(x0))
+
+
+@whole_graph
+@pytest.mark.parametrize("name", ["user_ball", "blocks"])
+def test_compiled_terms(name):
+    layer, inputs = GPDCMLayer(coupled(name, "dual")), [x.requires_grad_() for x in draw(3)]
+    assert name in TERMS
+    results = [f(*inputs) for f in (traced(layer), layer)]
+    assert_close(*([v, *torch.autograd.grad(v.sum(), inputs)] for v in results))
+
+
+def test_what_cannot_be_traced_runs_between_the_compiled_parts():
+    D, x = torch.eye(4).to_sparse(), torch.randn(3, 4)
+    B = torch.eye(4, dtype=torch.float32)
+    for phi in (lambda v: D @ v - 0.1, lambda v: B @ v - 0.1):
+        layer = GPDCMLayer(SaddleProblem(phi, 4, f=nearest, inputs={"x": (4,)}))
+        assert_close(torch.compile(layer, backend="aot_eager")(x), x.clamp(max=0.1))
+
+
+def test_an_exported_program_runs_without_the_package(tmp_path):
+    problem, data = KINKED["total_variation"].build(5)
+    layer = GPDCMLayer(problem, 2, **FIXED)
+    shapes = {"inputs": ({0: torch.export.Dim("batch")},)}
+    torch.export.save(
+        torch.export.export(layer, (data["x"][:3].clone(),), dynamic_shapes=shapes, strict=False),
+        tmp_path / "p.pt2",
+    )
+    torch.save(data["x"], tmp_path / "x.pt")
+    code = (
+        "import sys, torch; sys.modules['torchgpd'] = None; "
+        "torch.save(torch.export.load('p.pt2').module()(torch.load('x.pt')), 'v.pt')"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert_close(torch.load(tmp_path / "v.pt"), layer(data["x"]))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_what_cannot_be_exported_says_so(tmp_path):
+    layer, x = projection_layer(), (torch.randn(2, 4),)
+    with pytest.raises(RuntimeError, match="cannot be exported with early_exit=True"):
+        torch.export.export(layer, x, strict=False)
+    with pytest.raises(RuntimeError, match=r"torch\.jit\.trace"):
+        torch.jit.trace(layer, x)
+    with pytest.raises(RuntimeError, match="cannot be exported to ONNX"):
+        torch.onnx.export(layer, x, tmp_path / "layer.onnx", dynamo=False)

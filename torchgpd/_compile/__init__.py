@@ -1,0 +1,1 @@
+"""What lets `torch.compile` and `torch.export` see through the layer."""

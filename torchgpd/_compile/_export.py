@@ -1,0 +1,50 @@
+"""A fixed count of steps as plain torch operations, and plain words for what cannot be exported."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._driver._plan import Plan
+from .._driver._run import run, stack_history
+from .._options import Options
+from .._torch import is_exporting
+
+_HOW = (
+    "Use torch.export on a layer with early_exit=False, inner_iterations=2, on_failure='ignore' "
+    "and no more `iterations` than it needs."
+)
+
+
+def vet_export(options: Options) -> None:
+    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+        raise RuntimeError(
+            f"GPDCMLayer cannot be exported to ONNX, which has no Cholesky factorisation. {_HOW}"
+        )
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            f"GPDCMLayer does not support torch.jit.trace, which would fix the steps that one input took. {_HOW}"
+        )
+    if not is_exporting():
+        return
+    if options.early_exit or options.on_failure == "raise" or options.method == "sparse":
+        raise RuntimeError(
+            "GPDCMLayer cannot be exported with early_exit=True, on_failure='raise' or "
+            f"method='sparse', since those read values back into Python. {_HOW}"
+        )
+    if options.on_failure == "warn":
+        warnings.warn(
+            "An exported GPDCMLayer cannot warn of a sample that fails. Return the `status` of "
+            "`layer.solve`, and set on_failure='ignore'.",
+            stacklevel=2,
+        )
+
+
+@torch.no_grad()
+def exported_steps(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The outputs of `Solve`, without gradients."""
+    batch = plan.batch([x.detach() for x in tensors], v0.shape[0])
+    outcome, records = run(plan.method, batch, v0.detach(), w0.detach(), plan.options, plan.history)
+    return [*outcome, *(stack_history(outcome, records, len(records)) if plan.history else ())]
