@@ -6,23 +6,27 @@ import platform
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import torch
 from cvxpylayers.torch import CvxpyLayer
-from reference import reference
+from reference import conic_reference, polished_reference
 from resident import peak_during
 from torch import Tensor
-from workloads import WORKLOADS, Workload
+from workloads import DENSE, SUITE, Workload
 
-from torchgpd import GPDCMLayer
+from torchgpd import ConvexProblem, GPDCMLayer
 
 Solver = Callable[..., Tensor]
+PEERS = ("Moreau", "diffcp", "qpth")
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Case:
     diffcp_slice: int = 128
 
 
+#: Variations of the dense workloads.
 CASES = {
     "standard": Case(),
     "smaller": Case(scale=0.8),
@@ -50,64 +55,109 @@ CASES = {
 }
 
 
-def solvers(workload: Workload, case: Case) -> Iterator[tuple[str, Solver]]:
-    layer, start = GPDCMLayer(workload.problem, tol=case.tol).to(case.dtype), None
+class Result(NamedTuple):
+    seconds: float
+    first_call: float
+    v_error: float
+    #: Relative.
+    gradient_error: float
+    megabytes: float
+
+
+def _joined(parts: Any, batch: int) -> Tensor:
+    parts = [parts] if isinstance(parts, Tensor) else parts
+    return torch.cat([x.reshape(batch, -1) for x in parts], -1)
+
+
+def solvers(
+    workload: Workload, case: Case, args: argparse.Namespace
+) -> Iterator[tuple[str, Solver]]:
+    layer, start = GPDCMLayer(workload.problem, tol=case.tol).to(args.device, case.dtype), None
     if case.warm:
-        *same, last = workload.data.values()
-        near = layer.solve(*same, last * (1 + 0.01 * torch.randn_like(last)))
-        start = near.v, near.w
+        *same, last = (x.to(args.device) for x in workload.data.values())
+        start = layer.solve(*same, last * (1 + 0.01 * torch.randn_like(last)))
     yield "torchgpd", partial(layer, start=start)
+    if args.compile:
+        yield "compiled", partial(torch.compile(layer, fullgraph=True), start=start)
 
     parameters = [cp.Parameter(shape) for shape in workload.problem.inputs.values()]
-    variable, problem = workload.conic(*parameters)
-    for name in ("Moreau", "diffcp"):
-        peer = CvxpyLayer(problem, parameters, [variable], solver=name.upper())
-        yield name, partial(lambda peer, *data: peer(*data)[0], peer)
-
-    if (qp := workload.qp) and find_spec("qpth"):
+    variables, problem = workload.conic(*parameters)
+    for name in {"Moreau", "diffcp"} & set(args.peers):
+        yield name, CvxpyLayer(problem, parameters, variables, solver=name.upper())
+    if (qp := workload.qp) and "qpth" in args.peers and find_spec("qpth"):
         from qpth.qp import QPFunction
 
-        yield "qpth", lambda *data: QPFunction(verbose=-1)(*qp(*data))
+        yield "qpth", lambda *data: QPFunction(verbose=-1)(*(x.to(args.device) for x in qp(*data)))
 
 
-def measure(workload: Workload, case: Case, runs: int, patience: float) -> dict[str, list[float]]:
-    """Per solver: seconds, the error in v, the relative error in the gradient, and peak MB."""
-    guess = GPDCMLayer(workload.problem).solve(*workload.data.values())
-    true_v, true_gradients = reference(workload, guess.v, guess.w)
-    truth = torch.cat([x.flatten() for x in true_gradients])
-    data = [x.detach().to(case.dtype).requires_grad_() for x in workload.data.values()]
-
-    ready = dict(solvers(workload, case))
+def measure(workload: Workload, case: Case, args: argparse.Namespace) -> dict[str, Result]:
+    data = [x.detach().to(args.device, case.dtype).requires_grad_() for x in workload.data.values()]
+    ready, size = dict(solvers(workload, case, args)), len(data[-1])
     times: dict[str, list[float]] = {name: [] for name in ready}
     shared = [x.ndim == len(shape) for x, shape in zip(data, workload.problem.inputs.values())]
 
-    def run(name: str) -> list[float]:
-        length = min(case.batch, case.diffcp_slice) if name == "diffcp" else case.batch
+    def run(name: str) -> tuple[Tensor, list[Tensor]]:
+        length = min(size, case.diffcp_slice) if name == "diffcp" else size
         begin, parts, gradients = time.perf_counter(), [], []
-        for start in range(0, case.batch, length):
-            part = [x if one else x[start : start + length] for x, one in zip(data, shared)]
-            v = ready[name](*part)
+        for start in range(0, size, length):
+            part = (
+                data
+                if length == size
+                else [x if one else x[start : start + length] for x, one in zip(data, shared)]
+            )
+            v = _joined(ready[name](*part), len(part[-1]))
             gradients.append(torch.autograd.grad(v.square().sum(), data))
-            parts.append(v.detach())
+            parts.append(v.detach().cpu())  # This also waits for a GPU.
         times[name].append(time.perf_counter() - begin)
-        miss = torch.cat([torch.stack(x).sum(0).flatten() for x in zip(*gradients)]) - truth
-        return [float((torch.cat(parts) - true_v).abs().max()), float(miss.norm() / truth.norm())]
+        return torch.cat(parts), [torch.stack(x).sum(0).cpu() for x in zip(*gradients)]
 
-    errors = {name: run(name) for name in ready}
-    times = {name: [] for name in ready}  # That was the warm-up.
+    answers = {name: run(name) for name in ready}
+    first = {name: spent.pop() for name, spent in times.items()}
     peaks = {name: peak_during(partial(run, name)) for name in ready}
-    for _ in range(runs):  # In turns, so that a slow spell of the machine hits all alike.
+    for _ in range(args.runs):  # In turns, so that a slow spell of the machine hits all alike.
         for name in ready:
-            until = min(sum(times[name]) + 0.3, patience)
+            until = min(sum(times[name]) + 0.3, args.patience)
             while sum(times[name]) < until:
                 run(name)
-    return {name: [statistics.median(times[name]), *errors[name], peaks[name]] for name in ready}
+
+    reference = (
+        conic_reference if isinstance(workload.problem, ConvexProblem) else polished_reference
+    )
+    workload.problem.cpu()
+    errors = reference(workload)
+    return {
+        name: Result(
+            statistics.median(times[name]), first[name], *errors(*answers[name]), peaks[name]
+        )
+        for name in ready
+    }
+
+
+def plot(ratios: Sequence[tuple[str, float]], path: Path) -> None:
+    names, values = zip(*ratios)
+    figure, axes = plt.subplots(figsize=(7, 1 + 0.27 * len(names)), layout="constrained")
+    colours = ["tab:blue" if x >= 1 else "tab:red" for x in values]
+    bars = axes.barh(names, [x - 1 for x in values], left=1, color=colours)
+    axes.bar_label(bars, [f"{x:.2g}" for x in values], padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(
+        xscale="log", xlim=(min(values) / 2, 2 * max(values)), ylabel="workload and size, batch"
+    )
+    axes.set_xlabel("torchgpd's speed over Moreau's, forward plus backward")
+    axes.invert_yaxis()
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--workloads", nargs="+", help="names or their beginnings, or groups")
+    parser.add_argument(
+        "--cases", nargs="+", choices=CASES, help="vary the dense workloads instead"
+    )
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    parser.add_argument("--compile", action="store_true", help="also time the compiled layer")
+    parser.add_argument("--device", default="cpu", help="cuda has not been run")
+    parser.add_argument("--plot", type=Path, help="where to draw the speeds over Moreau's")
     parser.add_argument("--runs", type=int, default=7, help="turns of 0.3 s or one run each")
     parser.add_argument("--patience", type=float, default=20, help="seconds after which runs stop")
     args = parser.parse_args()
@@ -118,22 +168,33 @@ def main() -> None:
     print(", ".join(f"{name} {version(name)}" for name in packages if find_spec(name)))
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
     print(
-        "| Case | Workload | Solver | ms | Times torchgpd's | Error in v | In gradient | Peak MB |"
+        "| Workload, batch | Solver | ms | Times torchgpd's | First call, s | Error in v | In gradient | Peak MB |"
     )
-    print("|---|---|---|--:|--:|--:|--:|--:|")
-    for label in args.cases:
-        for name in args.workloads:
-            case = CASES[label]
-            results = measure(
-                WORKLOADS[name](case.batch, case.scale), case, args.runs, args.patience
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    jobs = [(group, name, make, Case()) for group, x in SUITE.items() for name, make in x.items()]
+    if args.cases:
+        cases = [(label, CASES[label]) for label in args.cases]
+        jobs = [
+            ("dense", f"{name}, {label}", partial(make, x.batch, x.scale), x)
+            for label, x in cases
+            for name, make in DENSE.items()
+        ]
+    ratios = []
+    for group, name, make, case in jobs:
+        if args.workloads and not any(x == group or name.startswith(x) for x in args.workloads):
+            continue
+        results = measure(make(), case, args)
+        for solver, x in results.items():
+            print(
+                f"| {name} | {solver} | {1e3 * x.seconds:.1f} | {x.seconds / results['torchgpd'].seconds:.2f} "
+                f"| {x.first_call:.2f} | {x.v_error:.0e} | {x.gradient_error:.0e} | {x.megabytes:.0f} |",
+                flush=True,
             )
-            for solver, (seconds, v_error, gradient_error, peak) in results.items():
-                print(
-                    f"| {label} | {name} | {solver} | {1e3 * seconds:.1f} "
-                    f"| {seconds / results['torchgpd'][0]:.2f} | {v_error:.0e} "
-                    f"| {gradient_error:.0e} | {peak:.0f} |",
-                    flush=True,
-                )
+            if "Moreau" in results and solver not in PEERS:
+                label = name if solver == "torchgpd" else f"{name}, compiled"
+                ratios.append((label, results["Moreau"].seconds / x.seconds))
+    if args.plot:
+        plot(ratios, args.plot)
 
 
 if __name__ == "__main__":

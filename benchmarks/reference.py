@@ -1,15 +1,71 @@
-"""A tight reference that shares no code with any solver under test."""
+"""Tight references that share no code with any solver under test."""
 
 import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 
+import cvxpy as cp
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import grad, jacrev, vmap
 from workloads import Data, Workload
 
+from torchgpd import GPDCMLayer
 
-def reference(workload: Workload, v: Tensor, w: Tensor) -> tuple[Tensor, list[Tensor]]:
+#: Takes v and the gradients of sum(v^2); gives the largest error in v, and the gradients' relative one.
+Errors = Callable[[Tensor, Sequence[Tensor]], tuple[float, float]]
+#: Clarabel is given this many samples, and a finite difference of this size.
+_SAMPLES, _STEP = 2, 1e-5
+
+
+def polished_reference(workload: Workload) -> Errors:
+    guess = GPDCMLayer(workload.problem.double()).solve(
+        *(x.detach() for x in workload.data.values())
+    )
+    true_v, gradients = _polish(workload, guess.v, guess.w)
+    truth = torch.cat([x.flatten() for x in gradients])
+
+    def errors(v: Tensor, gradients: Sequence[Tensor]) -> tuple[float, float]:
+        miss = torch.cat([x.flatten() for x in gradients]) - truth
+        return float((v - true_v).abs().max()), float(miss.norm() / truth.norm())
+
+    return errors
+
+
+def conic_reference(workload: Workload) -> Errors:
+    """Clarabel at 1e-14 on the first samples, and its central differences along the last input."""
+    *others, last = (x.detach().numpy() for x in workload.data.values())
+    moves, shapes = (
+        np.random.default_rng(0).normal(size=last.shape),
+        workload.problem.inputs.values(),
+    )
+
+    def solve(i: int, step: float) -> np.ndarray:
+        data = [x[i] if x.ndim > len(shape) else x for x, shape in zip(others, shapes)]
+        variables, problem = workload.conic(*map(cp.Constant, (*data, last[i] + step * moves[i])))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem.solve(
+                cp.CLARABEL, tol_gap_abs=1e-14, tol_gap_rel=1e-14, tol_feas=1e-14, tol_ktratio=1e-14
+            )
+        return np.concatenate([x.value.ravel() for x in variables])  # type: ignore[union-attr]
+
+    samples = range(min(_SAMPLES, len(last)))
+    true_v = np.stack([solve(i, 0) for i in samples])
+    slopes = np.array(
+        [(solve(i, _STEP) ** 2 - solve(i, -_STEP) ** 2).sum() / (2 * _STEP) for i in samples]
+    )
+
+    def errors(v: Tensor, gradients: Sequence[Tensor]) -> tuple[float, float]:
+        found = np.array([(gradients[-1][i].numpy() * moves[i]).sum() for i in samples])
+        miss = np.linalg.norm(found - slopes) / max(float(np.linalg.norm(slopes)), _STEP)
+        return float(np.abs(v[: len(samples)].numpy() - true_v).max()), float(miss)
+
+    return errors
+
+
+def _polish(workload: Workload, v: Tensor, w: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Polish a guess by Newton's method on the KKT equations of its active set.
 
     Returns v and the gradients of sum(v^2). Raises unless the result meets every KKT condition.

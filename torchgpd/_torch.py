@@ -4,16 +4,19 @@ import functools
 import importlib
 import traceback
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+import torch._dynamo
 from torch import Tensor
 from torch._C import _functorch
 from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
 from torch.utils import _python_dispatch, _pytree
 
+F = TypeVar("F", bound=Callable[..., Any])
 DispatchMode = _python_dispatch.TorchDispatchMode
 #: The depth of the `torch.func` transform that wraps a tensor; -1 for a plain one.
 level_of = _functorch.maybe_get_level
@@ -28,10 +31,7 @@ def is_exporting() -> bool:
     """Before torch 2.7, only Dynamo's absence tells an export from a compilation."""
     if hasattr(torch.compiler, "is_exporting"):
         return torch.compiler.is_exporting()
-    return (
-        torch.compiler.is_compiling()
-        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
-    )
+    return torch.compiler.is_compiling() and is_faking()
 
 
 def in_vmap() -> bool:
@@ -146,10 +146,43 @@ def compile_flat(
     return code
 
 
-def as_constant(value: Tensor) -> Tensor:
-    """A plain tensor in the form that tracing with fake tensors accepts."""
-    faking = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
-    return torch.ops.aten.lift_fresh_copy(value.contiguous()) if faking else value
+def is_faking() -> bool:
+    """Whether a compiler is tracing with tensors that have no values."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def is_recording() -> bool:
+    """Whether that tracing makes a graph, as opposed to finding shapes."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+def inline_only(function: F) -> F:
+    """Dynamo may trace `function` as part of its caller, but never a part of it by itself."""
+    torch._dynamo.eval_frame.skip_code(function.__code__)
+    return function
+
+
+@functools.cache
+def _default_keys() -> tuple[Any, Any]:
+    def read() -> tuple[Any, Any]:
+        return (
+            torch._C._dispatch_tls_local_include_set(),
+            torch._C._dispatch_tls_local_exclude_set(),
+        )
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(read).result()
+
+
+@contextmanager
+def as_top_level() -> Iterator[None]:
+    """Inside an operator, autograd and `vmap` are shut out. This lets them in again."""
+    with (
+        _python_dispatch._disable_current_modes(),
+        torch._C._ForceDispatchKeyGuard(*_default_keys()),
+        torch.no_grad(),
+    ):
+        yield
 
 
 def is_inductor_tracing() -> bool:

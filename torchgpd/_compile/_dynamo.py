@@ -21,7 +21,7 @@ from .._modes import is_autocasting
 from .._options import Options
 from .._problem import SaddleProblem, is_built_in
 from .._solution import Solution
-from .._torch import call_lifted, output_shapes, replica
+from .._torch import call_lifted, inline_only, is_faking, is_recording, output_shapes, replica
 from ..prox import Blocks, Prox
 
 _OPTIONS = tuple(option.name for option in fields(Options))
@@ -44,9 +44,13 @@ def can_trace(
     return plain and (start is None or isinstance(start, (tuple, list, Solution)))
 
 
+@inline_only
 def traced_solve(
     layer: Any, inputs: Sequence[Tensor], named: Mapping[str, Tensor], start: Any
 ) -> Solution | None:
+    """None if Dynamo cannot trace all of it."""
+    if not torch.compiler.is_dynamo_compiling():
+        return None
     problem = layer.problem
     given = dict(zip(problem.inputs, inputs)) | dict(named)
     ordered, own = (
@@ -248,8 +252,6 @@ def _results(results: list[Tensor]) -> list[Tensor]:
 
 def _carry(graph: Any) -> Callable[..., Any]:
     def carried(*reads: Any) -> Any:
-        if not isinstance(graph, torch.fx.GraphModule):  # Dynamo gave up, and this is the function.
-            return graph(*reads)
         blanks = tuple(torch.zeros(shape) for shape in output_shapes(graph))
         vars(blanks[0])["_torchgpd_graph"] = graph, reads
         return blanks
@@ -288,7 +290,12 @@ def _finish(
         like.shape[:-1],
         torch.promote_types(like.dtype, torch.float32),
     )
-    if not all("_torchgpd_graph" in vars(token) for token in tokens):  # Dynamo asks for shapes.
+    if not all("_torchgpd_graph" in vars(token) for token in tokens):
+        if not is_faking() or is_recording():
+            raise RuntimeError(
+                "torch.compile broke its graph inside GPDCMLayer. Wrap the layer in torch.compiler.disable."
+            )
+        # Dynamo is asking for the shapes of the results.
         zero = sum(x.sum().to(like.dtype) for x in (*inputs, *own, like))
         columns = (like.new_zeros(batch, dtype=dtype) for dtype in (torch.long, wide, torch.long))
         return like.new_zeros(*batch, layer.problem.n) + zero, like + zero, *columns

@@ -15,7 +15,7 @@ from .._backward._implicit import Solve, backward_pass, quick_backward_pass
 from .._driver._plan import Findings, Plan
 from .._driver._run import has_failed
 from .._kernels import compiled
-from .._torch import is_inductor_tracing
+from .._torch import as_top_level, is_inductor_tracing
 
 #: A problem whose matrices have more entries than this spends its time in their factorisations.
 _LARGEST_COMPILED = 20_000
@@ -46,7 +46,7 @@ def _solve(
     handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]
 ) -> list[Tensor]:
     plan, session = _resume(handle, shape, len(v0))
-    with session or nullcontext():
+    with as_top_level(), session or nullcontext():
         return list(Solve.forward(plan, v0, w0, *tensors))
 
 
@@ -71,7 +71,7 @@ def _pull_back(
     plan, session = _resume(handle, shape, len(b))
     plan.findings.clean = plan.options.early_exit and not bool(has_failed(solved[2]).any())
     gradients = None
-    with torch.inference_mode(False), torch.no_grad():  # An operator is run with autograd shut out.
+    with as_top_level():
         if session and plan.findings.clean:
             with session:
                 gradients = quick_backward_pass(plan, wanted, b, solved, tensors)

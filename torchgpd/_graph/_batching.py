@@ -50,6 +50,13 @@ def batch(graph: Graph, batched: Sequence[bool]) -> Graph:
         else:
             new = builder.new[node] = builder.graph.node_copy(node)
             new.meta["batched"] = flags.get(node, False)
+            if "fill" in node.meta and shape_of(node):  # torch.export cannot save it expanded.
+                value = node.meta["value"]
+                new.meta |= {"value": value.new_full((), node.meta["fill"]), "shape": ()}
+                spread = builder.call(
+                    aten.expand.default, (new, value.shape), value.shape, batched=False
+                )
+                builder.new[node] = spread
     return builder.graph
 
 
@@ -167,6 +174,12 @@ def _along_dim(b: _Batcher, node: Node, shared: str = "") -> Node | None:
     return b.call(_fastest(node), args, node.meta.get("shape"), kwargs)
 
 
+def _diagonal(b: _Batcher, node: Node) -> Node:
+    x, offset, *dims = arguments_of(node).values()
+    dims = [dim % len(shape_of(x)) + 1 for dim in dims]
+    return b.call(torch.diagonal, (b.get(x), offset, *dims), shape_of(node))
+
+
 def _trailing(b: _Batcher, node: Node) -> Node:
     args, kwargs = map_arg((node.args, node.kwargs), b.get)
     return b.call(node.target, args, node.meta.get("shape"), kwargs)
@@ -239,6 +252,7 @@ _RULES: dict[str, Callable[[_Batcher, Node], Node | None]] = {
     **dict.fromkeys(_TRAILING, _trailing),
     **dict.fromkeys(_ITERATIVE, _iterative),
     "detach": _trailing,
+    "diagonal": _diagonal,
     "expand": _expand,
     "permute": _permute,
     "mm": _product,

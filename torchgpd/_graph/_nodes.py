@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 from torch.fx.node import map_arg
 
-from .._torch import as_constant, schema_of
+from .._torch import is_faking, schema_of
 
 aten = torch.ops.aten
 #: The dtype of every real number in a graph, and of the solver's own arithmetic.
@@ -148,13 +148,21 @@ def run(
         if node.op == "output":
             return tuple(args[0])
         if node.op == "get_attr":
-            values[node] = as_constant(node.meta["value"])
+            values[node] = _made_anew(node) if is_faking() else node.meta["value"]
         elif node.op == "call_function":
             values[node] = call(node, args, kwargs) if call else node.target(*args, **kwargs)
         for source in node.all_input_nodes:
             if last_use[source] is node:
                 del values[source]
     raise AssertionError("a graph ends in its output")
+
+
+def _made_anew(constant: Node) -> Tensor:
+    """In a form that tracing with fake tensors accepts."""
+    meta = constant.meta
+    if "fill" in meta:
+        return torch.full(meta["shape"], meta["fill"], dtype=meta["dtype"], device=meta["device"])
+    return aten.lift_fresh_copy(meta["value"])
 
 
 def as_function(graph: Graph) -> Callable[..., tuple[Tensor, ...]]:

@@ -110,7 +110,9 @@ class _Builder:
     def constant(self, value: Tensor) -> Node:
         if value.numel() == 1 and not (value.is_meta or value.is_complex()):
             return self.full(tuple(value.shape), value.item(), value.dtype, value.device)
-        return add_constant(self.graph, value.clone() if value.numel() == 0 else value)
+        if value.numel() == 0:
+            return self.full(tuple(value.shape), 0, value.dtype, value.device)
+        return add_constant(self.graph, value.clone(memory_format=torch.contiguous_format))
 
     def full(self, shape: Shape, fill: float, dtype: Any = None, device: Any = None) -> Node:
         dtype, device = dtype or self._meta["dtype"], device or self._meta["device"]
