@@ -83,7 +83,7 @@ def test_values_match_two_stages_in_cvxpy(name, method):
         v, s = cp.Variable(4), cp.Variable(len(violation))
         cp.Problem(cp.Minimize(cp.sum_squares(s)), twin(v, s, A, b)).solve(cp.CLARABEL, **tight)
         # Clarabel has the norm to many digits, and so a curved problem's shifts to half as many.
-        assert violation.norm() == pytest.approx(T(s.value).norm(), rel=1e-6)
+        assert float(violation.norm()) == pytest.approx(float(T(s.value).norm()), rel=1e-6)
         assert_close(violation, T(s.value), atol=3e-4, rtol=0)
         cost = cp_close(v, x) + (0.1 * cp.norm1(v) if name == "kinks" else 0)
         margin = (

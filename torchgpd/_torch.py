@@ -74,6 +74,11 @@ def outside_transforms() -> AbstractContextManager:
     return torch._C._DisableFuncTorch()
 
 
+def outside_function_modes() -> AbstractContextManager:
+    """`torch.export` uses one to make a subgraph of every `no_grad` block, and fails on many."""
+    return torch._C.DisableTorchFunction()
+
+
 def schema_of(op: Any) -> Any:
     """The signature of an ATen operation, or None for any other callable."""
     return getattr(op, "_schema", None)

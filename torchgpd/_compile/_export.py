@@ -10,7 +10,7 @@ from torch import Tensor
 from .._driver._plan import Plan
 from .._driver._run import run, stack_history
 from .._options import Options
-from .._torch import is_exporting
+from .._torch import is_exporting, outside_function_modes
 
 _HOW = (
     "Use torch.export on a layer with early_exit=False, inner_iterations=2, on_failure='ignore' "
@@ -42,9 +42,11 @@ def vet_export(options: Options) -> None:
         )
 
 
-@torch.no_grad()
 def exported_steps(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
     """The outputs of `Solve`, without gradients."""
-    batch = plan.batch([x.detach() for x in tensors], v0.shape[0])
-    outcome, records = run(plan.method, batch, v0.detach(), w0.detach(), plan.options, plan.history)
-    return [*outcome, *(stack_history(outcome, records, len(records)) if plan.history else ())]
+    v0, w0, *tensors = (x.detach() for x in (v0, w0, *tensors))
+    with outside_function_modes(), torch.no_grad():
+        batch = plan.batch(tensors, v0.shape[0])
+        outcome, records = run(plan.method, batch, v0, w0, plan.options, plan.history)
+        history = stack_history(outcome, records, len(records)) if plan.history else ()
+    return [*outcome, *history]
