@@ -101,7 +101,8 @@ def main() -> None:
     args = parser.parse_args()
     right, wrong, ratios = [], 0, []
     print(
-        "| Problem | n | Method | Status | Steps | KKT error | First call, s | Next, s | Clarabel, s |"
+        "| Problem | n | Method | Status | Steps | KKT error | First call, s | Next, s | "
+        "Clarabel, s |"
     )
     print("|---|--:|---|--:|--:|--:|--:|--:|--:|")
     for path in sorted(args.folder.glob("*.mat")):
@@ -119,7 +120,8 @@ def main() -> None:
         ratios += [times[1] / peer] * (qp.n > 500)
         print(
             f"| {path.stem} | {qp.n} | {solution.method} | {int(solution.status)} "
-            f"| {int(solution.iterations)} | {error:.0e} | {times[0]:.2f} | {times[1]:.2f} | {peer:.3f} |",
+            f"| {int(solution.iterations)} | {error:.0e} | {times[0]:.2f} | {times[1]:.2f} | "
+            f"{peer:.3f} |",
             flush=True,
         )
     print(

@@ -168,7 +168,8 @@ def main() -> None:
     print(", ".join(f"{name} {version(name)}" for name in packages if find_spec(name)))
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
     print(
-        "| Workload, batch | Solver | ms | Times torchgpd's | First call, s | Error in v | In gradient | Peak MB |"
+        "| Workload, batch | Solver | ms | Times torchgpd's | First call, s | Error in v | In "
+        "gradient | Peak MB |"
     )
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     jobs = [(group, name, make, Case()) for group, x in SUITE.items() for name, make in x.items()]
@@ -186,8 +187,10 @@ def main() -> None:
         results = measure(make(), case, args)
         for solver, x in results.items():
             print(
-                f"| {name} | {solver} | {1e3 * x.seconds:.1f} | {x.seconds / results['torchgpd'].seconds:.2f} "
-                f"| {x.first_call:.2f} | {x.v_error:.0e} | {x.gradient_error:.0e} | {x.megabytes:.0f} |",
+                f"| {name} | {solver} | {1e3 * x.seconds:.1f} | "
+                f"{x.seconds / results['torchgpd'].seconds:.2f} "
+                f"| {x.first_call:.2f} | {x.v_error:.0e} | {x.gradient_error:.0e} | "
+                f"{x.megabytes:.0f} |",
                 flush=True,
             )
             if "Moreau" in results and solver not in PEERS:

@@ -13,7 +13,8 @@ from workloads import Data, Workload
 
 from torchgpd import GPDCMLayer
 
-#: Takes v and the gradients of sum(v^2); gives the largest error in v, and the gradients' relative one.
+#: Takes v and the gradients of sum(v^2); gives the largest error in v, and the gradients' relative
+#: one.
 Errors = Callable[[Tensor, Sequence[Tensor]], tuple[float, float]]
 #: Clarabel is given this many samples, and a finite difference of this size.
 _SAMPLES, _STEP = 2, 1e-5

@@ -9,7 +9,7 @@ import torch
 from resident import in_use, peak_during
 from skimage import data, transform
 from torch import Tensor
-from workloads import projection
+from workloads import control, deviations, portfolio, projection
 
 from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import Box
@@ -53,10 +53,11 @@ def denoising(side: int) -> None:
         dual=Box(-0.1, 0.1),
         inputs={"y": (side**2,)},
     )
-    short = GPDCMLayer(problem, 200, tol=0, on_failure="ignore")
+    short = GPDCMLayer(problem, 200, method="matrix_free", tol=0, on_failure="ignore")
     per_step = seconds(lambda: short(noisy), 3) / 200
     before = in_use()
-    peak = peak_during(stepper(GPDCMLayer(problem, 1000, on_failure="ignore"), [noisy]))
+    layer = GPDCMLayer(problem, 1000, method="matrix_free", on_failure="ignore")
+    peak = peak_during(stepper(layer, [noisy]))
     print(
         f"total variation {side} x {side}: {1e3 * per_step:.2f} ms per step, "
         f"{1e9 * per_step / side**2:.0f} ns per pixel; 1,000 steps and backward peak at "
@@ -64,8 +65,35 @@ def denoising(side: int) -> None:
     )
 
 
+def tall_problems() -> None:
+    A, b = torch.randn(10_000, 20).double(), torch.randn(1, 10_000).double()
+    problem = deviations(1, len(A)).problem
+    peak = peak_during(stepper(GPDCMLayer(problem), [A, b]))
+    print(f"least absolute deviations, 10,000 rows: peak {peak:.0f} MB")
+    G, x = torch.randn(8, 7).double().repeat(2000, 1), 5 * torch.randn(7).double()
+    inputs = {"G": G.shape, "x": x.shape}
+    problem = SaddleProblem(
+        lambda v, G: G @ v - 1, 7, f=lambda v, x: (v - x).square().sum(), inputs=inputs
+    )
+    peak = peak_during(stepper(GPDCMLayer(problem), [G, x]))
+    print(f"7 variables and 2,000 copies of 8 rows: peak {peak:.0f} MB")
+
+
+def tenfold() -> None:
+    for make, size in ((control, 30), (portfolio, 300)):
+        for workload in (make(8, size), make(8, 10 * size)):
+            step = stepper(GPDCMLayer(workload.problem), [*workload.data.values()])
+            step()
+            print(
+                f"{make.__name__}, {workload.problem.n} variables: "
+                f"peak {peak_during(step):.0f} MB, {1e3 * seconds(step):.0f} ms"
+            )
+
+
 def main() -> None:
     torch.manual_seed(0)
+    tall_problems()
+    tenfold()
     training()
     for backward, counts in (("implicit", (10, 100, 1000)), ("unroll", (10, 100))):
         for count in counts:

@@ -313,6 +313,7 @@ def test_taking_the_value_of_a_parameter_is_refused(take):
     ("phi", "word"),
     [
         (lambda v: T([v[0], v[1]]), "torch.stack"),
+        (lambda v: v + T([0 * v[0].detach(), 0.0]), "torch.stack"),
         (lambda v: v.new_tensor([v[0], 1.0]), "torch.stack"),
         (lambda v: (v.register_hook(print), v)[1], "hook"),
         (lambda v: v.as_strided((2,), (1,)), "as_strided"),

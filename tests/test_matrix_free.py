@@ -32,7 +32,7 @@ def test_total_variation_denoising_of_a_photograph():
     problem = SaddleProblem(
         differences, 128**2, f=nearest, dual=Box(-0.08, 0.08), inputs={"x": (128**2,)}
     )
-    v = GPDCMLayer(problem, 1000, on_failure="ignore")(x)
+    v = GPDCMLayer(problem, 1000, method="matrix_free", on_failure="ignore")(x)
 
     image = cp.Variable((128, 128))
     variation = sum(cp.sum(cp.abs(cp.diff(image, axis=i))) for i in (0, 1))
@@ -48,7 +48,7 @@ def test_total_variation_denoising_of_a_photograph():
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")
-@pytest.mark.parametrize("method", ["matrix_free", "curvature"])
+@pytest.mark.parametrize("method", ["matrix_free", "curvature", "sparse"])
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 @pytest.mark.parametrize(
     "product",
@@ -75,10 +75,12 @@ def test_sparse_matrices(product, layout, method):
     assert_close(solve(lambda v, D: product(D, v), D=sparse), expected)
 
 
-def test_auto_goes_matrix_free_and_a_dense_method_is_refused():
+def test_100_000_variables_are_solved_and_a_dense_method_is_refused():
     problem = SaddleProblem(lambda v: v.exp() - 2, 100_000, f=nearest, inputs={"x": (100_000,)})
     x = torch.randn(100_000)
-    assert_close(GPDCMLayer(problem, 500)(x), x.clamp(max=np.log(2)), atol=1e-6, rtol=0)
+    for method in ("auto", "matrix_free"):
+        v = GPDCMLayer(problem, 500, method=method)(x)
+        assert_close(v, x.clamp(max=np.log(2)), atol=1e-6, rtol=0)
     for method in ("curvature", "paper"):
         with pytest.raises(ValueError, match=r"GB.*memory_limit.*method='matrix_free'"):
             GPDCMLayer(problem, method=method)(x)

@@ -74,17 +74,20 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
         if bent.any():
             yield (
-                f"{role_name(batch.structure, name)} is not convex in {variable} (sample {int(bent.byte().argmax())}): at a "
+                f"{role_name(batch.structure, name)} is not convex in {variable} (sample "
+                f"{int(bent.byte().argmax())}): at a "
                 "midpoint it lies above its chord. Look for a wrong sign or a product of unknowns."
             )
     if (rows := concave[:, 2:] & positive).any():
         yield (
-            f"{role_name(batch.structure, 'phi')} is not convex in {_rows(rows, batch.structure)}: at a midpoint it lies above its chord. Write "
+            f"{role_name(batch.structure, 'phi')} is not convex in "
+            f"{_rows(rows, batch.structure)}: at a midpoint it lies above its chord. Write "
             "each constraint as convex <= 0; a concave row may need its sign turned."
         )
     if (rows := convex[:, 2:] & negative).any():
         yield (
-            f"{role_name(batch.structure, 'phi')} is nonlinear in {_rows(rows, batch.structure)}, where `dual` lets the multiplier go negative, "
+            f"{role_name(batch.structure, 'phi')} is nonlinear in "
+            f"{_rows(rows, batch.structure)}, where `dual` lets the multiplier go negative, "
             "which makes the problem non-convex. Use NonNegative there, or keep such rows affine: "
             "a nonlinear equality is not a convex constraint."
         )

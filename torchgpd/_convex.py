@@ -14,7 +14,8 @@ class ConvexProblem(SaddleProblem):
     r"""The problem of minimising `cost` over named variables, subject to `constraints`.
 
     Both are plain torch code for one sample, and may have kinks. Every argument is filled by name
-    from `variables`, `inputs` and `params`. Either may be an `nn.Module`, which becomes a submodule.
+    from `variables`, `inputs` and `params`. Either may be an `nn.Module`, which becomes a
+    submodule.
 
     Args:
         cost: A convex function to a scalar. `None` asks for any feasible point.

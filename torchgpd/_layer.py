@@ -33,8 +33,8 @@ class GPDCMLayer(nn.Module):
     Args:
         problem: What to solve.
         iterations: The count of predict/correct steps. Never exceeded.
-        method: `"curvature"` (Newton steps on dense matrices), `"sparse"` (the same on sparse ones),
-            `"matrix_free"`, or `"auto"`, which picks among them by their estimated cost.
+        method: `"curvature"` (Newton steps on dense matrices), `"sparse"` (the same on sparse
+            ones), `"matrix_free"`, or `"auto"`, which picks among them by their estimated cost.
             `"paper"` is Algorithm 1; `"arrow_hurwicz"` and `"pdhgm"` are its baselines.
         alpha: The paper's extrapolation, from 0 to 1.
         sigma: The paper's margin on the dual step, between 0 and 1.
@@ -147,12 +147,10 @@ class GPDCMLayer(nn.Module):
     def _solve(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
     ) -> Solution:
-        if (
-            torch.compiler.is_dynamo_compiling()
-            and not history
-            and can_trace(self, inputs, named, start)
-        ):
-            if (solution := traced_solve(self, inputs, named, start)) is not None:
+        traces = torch.compiler.is_dynamo_compiling() and not history
+        if traces and can_trace(self, inputs, named, start):
+            solution = traced_solve(self, inputs, named, start)
+            if solution is not None:
                 return solution
         return self._solve_untraced(inputs, named, start, history)
 

@@ -18,9 +18,9 @@ _CALL_OPTIONS = ("start", "history")
 class SaddleProblem(nn.Module):
     r"""The problem :math:`\min_{v \in V} \max_{w \in W} f(v) + \langle w, \phi(v) \rangle - g(w)`.
 
-    `phi`, `f` and `g` are plain torch code for one sample, and may have kinks. The first argument of each is its
-    variable; the others are filled by name from `inputs` and `params`. Any of them may be an
-    `nn.Module`, which becomes a submodule.
+    `phi`, `f` and `g` are plain torch code for one sample, and may have kinks. The first argument
+    of each is its variable; the others are filled by name from `inputs` and `params`. Any of them
+    may be an `nn.Module`, which becomes a submodule.
 
     Args:
         phi: The convex coupling, from `(n,)` to `(m,)`.

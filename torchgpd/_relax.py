@@ -1,9 +1,9 @@
 """Solve the nearest feasible problem of each sample that has no feasible point.
 
-Adding `softness * |w|^2 / 2` to g lets the rows shift by `softness * w`, at a price. As the softness
-falls, the shift tends to the one of least norm, and v to the solution for rows shifted by it. Both
-do so linearly, so two soft solves extrapolate to the limit, and autograd follows both. Shifting the
-rows outright would leave a curved row a single feasible point, and no multiplier.
+Adding `softness * |w|^2 / 2` to g lets the rows shift by `softness * w`, at a price. As the
+softness falls, the shift tends to the one of least norm, and v to the solution for rows shifted by
+it. Both do so linearly, so two soft solves extrapolate to the limit, and autograd follows both.
+Shifting the rows outright would leave a curved row a single feasible point, and no multiplier.
 """
 
 from collections.abc import Sequence

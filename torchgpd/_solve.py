@@ -15,7 +15,7 @@ from ._torch import is_exporting, with_values
 
 
 def solve(plan: Plan, call: Call, traced: bool = False) -> Sequence[Tensor]:
-    """v, w, status, residual, iterations and any history. `traced` says that Dynamo made the call."""
+    """v, w, status, residual, iterations and any history. `traced`: Dynamo made the call."""
     if call.v0.shape[0] == 0:
         return _empty(plan, call)
     if is_exporting():

@@ -92,7 +92,7 @@ def backward_pass(
     solved: Sequence[Tensor],
     tensors: Sequence[Tensor],
 ) -> Sequence[Tensor]:
-    """The gradients for the `wanted` tensors, given those for v and w joined, and `Solve`'s outputs."""
+    """The gradients of the `wanted` tensors, from that of (v, w) and from `Solve`'s outputs."""
     v, w, status, residual = solved
     failed, u = has_failed(status), torch.cat([v, w], -1)
     with _backward_modes(u.device):
@@ -201,7 +201,7 @@ class LinearSolve(torch.autograd.Function):
 def _check_finite(
     plan: Plan, wanted: Sequence[int], gradients: Sequence[Tensor], b: Tensor, failed: Tensor
 ) -> None:
-    """Report a gradient that is not finite, unless it came in so. A shared one blames all samples."""
+    """Report a gradient that is not finite, unless it came in so. A shared one blames all."""
     if plan.options.on_failure == "ignore":
         return
     total = b.new_zeros(b.shape[0], 1)

@@ -12,7 +12,8 @@ from .._torch import with_values
 from ._form import Form
 
 _KEPT_KEYS = 32
-#: How many sparse patterns are kept for one key. Past that, indices change too often to be structure.
+#: How many sparse patterns are kept for one key. Past that, indices change too often to be
+#: structure.
 _KEPT_PATTERNS = 4
 _forms: OrderedDict[Hashable, list[Form]] = OrderedDict()
 _lock = threading.Lock()

@@ -121,7 +121,8 @@ def _sides(name: str | int, flags: object, watch: _Watch) -> tuple[str, Any, Any
     if (comparison := watch.comparisons.get(id(flags))) is None:
         raise ValueError(
             f"{label} is a comparison that was reduced, combined or indexed, as by .all(), .any() "
-            "or &. Return each comparison as it is, as an entry of its own; all its parts must hold."
+            "or &. Return each comparison as it is, as an entry of its own; all its parts must "
+            "hold."
         )
     if comparison.chained:
         raise ValueError(

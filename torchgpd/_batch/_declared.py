@@ -44,7 +44,7 @@ class Declared(NamedTuple):
         return torch.cat(parts, -1)
 
     def rows_from(self, w: Tensor) -> Tensor:
-        """A start for the solver. Eigenvalues do not give back their matrix, so it starts at zero."""
+        """A start for the solver. Eigenvalues do not give back their matrix, which starts at 0."""
         if not (self.entries and self.has_matrices):
             return w
         parts = w.split([math.prod(entry.shape) for entry in self.entries], -1)

@@ -41,7 +41,8 @@ class Preference(NamedTuple):
     """When to take the sparse back end."""
 
     limits: Cost
-    #: Always; or else if the dense one is past the limits, and also, if it is `free`, if it is faster.
+    #: Always; or else if the dense one is past the limits, and also, if it is `free`, if it is
+    #: faster.
     forced: bool
     free: bool
 

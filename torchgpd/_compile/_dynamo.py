@@ -186,7 +186,7 @@ def _term_names(problem: SaddleProblem, term: Prox) -> tuple[str, ...]:
 def _lift_all(
     problem: SaddleProblem, samples: dict[str, Tensor], dtype: torch.dtype, device: torch.device
 ) -> tuple[list[tuple[str, Any]], list[Tensor], list[Any], list[Any]]:
-    """For each function its role and keys, and a token that carries its graph; then the rows' names and shapes."""
+    """Each function's role, keys, and a token that carries its graph; then the rows' layout."""
     roles: list[tuple[str, Any]] = []
     tokens: list[Tensor] = []
 
@@ -293,7 +293,8 @@ def _finish(
     if not all("_torchgpd_graph" in vars(token) for token in tokens):
         if not is_faking() or is_recording():
             raise RuntimeError(
-                "torch.compile broke its graph inside GPDCMLayer. Wrap the layer in torch.compiler.disable."
+                "torch.compile broke its graph inside GPDCMLayer. Wrap the layer in "
+                "torch.compiler.disable."
             )
         # Dynamo is asking for the shapes of the results.
         zero = sum(x.sum().to(like.dtype) for x in (*inputs, *own, like))

@@ -25,7 +25,8 @@ def vet_export(options: Options) -> None:
         )
     if torch.jit.is_tracing():
         raise RuntimeError(
-            f"GPDCMLayer does not support torch.jit.trace, which would fix the steps that one input took. {_HOW}"
+            "GPDCMLayer does not support torch.jit.trace, which would fix the steps that one "
+            f"input took. {_HOW}"
         )
     if not is_exporting():
         return

@@ -21,6 +21,12 @@ from .._torch import as_top_level, is_inductor_tracing
 _LARGEST_COMPILED = 20_000
 #: Each traced call's plan, and whether to compile its kernels. A graph holds the position.
 _plans: list[tuple[Plan, bool]] = []
+# torch 2.6 cannot infer these from the annotations.
+_SOLVE = "(SymInt handle, SymInt[] shape, Tensor v0, Tensor w0, Tensor[] tensors) -> Tensor[]"
+_PULL_BACK = (
+    "(SymInt handle, SymInt[] shape, SymInt[] wanted, Tensor b, Tensor[] solved, Tensor[] tensors)"
+    " -> Tensor[]"
+)
 
 
 def solve_in_graph(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -41,7 +47,7 @@ def _resume(
     return plan, compiled(plan.structure.form.kernels.setdefault(plan.structure.key, {}), size)
 
 
-@torch.library.custom_op("torchgpd::solve", mutates_args=())
+@torch.library.custom_op("torchgpd::solve", mutates_args=(), schema=_SOLVE)
 def _solve(
     handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]
 ) -> list[Tensor]:
@@ -59,7 +65,7 @@ def _(handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tenso
     return [v0.new_empty(v0.shape), w0.new_empty(w0.shape), *columns]
 
 
-@torch.library.custom_op("torchgpd::pull_back", mutates_args=())
+@torch.library.custom_op("torchgpd::pull_back", mutates_args=(), schema=_PULL_BACK)
 def _pull_back(
     handle: int,
     shape: list[int],

@@ -11,7 +11,7 @@ from ._run import Outcome
 
 class Observer(Protocol):
     def observe(self, layer: object, outcome: Outcome, violation: Tensor | None) -> None:
-        """`violation` is the norm of each sample's. All are plain tensors, even under a `torch.func` transform."""
+        """`violation` is each sample's norm. All are plain tensors, even under `torch.func`."""
 
 
 _observers: weakref.WeakSet[Observer] = weakref.WeakSet()

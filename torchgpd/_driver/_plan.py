@@ -15,7 +15,8 @@ from .._options import Options
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8
-#: The Hessian's sweep holds, for each product, copies of about eight of the intermediate results of f and phi.
+#: The Hessian's sweep holds, for each product, copies of about eight of the intermediate results of
+#: f and phi.
 _BYTES_PER_SWEPT = 64
 
 

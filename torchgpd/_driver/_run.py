@@ -142,7 +142,7 @@ def _is_diverging(
 
 @torch.no_grad()
 def _judged(method: Method, batch: Batch, outcome: Outcome, gauge: Gauge, tol: float) -> Outcome:
-    """Withdraw each verdict that is about a lifted problem, or a smooth piece, and not the user's."""
+    """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
     point, status = Point.at(batch, outcome.v, outcome.w), outcome.status
     survey = method.survey(batch, point, gauge)
     unfaithful = ~is_faithful(batch, point, survey, tol)

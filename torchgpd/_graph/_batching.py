@@ -39,7 +39,7 @@ _ITERATIVE = {"_linalg_eigh", "_linalg_svd"}
 
 
 def batch(graph: Graph, batched: Sequence[bool]) -> Graph:
-    """The inputs marked `batched` gain a first dimension. So does each node with `meta["batched"]`."""
+    """The inputs marked `batched` gain a first dimension. Nodes note it in `meta["batched"]`."""
     builder = _Batcher()
     flags = dict(zip(inputs_of(graph), batched))
     for node in graph.nodes:

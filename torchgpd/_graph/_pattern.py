@@ -7,7 +7,7 @@ large rather than too small. An operation with no rule here depends on all of it
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,7 +31,7 @@ from ._nodes import (
 from ._signs import MOVES, is_linear
 
 #: One row for each entry of a value, and one column for each entry of v.
-Pattern = sp.csr_array
+Pattern: TypeAlias = sp.csr_array
 #: Operations that take each entry of their result from one real argument, or else put zero there.
 _PLACES = {*MOVES, "cat", "tril", "triu", "diag_embed", "slice_scatter", "select_scatter"}
 _PLACES |= {

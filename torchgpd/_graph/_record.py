@@ -145,10 +145,9 @@ class _Recorder(DispatchMode):
             op = aten.clone.default
         elif op_name(op) in _VIEWS_IN_PLACE:
             op = getattr(getattr(aten, op_name(op)[:-1]), op.__name__.partition(".")[2])
-        elif is_pointwise(op) and op_name(op) not in ("_to_copy", "where") and _is_real(out):
-            if _is_integer(args[0]) and not any(map(_is_real, args)):  # Took the default dtype.
-                real = self.__torch_dispatch__(aten._to_copy.default, (), args[:1], {"dtype": REAL})
-                return self.__torch_dispatch__(op, (), (real, *args[1:]), kwargs)
+        elif _took_default_dtype(op, args, out):
+            real = self.__torch_dispatch__(aten._to_copy.default, (), args[:1], {"dtype": REAL})
+            return self.__torch_dispatch__(op, (), (real, *args[1:]), kwargs)
         if torch.Tag.nondeterministic_seeded in op.tags or torch.Tag.inplace_view in op.tags:
             raise Unrecordable(str(op))
         self.writes |= schema_of(op).is_mutable
@@ -197,6 +196,11 @@ def _address(x: Tensor) -> int:
         return x.untyped_storage().data_ptr()
     except (RuntimeError, NotImplementedError):  # It has no memory of its own.
         return 0
+
+
+def _took_default_dtype(op: Any, args: tuple, out: Any) -> bool:
+    entrywise = is_pointwise(op) and op_name(op) not in ("_to_copy", "where")
+    return entrywise and _is_real(out) and _is_integer(args[0]) and not any(map(_is_real, args))
 
 
 def _is_real(x: object) -> bool:

@@ -1,4 +1,4 @@
-"""Other spellings of the torch calls that fail on a batch, or that fail it for one sample's sake."""
+"""Other spellings of the torch calls that fail on a batch, or fail it for one sample's sake."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ def is_sparse(x: object) -> bool:
 
 
 def with_sparse(name: str) -> Callable[..., Tensor] | None:
-    """A product with a sparse matrix as a gather and a sum, which `vmap` and autograd can follow."""
+    """A product with a sparse matrix as a gather and a sum, which `vmap` and autograd follow."""
     if name in _PRODUCTS:
         return _product
     return {"__rmatmul__": lambda a, b: _product(b, a), "linear": _linear}.get(name)

@@ -77,10 +77,11 @@ def is_linear(node: Node, moving: Collection[Node]) -> bool:
 def curved_nodes(
     graph: Graph, moving: Collection[Node], straight: Collection[Node] = ()
 ) -> set[Node]:
-    """The nodes that are not affine in the inputs that move. Those in `straight` count as inputs."""
+    """The nodes that are not affine in the inputs that move. Any in `straight` are inputs."""
     found: set[Node] = set()
     for node in graph.nodes:
-        if node in moving and node.op == "call_function" and node not in straight:
-            if not (is_linear(node, moving) and found.isdisjoint(node.all_input_nodes)):
-                found.add(node)
+        if node not in moving or node.op != "call_function" or node in straight:
+            continue
+        if not (is_linear(node, moving) and found.isdisjoint(node.all_input_nodes)):
+            found.add(node)
     return found

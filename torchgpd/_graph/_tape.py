@@ -133,7 +133,8 @@ class Tape(TorchFunctionMode):
         arguments = self._arguments
         grad = arguments.grad and torch.is_grad_enabled()
         if grad and (name in _TO_PYTHON or (name in _FROM_LISTS and _has_list(args, kwargs))):
-            if any(x.requires_grad for x in (tensors[1:] if name == "new_tensor" else tensors)):
+            read = tensors[1:] if name == "new_tensor" else tensors
+            if any(x.requires_grad for x in read):
                 raise Refusal(
                     f"takes the value of a Parameter or another tensor that requires grad with "
                     f"{'float' if name == '__float__' else name}(), which would lose its gradient. "
@@ -209,7 +210,8 @@ def _vet(name: str, args: Any, kwargs: Any) -> None:
             "run. Put the hook on the layer's input or output."
         )
     if name in _FROM_LISTS and _has_list(args, kwargs):
-        if any(_tensors(args[1:] if name == "new_tensor" else (args, *kwargs.values()))):
+        listed = args[1:] if name == "new_tensor" else (args, *kwargs.values())
+        if [*_tensors(listed)]:
             raise Refusal(f"passes a list of tensors to {name}(). Join them with torch.stack.")
     if name.startswith("as_strided"):
         raise Refusal(

@@ -39,7 +39,7 @@ class Atom(ABC):
         return 0
 
     def support(self, shape: Shape) -> BuiltIn | None:
-        """The set of multipliers of a plain term, if it has one. Its last setting stands for `c`."""
+        """A plain term's set of multipliers, if it has one. Its last setting stands for `c`."""
         return None
 
     def inwards(self, length: int) -> Tensor:

@@ -90,7 +90,7 @@ class Extension:
         return [x for lift in self.lifts.values() for x in lift.weights(data[: self.slots])]
 
     def _bends_wrongly(self, data: Tensors, own: Mapping[str, Tensor]) -> Tensor:
-        """Whether the problem falls with a convex kink that nothing could make up for, or the like."""
+        """Whether the problem falls with a convex kink that nothing could make up for."""
         wrong = torch.zeros(1, dtype=torch.bool, device=own["f"].device)
         for role, verdicts in self.verdicts.items():
             if not verdicts.bare:

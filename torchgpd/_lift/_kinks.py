@@ -266,7 +266,7 @@ def _largest(node: Node, _: Collection[Node]) -> Kink | None:
 
 
 def _ranked(values: Node) -> tuple[Node, int, int, int] | None:
-    """If these are the first few of some entries in order: of what, along what, how many, the sign."""
+    """For the first few of some sorted entries: of what, along what, how many, the sign."""
     kept = None
     if name_of(values) == "slice" and values.args[4] == 1:
         values, kept = values.args[0], values.args[1:4]

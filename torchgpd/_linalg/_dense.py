@@ -72,7 +72,7 @@ class DenseMatrices(Matrices):
         return n * (n + m)
 
     def with_variables(self, root: Tensor) -> "DenseMatrices":
-        """Append one variable for each row of `root`, which has no curvature and enters as `-root`."""
+        """Append a variable for each row of `root`, with no curvature, that enters as `-root`."""
         Jt, extra = self.J.transposed, root.shape[1]
         count = max(Jt.shape[0], root.shape[0])
         J = Dense(torch.cat([Jt.expand(count, -1, -1), -root.expand(count, -1, -1)], 1))

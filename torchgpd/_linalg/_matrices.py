@@ -15,7 +15,8 @@ from torch import Tensor
 from ._ops import least_positive
 from ._slopes import Slope, apply
 
-#: Near a pole, curvature holds over no length at all. Past this multiple of the least, it is capped.
+#: Near a pole, curvature holds over no length at all. Past this multiple of the least, it is
+#: capped.
 _POLE = 1e3
 
 
@@ -138,7 +139,7 @@ class Matrices(ABC):
     def newton(
         self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Solve `(H + rho + P + J' S J) x = b`. Also returns `J x`, and as a column where that succeeded.
+        """Solve `(H + rho + P + J' S J) x = b`. Also returns `J x`, and a column of successes.
 
         `S` is the dual slope, and `P` the Hessian of the primal term's envelope.
         """

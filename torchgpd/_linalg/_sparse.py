@@ -204,7 +204,7 @@ class SparseMatrices(Matrices):
         return Factors(solve, _FLOOR, torch.ones_like(root[:, :1], dtype=torch.bool))
 
     def _values(self, own: Tensor, primal: Sequence[Slope], dual: Sequence[Slope]) -> np.ndarray:
-        """The entries of the system. A `Spectrum` here has the inverse step, with its block's sign."""
+        """The entries of the system. A `Spectrum` here has the signed inverse step."""
         diagonals, vectors, signs = [], [], []
         for part in (*primal, *dual):
             if isinstance(part, Spectrum):
@@ -246,7 +246,7 @@ class Hessian(Sparse):
 def _parts(
     side: Side, function: Callable[..., Tensor], sign: int, extra: Tensor | None = None
 ) -> list[Slope]:
-    """`sign * function(D) / step` for each block. It also takes what stands in for 0, and `extra`."""
+    """`sign * function(D) / step` for each block. It also takes a stand-in for 0, and `extra`."""
     parts: list[Slope] = []
     for slope, step, g in blocks_of(side.slope, side.step, extra):
         if isinstance(slope, Tensor):

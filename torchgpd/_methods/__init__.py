@@ -66,7 +66,8 @@ def choose_method(options: Options, structure: Structure) -> Method:
         )
     if _METHODS[name].factorizes and not form.cost.within(limits):
         raise ValueError(
-            f"method={name!r} forms dense matrices and would need about {form.cost.bytes / 1e9:.3g} "
+            f"method={name!r} forms dense matrices and would need about "
+            f"{form.cost.bytes / 1e9:.3g} "
             f"GB of memory per sample for n={structure.n} and m={structure.m}, past memory_limit="
             f"{options.memory_limit / 1e9:.3g} GB. Use method='auto' or method='matrix_free', or "
             "raise memory_limit."

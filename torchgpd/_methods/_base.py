@@ -12,7 +12,8 @@ from .._certificate._gauge import Gauge, gauge_at, variable_units
 from .._certificate._residual import Survey, drift, magnitudes_of, survey_of
 from .._options import Options
 
-#: A linear rate that has gained ten digits in `k` steps leaves about `k` over this many steps' worth.
+#: A linear rate that has gained ten digits in `k` steps leaves about `k` over this many steps'
+#: worth.
 _STEPS_PER_LAG = 20
 #: Signs of divergence, and of rows that disagree, are looked for from this step on.
 LATE = 7
@@ -63,7 +64,7 @@ class Method(ABC):
     def review(
         self, batch: Batch, state: Any, survey: Survey, done: Tensor, k: int
     ) -> tuple[Any, Survey]:
-        """A chance to measure the problem again, or to start anew, after `k` steps, in case the start misled."""
+        """After `k` steps, measure the problem again or start anew, in case the start misled."""
         return state, survey
 
     def lag(self, k: int, since: int) -> float:

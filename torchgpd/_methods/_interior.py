@@ -4,7 +4,8 @@ Newton steps cross kinks a few at a time, so on a large linear program they need
 factorisations. Mehrotra's (1992) predictor and corrector needs a few dozen. It leaves a point from
 which Newton steps finish at once, and those alone give an answer.
 
-Both sides are one vector u = (v, w) between bounds, with the monotone operator F = (grad_v, -grad_w).
+Both sides are one vector u = (v, w) between bounds, with the monotone operator F = (grad_v,
+-grad_w).
 """
 
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from .._loop import choose, iterate
 from ._scaling import Scales
 
 _STEPS = 120
-#: It stops when the gap has this share of the energy, and the residual this share of its first size.
+#: It stops when the gap has this share of the energy, and the residual this share of its first
+#: size.
 _GAP, _RESIDUAL = 1e-9, 1e-9
 #: Short of that, a point is kept if its residual has this share.
 _USABLE = 1e-4
@@ -191,7 +193,7 @@ def _step(problem: _Problem, state: _Iterate, done: Tensor, k: int) -> tuple[_It
 
 
 def _solver(problem: _Problem, stiffness: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """Solves (F' + stiffness) du + shift = b, where a shift of the summed entries keeps their sum."""
+    """Solves (F' + stiffness) du + shift = b, where the shift keeps the sum of summed entries."""
     n, summed = problem.matrices.curvature.shape[1], problem.summed
     stiffness = torch.where(problem.pinned, _PINNED * problem.scale, stiffness)
     solve = problem.matrices.saddle(

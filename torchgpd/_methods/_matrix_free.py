@@ -26,8 +26,8 @@ _CHECK_EVERY, _EARLY_CHECKS = 20, (1, 5, 10)
 _RESCALE_AT = frozenset(5 * 2**i for i in range(30))
 #: Step sizes are rounded to this many values per factor of 2.
 _GRID = 16
-#: PDLP's exponents: after `k` steps the metric keeps a margin of `k` to the first, and may shrink by
-#: `k` to the second. It grows by no more than the third factor.
+#: PDLP's exponents: after `k` steps the metric keeps a margin of `k` to the first, and may shrink
+#: by `k` to the second. It grows by no more than the third factor.
 _MARGIN_DECAY, _SHRINK_DECAY, _GROW = -0.3, -0.8, 4.0
 #: A restart is due when the error has fallen to the first share, or to the second and then risen,
 #: or when the epoch has lasted the third share of all steps.

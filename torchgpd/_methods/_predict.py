@@ -14,7 +14,8 @@ from .._loop import finished, iterate
 from ._model import Model, solve_model
 from ._newton import LENGTHS, NOISE
 
-#: The steps of the envelope of a term that loses no digits, and of one that does, over the curvature.
+#: The steps of the envelope of a term that loses no digits, and of one that does, over the
+#: curvature.
 _EXACT_ETA, _INEXACT_ETA = 1e-6, 1e-4
 #: The step with which the first subgradient is found, likewise.
 _PROBE = 1e-3

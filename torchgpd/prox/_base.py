@@ -100,7 +100,7 @@ class BuiltIn(Prox):
         return x if self._separable else x.amax(-1, keepdim=True).expand_as(x)
 
     def _layout(self, length: int) -> tuple[int, int] | None:
-        """How many entries each group of the slope couples, and by how many eigenvectors, if known."""
+        """The entries that each group of the slope couples, and its eigenvectors, if known."""
         return length, 1
 
     def _is_void(self, *settings: Tensor) -> Tensor | None:
