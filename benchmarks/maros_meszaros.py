@@ -41,7 +41,7 @@ class QP:
     def layer(self) -> GPDCMLayer:
         def tensor(matrix: sp.csr_array) -> Tensor:
             entries = matrix.tocoo()
-            indices = np.stack([entries.row, entries.col])
+            indices = torch.tensor(np.stack([entries.row, entries.col]))
             return torch.sparse_coo_tensor(
                 indices, entries.data, matrix.shape, check_invariants=True
             ).coalesce()
@@ -109,7 +109,7 @@ def main() -> None:
         if path.stem in args.skip or (args.only and path.stem not in args.only):
             continue
         qp = QP(path)
-        layer, times = qp.layer(), []
+        layer, times = qp.layer(), list[float]()
         while len(times) < 2:
             begin = time.perf_counter()
             solution = layer.solve()

@@ -71,7 +71,7 @@ def _has_batch(x: Tensor, size: int) -> bool:
     return size > 1 and x.shape[0] == size
 
 
-def _describe(x: Any, tensors: list[Tensor], size: int, seen: dict[int, int]) -> Hashable:
+def _describe(x: Any, tensors: list[Tensor], size: int, seen: dict[int, int]) -> Any:
     """All of `x` but the values of its tensors, which are listed, and the size of the batch."""
     if isinstance(x, Tensor):
         tensors.append(x)

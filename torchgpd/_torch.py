@@ -23,7 +23,7 @@ level_of = _functorch.maybe_get_level
 in_transform = torch._C._are_functorch_transforms_active
 #: `call_lifted(wrapper, function)` has Dynamo trace `function` into a graph whose arguments are the
 #: tensors that it reads, and later calls `wrapper(graph)` with them. None before torch 2.8.
-call_lifted = getattr(wrap, "dynamo_bypassing_wrapper", None)
+call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 from functools import cached_property
 
 import torch
@@ -32,7 +33,7 @@ class Data:
     #: Whether autograd follows the work.
     differentiable: bool
     #: For each function that has run, its program and what that prepared from these tensors.
-    prepared: dict[Hashable, tuple[Program, Sequence[Tensor]]] = field(default_factory=dict)
+    prepared: dict[Hashable, tuple[Program, Any]] = field(default_factory=dict)
 
     def select(self, index: Tensor | slice) -> "Data":
         def take(tensors: Sequence[Tensor], batched: Sequence[bool]) -> list[Tensor]:

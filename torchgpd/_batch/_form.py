@@ -119,7 +119,9 @@ def build_form(
     graphs["phi"], ties = _rows_and_ties(graphs["phi"], request.entries)
     if "f" not in graphs:
         graphs["f"] = trace(lambda v, *_: [v.new_zeros(())], [v, *data])
-    written = {role: graphs.pop(role) for role in ("f", "phi", "g") if role in graphs}
+    written: dict[str, Graph] = {
+        role: graphs.pop(role) for role in ("f", "phi", "g") if role in graphs
+    }
     terms = {role: (graph, _is_entrywise(graph)) for role, graph in graphs.items()}
     eps = max(torch.finfo(captured.dtype).eps for captured in captures.values())
 
@@ -140,7 +142,8 @@ def build_form(
         # The steps of a block that is not separable must be equal, so G cannot join them.
         separable = all(x.layout == () for x in slices(request.dual, ()))
         smooth = Smooth(f, phi, g, eps, g is not None and separable and is_diagonal(g))
-        cost = dense_cost(*(sum(x.length for x in side) for side in (primal, dual)), smooth)  # type: ignore[call-arg]
+        n, m = (sum(x.length for x in side) for side in (primal, dual))
+        cost = dense_cost(n, m, smooth)
         return Form(extension, smooth, terms, transparent, reusable, cost), primal + dual
 
     problem = as_written(written, v, w, data, request.bounded)

@@ -81,6 +81,7 @@ def run(
                 lag = method.lag(k, k - checked_at)
                 residual = _residual(method, batch, state, before, survey, found, lag, late)
                 if last and not finished(done | (residual <= tol), skip):
+                    assert diverging is not None
                     diverging = is_out_of_reach(batch, before, point, found) | diverging
                 status = _verdict(residual, tol, diverging) if checked else outcome.status
                 latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))

@@ -92,7 +92,7 @@ class _Builder:
         like: Any = None,
     ) -> Any:
         """The result has the dtype of `like`, or else of the node that is being rewritten."""
-        kwargs, sources = kwargs or {}, []
+        kwargs, sources = kwargs or {}, list[Node]()
         map_arg((tuple(args), kwargs), sources.append)
         small = shape is None or math.prod(shape) <= _LARGEST_CONSTANT
         if small and all("value" in x.meta for x in sources):

@@ -22,7 +22,7 @@ from ._arguments import Arguments
 from ._record import Unrecordable, call_whole
 from ._respell import RESPELT, is_sparse, with_sparse
 
-_PLAIN = (bool, int, float, complex, str, range, type(None), type(...))
+_PLAIN: tuple[type, ...] = (bool, int, float, complex, str, range, type(None), type(...))
 _PLAIN += (torch.dtype, torch.device, torch.layout, torch.memory_format)
 _TO_PYTHON = {"item", "tolist", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}

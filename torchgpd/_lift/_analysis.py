@@ -259,7 +259,7 @@ def _shape_of(node: Node) -> tuple[int, int]:
         return _RISING[name], 1
     if name == "reciprocal":
         return 1, -1
-    power = 2 if name == "mul" and node.args[0] is node.args[1] else None
+    power: float | None = 2 if name == "mul" and node.args[0] is node.args[1] else None
     power = fill_of(node.args[1]) if name == "pow" else power
     if power is not None and power < 1:
         return (1, -1) if power < 0 else (-1, 1)

@@ -202,8 +202,8 @@ def _larger(name: str, sign: int, a: Any, b: Any, curved: Collection[Node]) -> K
 
 @_rule("maximum", "minimum", "fmax", "fmin", "clamp_min", "clamp_max")
 def _maximum(node: Node, curved: Collection[Node]) -> Kink:
-    name = name_of(node)
-    return _larger(name, 1 if name in ("maximum", "fmax", "clamp_min") else -1, *node.args, curved)
+    name, (a, b) = name_of(node), node.args
+    return _larger(name, 1 if name in ("maximum", "fmax", "clamp_min") else -1, a, b, curved)
 
 
 @_rule("clamp", "hardtanh", "threshold")
@@ -399,10 +399,10 @@ def _roots(node: Any, sources: list[Node], curved: Collection[Node]) -> _Roots |
         count = math.prod(shape_of(args[0])) if reduction == 1 else 1
         return lambda value: (value(args[0]) - value(args[1])).reshape(*shape, -1) / count**0.5
     parts = [_roots(x, sources, curved) for x in args[:2]]
-    if name == "reshape" and (part := parts[0]):
-        return lambda value: part(value).reshape(*shape, -1)
-    if name == "sum" and (part := parts[0]):
-        return lambda value: _last(part(value), [*args[1], -1]).reshape(*shape, -1)
+    if name == "reshape" and (whole := parts[0]):
+        return lambda value: whole(value).reshape(*shape, -1)
+    if name == "sum" and (terms := parts[0]):
+        return lambda value: _last(terms(value), [*args[1], -1]).reshape(*shape, -1)
     if name == "add" and not node.kwargs and all(parts):
         return lambda value: torch.cat(
             [part(value).expand(*shape, -1) for part in parts if part], -1

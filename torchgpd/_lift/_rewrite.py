@@ -33,7 +33,7 @@ class Piece(NamedTuple):
     """A term on `count` slices of `length` added entries each."""
 
     term: BuiltIn
-    count: int
+    count: int  # type: ignore[assignment]
     length: int
     #: The position among the weights of the one that is its last setting, if any.
     weight: int | None = None

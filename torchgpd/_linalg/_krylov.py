@@ -64,7 +64,7 @@ def refine(
     Returns the correction and the residual left. A sample stops once its squared residual is
     within `goal`.
     """
-    x, seen = torch.zeros_like(r), []
+    x, seen = torch.zeros_like(r), list[tuple[Tensor, Tensor]]()
     for _ in range(steps):
         done = done | (dot(r, r) <= goal)
         if finished(done, skip):

@@ -40,7 +40,7 @@ class Groups(NamedTuple):
     """Equal groups of entries in a row, each coupled by `rank` eigenvectors."""
 
     start: int
-    count: int
+    count: int  # type: ignore[assignment]
     size: int
     rank: int
 
@@ -216,6 +216,7 @@ class SparseMatrices(Matrices):
                 )
                 signs.append(torch.where(weights > 0, -1.0, 1.0).flatten(1))
             else:
+                assert isinstance(part, Tensor)
                 diagonals.append(part)
         if primal:
             own = own + torch.cat(diagonals[: len(primal)], -1)

@@ -113,7 +113,7 @@ def _start(
     lower, upper = joined(sides[0].lower, sides[1].lower), joined(sides[0].upper, sides[1].upper)
     u, F, scale = joined(v, w), joined(first.grad_v, -first.grad_w), joined(*scales)
     summed, zero = None, batch.data.like
-    if any(side.summed is not None for side in sides):
+    if any(side.summed is not None for side in sides):  # type: ignore[union-attr]
         summed = joined(*(zero if side.summed is None else side.summed for side in sides))  # type: ignore[union-attr]
     pinned, curved = lower >= upper, (matrices.curvature > 0).all(-1, True)
     least = (zero + _WEIGHT[0]).masked_fill(curved, _CURVED_WEIGHT)
