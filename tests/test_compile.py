@@ -204,6 +204,7 @@ def test_what_cannot_be_traced_runs_between_the_compiled_parts():
         assert_close(torch.compile(layer, backend="aot_eager")(x), x.clamp(max=0.1))
 
 
+@pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.7")
 def test_an_exported_program_runs_without_the_package(tmp_path):
     problem, data = KINKED["total_variation"].build(5)
     layer = GPDCMLayer(problem, 2, **FIXED)
@@ -224,7 +225,7 @@ def test_an_exported_program_runs_without_the_package(tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_what_cannot_be_exported_says_so(tmp_path):
     layer, x = projection_layer(), (torch.randn(2, 4),)
-    with pytest.raises(RuntimeError, match="cannot be exported with early_exit=True"):
+    with pytest.raises(RuntimeError, match="cannot be exported (with early_exit|by a torch)"):
         torch.export.export(layer, x, strict=False)
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace"):
         torch.jit.trace(layer, x)

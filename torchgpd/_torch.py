@@ -24,12 +24,13 @@ in_transform = torch._C._are_functorch_transforms_active
 #: `call_lifted(wrapper, function)` has Dynamo trace `function` into a graph whose arguments are the
 #: tensors that it reads, and later calls `wrapper(graph)` with them. None before torch 2.8.
 call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
+CAN_EXPORT = hasattr(torch.compiler, "is_exporting")
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
 
 def is_exporting() -> bool:
     """Before torch 2.7, only Dynamo's absence tells an export from a compilation."""
-    if hasattr(torch.compiler, "is_exporting"):
+    if CAN_EXPORT:
         return torch.compiler.is_exporting()
     return torch.compiler.is_compiling() and is_faking()
 

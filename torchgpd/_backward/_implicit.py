@@ -58,7 +58,8 @@ class Solve(torch.autograd.Function):
     @staticmethod
     @over_legacy_vmap
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        solved, tensors = ctx.saved_tensors[:4], ctx.saved_tensors[4:]
+        saved = ctx.saved_tensors  # Activation checkpointing lets them be read only once.
+        solved, tensors = saved[:4], saved[4:]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
         b = torch.cat(cotangents[:2], -1)
         gradients = backward_pass(ctx.plan, wanted, b, solved, tensors) if wanted else ()
@@ -180,7 +181,7 @@ class LinearSolve(torch.autograd.Function):
     @staticmethod
     @over_legacy_vmap
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, (residual, *args) = ctx.saved_tensors[0], ctx.saved_tensors[5:]
+        x, _, _, _, _, residual, *args = ctx.saved_tensors
         wanted, moves = _given(tangents[4:], args)
         with _backward_modes(x.device):
             b = torch.zeros_like(x) if tangents[2] is None else tangents[2]

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._driver._plan import Plan
 from .._driver._run import run, stack_history
 from .._options import Options
-from .._torch import is_exporting, outside_function_modes
+from .._torch import CAN_EXPORT, is_exporting, outside_function_modes
 
 _HOW = (
     "Use torch.export on a layer with early_exit=False, inner_iterations=2, on_failure='ignore' "
@@ -30,6 +30,8 @@ def vet_export(options: Options) -> None:
         )
     if not is_exporting():
         return
+    if not CAN_EXPORT:
+        raise RuntimeError("GPDCMLayer cannot be exported by a torch before 2.7.")
     if options.early_exit or options.on_failure == "raise" or options.method == "sparse":
         raise RuntimeError(
             "GPDCMLayer cannot be exported with early_exit=True, on_failure='raise' or "

@@ -105,7 +105,8 @@ def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> N
 
 
 def _backward(ctx: Any, cotangents: list[Tensor | None]) -> tuple[Any, ...]:
-    solved, tensors = list(ctx.saved_tensors[:4]), list(ctx.saved_tensors[4:])
+    saved = list(ctx.saved_tensors)
+    solved, tensors = saved[:4], saved[4:]
     b = torch.cat(
         [torch.zeros_like(x) if c is None else c for x, c in zip(solved[:2], cotangents)], -1
     )

@@ -75,22 +75,18 @@ def run(
             if late or last:
                 diverging = _is_diverging(method, batch, state, before, found, limits, skip)
                 quiet = quiet & ~diverging
-            if (
-                last or history or not finished(done | quiet, skip)
-            ):  # Or else no verdict can change.
+        if last or history or not finished(done | quiet, skip):  # Or else no verdict can change.
+            with torch.no_grad():
                 lag = method.lag(k, k - checked_at)
                 residual = _residual(method, batch, state, before, survey, found, lag, late)
                 if last and not finished(done | (residual <= tol), skip):
                     assert diverging is not None
                     diverging = is_out_of_reach(batch, before, point, found) | diverging
-                status = _verdict(residual, tol, diverging) if checked else outcome.status
-                latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
-                outcome = remaining.freeze(done, outcome, latest)
-                done = (
-                    has_failed(outcome.status)
-                    if options.tol == 0
-                    else outcome.status != Status.MAX_ITERATIONS
-                )
+            status = _verdict(residual, tol, diverging) if checked else outcome.status
+            latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
+            outcome = remaining.freeze(done, outcome, latest)
+            ended = outcome.status != Status.MAX_ITERATIONS
+            done = has_failed(outcome.status) if options.tol == 0 else ended
         if checked:
             survey, before, checked_at = found, point, k
         if history:

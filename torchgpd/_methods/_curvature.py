@@ -34,16 +34,17 @@ class Curvature(Method):
     name = "curvature"
 
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
-        return first_state(batch, point, survey, self.limit is not None)
+        # Without damping `mu` would have nothing to divide, and unrolling would lose digits.
+        bold = self.mu == 1 and self.options.backward == "implicit"
+        return first_state(batch, point, survey, self.limit is not None, bold)
 
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         point, matrices, left = state.point, survey.matrices, state.unfinished
         assert matrices is not None
         fresh = True if k == 0 else None if left or k in RESTART_AT else False
         with torch.no_grad():
-            size, damping, weights = weigh(
-                batch, state, survey, self.mu, self.options.backward == "unroll", fresh
-            )
+            on_grid, late = self.options.backward == "unroll", k + 1 >= LATE
+            size, damping, weights = weigh(batch, state, survey, self.mu, on_grid, fresh, late)
 
         model = linearize(batch, point, matrices, weights, state.z, state.xi)
         steps, resume = min(self.limit or _NEWTON_STEPS, _NEWTON_STEPS), left and left.progress

@@ -65,14 +65,18 @@ def first_damping(error: Tensor, easy: Tensor | None, noise: float | None) -> Da
     return Damping(error.clamp(*_FIRST_RHO), error.clamp(*_FIRST_DELTA), wary, guess)
 
 
-def next_damping(last: Damping, report: Report, error: Tensor, eps: float) -> Damping:
-    """The weights after a step that has left `error`."""
+def next_damping(last: Damping, report: Report, error: Tensor, eps: float, late: bool) -> Damping:
+    """The weights after a step that has left `error`.
+
+    Rows that contradict each other starve the steps too, and a finer `delta` then only blows up
+    their multipliers. So it waits for the `late` steps, whose check looks for such rows.
+    """
     wary = last.wary | ~report.solved
     fall = torch.where(wary, _GENTLE, torch.full_like(error, _EASY))
     rounding = error < _NOISE * eps
     slow = (error > _SLOW * report.error) & ~rounding
     starved = slow & is_starved(report, error)
-    delta = _next_delta(last, report, fall, error, slow, starved, eps)
+    delta = _next_delta(last, report, fall, error, slow, starved & late, eps)
     rho = _proposed_rho(last, report, fall)
     floor = torch.where(slow & ~starved, _RHO[0], (_RHO_PER_DELTA * delta).minimum(rho / _EASY))
     floor = torch.where(rounding, floor.clamp(min=_STEADY_RHO), floor)

@@ -60,5 +60,7 @@ def restarted(
         delta = damping.delta.masked_fill((found.magnitudes.H > 0).all(-1, True), _CURVED_DELTA)
         damping = damping._replace(delta=delta)
     z, xi = -point.first.grad_v, point.first.grad_w * held
-    fresh = first_state(batch, point, found, False)._replace(z=z, xi=xi, size=size, damping=damping)
+    fresh = first_state(batch, point, found, False, False)._replace(
+        z=z, xi=xi, size=size, damping=damping
+    )
     return choose(usable, fresh, state), found

@@ -46,12 +46,13 @@ class State(NamedTuple):
     unfinished: Unfinished | None
 
 
-def first_state(batch: Batch, point: Point, survey: Survey, limited: bool) -> State:
+def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold: bool) -> State:
+    """`bold` lets an easy problem start with next to no damping."""
     assert survey.matrices is not None
     (n, m), zero = (point.v.shape[1], point.w.shape[1]), batch.data.like
     helpers = m * isinstance(survey.matrices.G, Dense)
     # With curvature, and no more rows than variables, any guess of the active rows is harmless.
-    harmless = (n >= m and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS)
+    harmless = bold and ((n >= m > 0 and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS))
     damping = damping_for(batch, survey.error, is_curved(batch, survey) if harmless else None)
     report, unfinished = Report(zero, zero > 0, zero, survey.error, zero), None
     if limited:

@@ -23,7 +23,13 @@ _MISMATCH_PER_DELTA, _MISMATCH = 100, (1e-6, 0.04)
 
 @kernel
 def weigh(
-    batch: Batch, state: State, survey: Survey, mu: float, on_grid: bool, fresh: bool | None
+    batch: Batch,
+    state: State,
+    survey: Survey,
+    mu: float,
+    on_grid: bool,
+    fresh: bool | None,
+    late: bool,
 ) -> tuple[Tensor, Damping, Weights]:
     """The size of v, the damping and the weights for the next step.
 
@@ -31,7 +37,7 @@ def weigh(
     """
     size, damping = state.size, state.damping
     if not fresh:
-        adapted = _adapted(batch, state, survey)
+        adapted = _adapted(batch, state, survey, late)
         size, damping = (
             adapted if fresh is False else choose(state.taken == 0, (size, damping), adapted)
         )
@@ -66,8 +72,8 @@ def scales_at(state: State, survey: Survey, size: Tensor) -> Scales:
     return balance(state.point, survey, spans, rows, state.z)
 
 
-def _adapted(batch: Batch, state: State, survey: Survey) -> tuple[Tensor, Damping]:
+def _adapted(batch: Batch, state: State, survey: Survey, late: bool) -> tuple[Tensor, Damping]:
     change = (reach(survey.gauge, survey.magnitudes.v) / state.size).clamp(SHRINK, _GROW)
-    damping = next_damping(state.damping, state.report, survey.error, batch.eps)
+    damping = next_damping(state.damping, state.report, survey.error, batch.eps, late)
     # As v grows, so does the scale of w; the hold on w must not loosen with it.
     return state.size * change, damping._replace(delta=damping.delta / change.clamp(min=1))
