@@ -19,7 +19,7 @@ from ._base import LATE, Method
 from ._damping import WHOLE, Damping, Report
 from ._model import Answer, Progress, is_over, solve_model
 from ._newton import LENGTHS, Weights, linearize, search
-from ._review import RESCALE_AT, RESTART_AT, rescaled, restarted
+from ._review import FORGET_AT, RESCALE_AT, RESTART_AT, forgotten, rescaled, restarted
 from ._state import State, Unfinished, first_state
 from ._weights import weigh
 
@@ -41,7 +41,7 @@ class Curvature(Method):
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         point, matrices, left = state.point, survey.matrices, state.unfinished
         assert matrices is not None
-        fresh = True if k == 0 else None if left or k in RESTART_AT else False
+        fresh = True if k == 0 else None if left or k in (*RESTART_AT, FORGET_AT) else False
         with torch.no_grad():
             on_grid, late = self.options.backward == "unroll", k + 1 >= LATE
             size, damping, weights = weigh(batch, state, survey, self.mu, on_grid, fresh, late)
@@ -75,18 +75,14 @@ class Curvature(Method):
         self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int
     ) -> tuple[State, Survey]:
         # An interior path has no fixed cost, and no derivative of use.
-        if (
-            k in RESTART_AT
-            and self.skip
-            and self.limit is None
-            and self.options.backward == "implicit"
-        ):
+        may_restart = self.skip and self.limit is None and self.options.backward == "implicit"
+        if may_restart and k in RESTART_AT:
             return restarted(self, batch, state, survey, done, k)
-        return (
-            rescaled(batch, state, survey, self.skip and not is_compiled())
-            if k in RESCALE_AT
-            else (state, survey)
-        )
+        if may_restart and k == FORGET_AT:
+            return forgotten(self, batch, state, survey, done)
+        if k in RESCALE_AT:
+            return rescaled(batch, state, survey, self.skip and not is_compiled())
+        return state, survey
 
     def lag(self, k: int, since: int) -> float:
         return 1.0

@@ -24,6 +24,9 @@ _DEEPER = 100
 #: needed a path has ill-conditioned rows, and gets the second number for `delta`.
 _AFTER, _CURVED_DELTA = 1e-5, 1e-13
 
+#: After this step, a quadratic problem that lingers under this error starts its multipliers anew.
+FORGET_AT, _LINGERING = 50, 1e-4
+
 
 def rescaled(batch: Batch, state: State, survey: Survey, skip: bool) -> tuple[State, Survey]:
     assert survey.matrices is not None
@@ -35,6 +38,24 @@ def rescaled(batch: Batch, state: State, survey: Survey, skip: bool) -> tuple[St
     gauge = old._replace(units=units, lopsided=lopsided)
     size = state.size * reach(gauge, sizes.v) / reach(old, sizes.v)
     return state._replace(size=size), survey._replace(gauge=gauge)
+
+
+def forgotten(
+    method: Method, batch: Batch, state: State, survey: Survey, done: Tensor
+) -> tuple[State, Survey]:
+    """Keep v, and find w again from zero.
+
+    Where the multipliers are not unique, an interior path ends at huge ones that cancel. They
+    inflate every scale, while Newton steps from zero find small ones.
+    """
+    done = done | (survey.error < _FOUND) | (survey.error > _LINGERING)
+    if not applies(batch) or finished(done, True):
+        return state, survey
+    point = Point.at(batch, state.point.v, batch.dual.project(torch.zeros_like(state.point.w)))
+    point = choose(done, state.point, point)
+    found = method.survey(batch, point, survey.gauge)
+    fresh = first_state(batch, point, found, False, False)._replace(size=state.size)
+    return choose(done, state, fresh), found
 
 
 def restarted(
