@@ -97,14 +97,11 @@ def chart_at(
     """
     (v, w, first), near = point, error.clamp(*_NEAR)
     size, pulled = v.abs(), v_step * first.grad_f.abs()
-    v_near = torch.add(
-        near * size.add(largest(size), alpha=_SHARE), temper(pulled), alpha=_ROUNDING
-    )
+    v_in = torch.addcmul(v, v_step, first.grad_v, value=-1)
+    w_in = torch.addcmul(w, w_step, first.grad_w)
+    rounded = _where_moving(batch.primal, v_in, v_step, temper(pulled))
+    v_near = torch.add(near * size.add(largest(size), alpha=_SHARE), rounded, alpha=_ROUNDING)
     w_near = torch.addcmul(near * w.abs(), w_step, rows_of(v_near))
-    v_in, w_in = (
-        torch.addcmul(v, v_step, first.grad_v, value=-1),
-        torch.addcmul(w, w_step, first.grad_w),
-    )
     v_near, extension = torch.addcmul(v_near, near, pulled), batch.structure.form.extension
     v_shift = _leaning(
         batch.primal,
@@ -116,6 +113,14 @@ def chart_at(
         batch.dual, extension.dual, _toward_steeper(batch.dual, w_in, w_step, w_near, 1), w_near
     )
     return Chart(v_step, w_step, v_shift, w_shift)
+
+
+def _where_moving(term: Term, x: Tensor, step: Tensor, values: Tensor) -> Tensor:
+    """Zero for entries that a bound holds, which stay exact however hard they are pulled."""
+    if term.free:
+        return values
+    slope = term.linearize(x, step)[1]
+    return values * (slope > 0) if isinstance(slope, Tensor) else values
 
 
 def _leaning(term: Term, pieces: Sequence[Piece], shift: Tensor, near: Tensor) -> Tensor:
