@@ -23,7 +23,7 @@ from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import Simplex
 
 GROUPS, FEATURES, RARE = 10, 12, (3, 8, 9)
-RIDGES, TUNING_SEED = (0.001, 0.01, 0.1, 1.0), 99
+RIDGES, TUNING_SEED = (0.003, 0.03, 0.3), 99
 
 
 def group_means(values: Tensor, labels: Tensor, used: Tensor | float = 1.0) -> Tensor:
@@ -89,7 +89,8 @@ def split(seed: int) -> tuple[Tensor, ...]:
 def score(kind: str, ridge: float, seed: int, args: argparse.Namespace) -> Tensor:
     """Train once; return the held-out worst-group loss and accuracy, and the mean accuracy."""
     images, labels, test_images, test_labels = split(seed)
-    steps = 5 if args.quick else 300
+    # The layer's head is fitted anew at each step, so it needs fewer of them.
+    steps = 5 if args.quick else 100 if kind == "layer" else 300
     L.seed_everything(seed, verbose=False)
     model = Classifier(kind, ridge, len(labels))
     trainer = L.Trainer(

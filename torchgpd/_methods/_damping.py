@@ -84,6 +84,7 @@ def next_damping(last: Damping, report: Report, error: Tensor, eps: float, late:
     if noise is not None:  # A small error that a whole step has raised is that noise.
         noisy = (error > report.error) & (error < _NEARLY_RIGHT) & (report.leftover > 0) & ~starved
         noise = torch.where(noisy, noise / _SLOW, noise)
+        noise = torch.where(starved & late, (_SLOW * noise).clamp(min=_SLOW * eps), noise)
     return Damping(rho, delta, wary, noise)
 
 

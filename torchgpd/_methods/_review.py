@@ -21,8 +21,8 @@ RESTART_AT, _MANY_KINKS, _FOUND = (0, 10), 100, 1e-9
 #: The second path starts this much deeper inside.
 _DEEPER = 100
 #: After either path, the weights are those for this error. A problem that has curvature and still
-#: needed a path has ill-conditioned rows, and gets the second number for `delta`.
-_AFTER, _CURVED_DELTA = 1e-5, 1e-13
+#: needed a path has ill-conditioned rows, and gets the next two as `rho` and `delta`.
+_AFTER, _CURVED_RHO, _CURVED_DELTA = 1e-5, 1e-8, 1e-13
 
 #: After this step, a quadratic problem that lingers under this error starts its multipliers anew.
 FORGET_AT, _LINGERING = 50, 1e-4
@@ -78,8 +78,9 @@ def restarted(
     size = reach(found.gauge, found.magnitudes.v).maximum(SHRINK**2 * state.size)
     damping = damping_for(batch, torch.full_like(size, _AFTER), None)
     if k:
-        delta = damping.delta.masked_fill((found.magnitudes.H > 0).all(-1, True), _CURVED_DELTA)
-        damping = damping._replace(delta=delta)
+        stiff = (found.magnitudes.H > 0).all(-1, True)
+        rho = damping.rho.masked_fill(stiff, _CURVED_RHO)
+        damping = damping._replace(rho=rho, delta=damping.delta.masked_fill(stiff, _CURVED_DELTA))
     z, xi = -point.first.grad_v, point.first.grad_w * held
     fresh = first_state(batch, point, found, False, False)._replace(
         z=z, xi=xi, size=size, damping=damping

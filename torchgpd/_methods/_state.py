@@ -52,7 +52,10 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
     (n, m), zero = (point.v.shape[1], point.w.shape[1]), batch.data.like
     helpers = m * isinstance(survey.matrices.G, Dense)
     # With curvature, and no more rows than variables, any guess of the active rows is harmless.
-    harmless = bold and ((n >= m > 0 and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS))
+    # That does not hold between the two ends of a box, or on a round set.
+    few = (n >= m > 0 and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS)
+    harmless = bold and few and not batch.dual.has_box
+    harmless = harmless and (batch.primal.free or batch.primal.polyhedron is not None)
     damping = damping_for(batch, survey.error, is_curved(batch, survey) if harmless else None)
     report, unfinished = Report(zero, zero > 0, zero, survey.error, zero), None
     if limited:
