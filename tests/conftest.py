@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -16,6 +17,10 @@ settings.load_profile("quick")
 # Test workers and the scripts that they start share the cores.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or else every full collection walks all that the imports have made.
 
 
 @pytest.fixture(autouse=True)

@@ -44,7 +44,10 @@ def analyses(monkeypatch):
 @pytest.mark.parametrize("side", ["primal", "dual"])
 @pytest.mark.parametrize("name", [name for name in TERMS if not name.startswith("user")])
 def test_every_term_on_either_side(name, side):
-    assert_back_ends_agree(coupled(name, side), *draw(3))
+    inputs = {"A": (6, 6), "y": (6,), "s": ()}
+    parts = {"f": lambda v: 0.5 * v @ v, "dual": TERMS[name][0], "inputs": inputs}
+    without_g = SaddleProblem(lambda v, A, y: (A + torch.eye(6)) @ v + y, 6, **parts)
+    assert_back_ends_agree(coupled(name, side) if side == "primal" else without_g, *draw(8))
 
 
 ORDER = torch.tensor([3, 0, 7, 7, 11, 2])
@@ -72,7 +75,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_no_spelling_loses_an_entry(name):
     problem = SaddleProblem(lambda v: SPELLINGS[name](v) - 0.1, 12, f=nearest, inputs={"x": (12,)})
-    assert_back_ends_agree(problem, 2 * torch.randn(3, 12))
+    assert_back_ends_agree(problem, 2 * torch.randn(20, 12))
 
 
 @pytest.mark.parametrize(
@@ -91,10 +94,10 @@ def test_structured_problems_go_sparse_and_match_clarabel(make, size):
     assert_back_ends_agree(workload.problem, data)
 
 
-@pytest.mark.parametrize("term", [Simplex(), L2Ball(1.0), SecondOrderCone()], ids=repr)
-def test_a_round_set_and_a_narrow_middle_keep_the_factor_linear(term, analyses):
+@pytest.mark.parametrize(("term", "rank"), [(Simplex(), 3), (L2Ball(1), 4), (SecondOrderCone(), 5)])
+def test_a_round_set_and_a_narrow_middle_keep_the_factor_linear(term, rank, analyses):
     for n in (500, 5000):
-        F, x = torch.randn(n, 4), torch.randn(2, n)
+        F, x = torch.randn(n, rank), torch.randn(2, n)
         problem = ConvexProblem(
             lambda v, x, F: (F.T @ v).square().sum() + nearest(v, x),
             variables={"v": (n,)},
@@ -157,10 +160,11 @@ def test_a_failed_sample_leaves_the_others_of_its_factorisation_alone():
 
 
 def test_second_derivatives_and_forward_mode():
-    problem = SaddleProblem(lambda v: v.diff().exp() - 1.2, 5, f=nearest, inputs={"x": (5,)})
+    problem = SaddleProblem(lambda v: v[1:].exp() - v[:-1] - 1.2, 5, f=nearest, inputs={"x": (5,)})
     layer, x = GPDCMLayer(problem, method="sparse", tol=1e-12), torch.randn(2, 5).requires_grad_()
     assert torch.autograd.gradcheck(layer, x, check_forward_ad=True)
-    assert torch.autograd.gradgradcheck(layer, x)
+    dense, hessian = GPDCMLayer(problem, method="curvature"), torch.autograd.functional.hessian
+    assert_close(*(hessian(lambda x, f=f: f(x).pow(3).sum(), x) for f in (layer, dense)))
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")

@@ -73,6 +73,8 @@ class Adjoint:
         bv, bw = self._halves(b * root if transposed else b / root)
         if transposed:
             (xv, xw), ok = self._symmetric(Dv(bv), Dw(bw))
+            if not finished(ok, self.skip):  # At a vertex, the right side is only rounding error.
+                ok = ok | (_squares(Dv(bv), Dw(bw), xv, xw) <= _ROUNDING**2 * _squares(bv, bw))
             xv, xw = Dv(xv), Dw(xw)
             kv, kw = self._saddle(xv, xw)
             x = torch.cat([bv + xv - kv, bw - xw - kw], -1) / root
@@ -159,3 +161,7 @@ class Adjoint:
             other, other_ok = self._iterate(b * ~ok)
             x, ok = torch.where(ok | factors.ok, x, other), ok | (other_ok & ~factors.ok)
         return x, ok
+
+
+def _squares(*vectors: Tensor) -> Tensor:
+    return torch.cat(vectors, -1).square().sum(-1, True)

@@ -24,10 +24,8 @@ from ._ops import dot
 from ._slopes import Slope, Spectrum, apply, blocks_of, mapped
 
 #: A slope of zero has no inverse. An entry's is taken to be the first number, and an
-#: eigenvector's the second. Among many eigenvectors, which cancel in part, it is the third.
-_OFF, _SOFT, _SOFTER = 1e-30, 1e-13, 1e-8
-#: The most eigenvectors of one group that count as few.
-_FEW = 2
+#: eigenvector's the second, since it cancels against the diagonal in factors with no pivoting.
+_OFF, _SOFT = 1e-30, 1e-8
 #: This share of the diagonal of the eliminated system outweighs its rounding errors.
 _JITTER = 1e-15
 #: What the adjoint's system gets on its diagonal. Without pivoting, less would not be stable.
@@ -254,7 +252,7 @@ def _parts(
             parts.append(function(slope / step, _OFF, g) / (step if sign > 0 else -step))
             continue
         spectrum = slope.spectrum()
-        soft = _OFF + spectrum.level * (_SOFT if spectrum.values.shape[-1] <= _FEW else _SOFTER)
+        soft = _OFF + _SOFT * spectrum.level
         each = spectrum.per_group(g)
         values, level = function(spectrum.values, soft, each), function(spectrum.level, _OFF, each)
         parts.append(

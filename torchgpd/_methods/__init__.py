@@ -62,7 +62,8 @@ def choose_method(options: Options, structure: Structure) -> Method:
     elif name == "sparse" and form.sparse is None:
         raise ValueError(
             "method='sparse' needs a factor that fits in memory_limit, a g that is a sum over "
-            "entries, and terms that are built in or act entry by entry. Use method='auto'."
+            "entries and has an entrywise `dual`, and terms that are built in or act entry by "
+            "entry. Use method='auto'."
         )
     if _METHODS[name].factorizes and not form.cost.within(limits):
         raise ValueError(
