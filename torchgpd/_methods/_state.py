@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Point
+from .._batch._term import Term
 from .._certificate._gauge import SHARE
 from .._certificate._residual import Survey
 from .._linalg._dense import Dense
@@ -52,10 +53,10 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
     (n, m), zero = (point.v.shape[1], point.w.shape[1]), batch.data.like
     helpers = m * isinstance(survey.matrices.G, Dense)
     # With curvature, and no more rows than variables, any guess of the active rows is harmless.
-    # That does not hold between the two ends of a box, or on a round set.
+    # That does not hold between the two ends of a box, or on a set that couples its entries.
     few = (n >= m > 0 and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS)
     harmless = bold and few and not batch.dual.has_box
-    harmless = harmless and (batch.primal.free or batch.primal.polyhedron is not None)
+    harmless = harmless and (batch.primal.free or has_only_bounds(batch.primal))
     damping = damping_for(batch, survey.error, is_curved(batch, survey) if harmless else None)
     report, unfinished = Report(zero, zero > 0, zero, survey.error, zero), None
     if limited:
@@ -64,6 +65,10 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
     return State(
         point, z, xi, size, damping, report, torch.zeros_like(xi), zero, zero, zero, unfinished
     )
+
+
+def has_only_bounds(term: Term) -> bool:
+    return term.polyhedron is not None and term.polyhedron.summed is None
 
 
 def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
