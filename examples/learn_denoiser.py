@@ -16,23 +16,30 @@ from skimage import color, data, transform
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchgpd import ConvexProblem, GPDCMLayer
+from torchgpd import GPDCMLayer, SaddleProblem
+from torchgpd.prox import Box
 
 NOISE, PATCH = 0.1, 32
 
 
 def denoise(noisy: Tensor, weights: Tensor, iterations: int) -> Tensor:
     """Both `noisy` and the result are (batch, height, width); `weights` has two such planes."""
+    shape, pixels = noisy.shape[1:], noisy[0].numel()
 
-    def cost(v: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-        down, across = weights[0, 1:] * v.diff(dim=0).abs(), weights[1, :, 1:] * v.diff().abs()
-        return 0.5 * (v - y).square().sum() + down.sum() + across.sum()
+    def differences(v: Tensor) -> Tensor:
+        return torch.cat([v.view(shape).diff(dim=axis).flatten() for axis in (0, 1)])
 
-    inputs = {"y": noisy.shape[1:], "weights": weights.shape[1:]}
-    problem = ConvexProblem(cost, variables={"v": noisy.shape[1:]}, inputs=inputs)
+    upper = torch.cat([weights[:, 0, 1:].flatten(1), weights[:, 1, :, 1:].flatten(1)], -1)
+    problem = SaddleProblem(
+        differences,
+        pixels,
+        f=lambda v, y: 0.5 * (v - y).square().sum(),
+        dual=Box("lower", "upper"),
+        inputs={"y": (pixels,), "lower": upper.shape[1:], "upper": upper.shape[1:]},
+    )
     # A fixed budget: images stop changing visibly long before the default tolerance is met.
     layer = GPDCMLayer(problem, iterations, method="matrix_free", on_failure="ignore")
-    return layer(noisy, weights)
+    return layer(noisy.flatten(1), -upper, upper).view_as(noisy)
 
 
 class Denoiser(L.LightningModule):
