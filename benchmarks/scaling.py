@@ -17,7 +17,7 @@ from torchgpd.prox import Box
 
 def stepper(layer: GPDCMLayer, inputs: list[Tensor]) -> Callable[[], object]:
     inputs = [x.requires_grad_() for x in inputs]
-    return lambda: torch.autograd.grad(layer(*inputs).square().sum(), inputs)
+    return lambda: torch.autograd.grad(layer.solve(*inputs).v.square().sum(), inputs)
 
 
 def projector(batch: int, **options: Any) -> Callable[[], object]:
