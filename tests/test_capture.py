@@ -353,6 +353,7 @@ def test_a_tensor_that_torch_reads_as_a_number():
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="torch 2.16 has no TorchScript")
 def test_a_scripted_module(inside, dtype):
     linear = nn.Linear(2, 2).to(dtype)
     scripted = torch.jit.script(linear)

@@ -225,8 +225,10 @@ def test_an_exported_program_runs_without_the_package(tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_what_cannot_be_exported_says_so(tmp_path):
     layer, x = projection_layer(), (torch.randn(2, 4),)
-    with pytest.raises(RuntimeError, match="cannot be exported (with early_exit|by a torch)"):
+    with pytest.raises(RuntimeError, match=r"cannot be exported (with early_exit|by a torch)"):
         torch.export.export(layer, x, strict=False)
+    if not hasattr(torch.jit, "trace"):  # TorchScript is gone from torch 2.16.
+        return
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace"):
         torch.jit.trace(layer, x)
     with pytest.raises(RuntimeError, match="cannot be exported to ONNX"):
