@@ -55,7 +55,8 @@ class Extension:
 
     def weights(self, data: Tensors) -> list[Tensor]:
         """Of the plain terms, those of f first. One that is negative counts as zero."""
-        return [x.clamp(min=0) for x in self._weights(data)]
+        # Whether clamp passes a gradient at exactly zero depends on the release of torch.
+        return [torch.where(x < 0, 0.0, x) for x in self._weights(data)]
 
     def completed(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         """A user's pair with the added variables on their kinks, and added multipliers of zero."""
