@@ -14,7 +14,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, Status
-from torchgpd._batch import _form
+from torchgpd._form import _form
 from torchgpd._linalg._colouring import colour
 from torchgpd.prox import Box, L2Ball, NonNegative, SecondOrderCone, Simplex
 

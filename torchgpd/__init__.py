@@ -3,9 +3,9 @@
 from . import prox
 from ._check import check
 from ._convex import ConvexProblem
-from ._failure import ConvergenceError, ConvergenceWarning
 from ._layer import GPDCMLayer
 from ._problem import SaddleProblem
+from ._report._failure import ConvergenceError, ConvergenceWarning
 from ._solution import Solution, Status
 
 __all__ = [

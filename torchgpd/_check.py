@@ -8,10 +8,10 @@ from torch import Tensor
 from ._batch._batch import Batch, Structure
 from ._batch._bind import Start, bind, home_device
 from ._batch._term import Term
-from ._driver._start import starting_point
-from ._failure import first_few, name_kinks, role_name
+from ._engines._start import starting_point
 from ._modes import full_precision
 from ._problem import SaddleProblem
+from ._report._failure import first_few, name_kinks, role_name
 
 _RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 _PAIRS_PER_RADIUS = 12

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from ._batch._bind import Start, bind, home_device
-from ._compile._dynamo import can_trace, traced_solve
-from ._compile._export import vet_export
-from ._driver._plan import Plan
+from ._call._dynamo import can_trace, traced_solve
+from ._call._export import vet_export
+from ._call._present import present
+from ._call._relax import relax
+from ._call._solve import solve
+from ._engines._plan import Plan
+from ._engines.tensor import choose_method, preference
 from ._graph._arguments import StandIns
-from ._methods import choose_method, preference
 from ._modes import full_precision, is_autocasting
 from ._options import Options
-from ._present import present
 from ._problem import SaddleProblem
-from ._relax import relax
 from ._solution import Solution
-from ._solve import solve
 
 
 class GPDCMLayer(nn.Module):

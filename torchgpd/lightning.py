@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._driver._observers import listen
-from ._driver._run import Outcome
+from ._engines.tensor._run import Outcome
 from ._layer import GPDCMLayer
+from ._report._observers import listen
 from ._solution import Status
 
 try:

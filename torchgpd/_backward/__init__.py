@@ -1,1 +1,1 @@
-"""The autograd rules, and the linear system behind them."""
+"""The autograd rules."""

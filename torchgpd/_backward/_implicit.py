@@ -14,16 +14,16 @@ from torch.autograd import forward_ad
 from torch.func import vjp
 
 from .._batch._batch import Batch
-from .._driver._observers import announce
-from .._driver._plan import Plan
-from .._driver._run import Outcome, has_failed, run, stack_history
-from .._failure import report, report_gradient
+from .._engines._plan import Plan
+from .._engines.tensor import Method
+from .._engines.tensor._adjoint import Adjoint
+from .._engines.tensor._chart import Chart, fixed_point_map
+from .._engines.tensor._run import Outcome, has_failed, run, stack_history
 from .._kernels import kernel
-from .._methods import Method
 from .._modes import full_precision, solving
+from .._report._failure import report, report_gradient
+from .._report._observers import announce
 from .._torch import in_transform, is_zero_tensor, outside_checkpointing, over_legacy_vmap
-from ._adjoint import Adjoint
-from ._chart import Chart, fixed_point_map
 
 
 class Solve(torch.autograd.Function):

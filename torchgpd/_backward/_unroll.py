@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._driver._plan import Plan
-from .._driver._run import has_failed, run
+from .._engines._plan import Plan
+from .._engines.tensor._run import has_failed, run
 from .._torch import in_vmap
 
 

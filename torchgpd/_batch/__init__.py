@@ -1,1 +1,1 @@
-"""A problem bound to its data."""
+"""What changes at each call: the data, and the derivatives at a point."""

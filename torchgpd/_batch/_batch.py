@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._form._compressed import Compressed
+from .._form._declared import Declared
+from .._form._form import Form
 from .._graph._nodes import REAL
 from .._linalg._dense import Dense, DenseMatrices
 from .._linalg._matrices import Diagonal, Matrices
 from .._linalg._sparse import Hessian, Sparse, SparseMatrices
-from ._compressed import Compressed
 from ._data import Data
-from ._declared import Declared
-from ._form import Form
 from ._term import Block, BuiltInBlock, Term
 
 

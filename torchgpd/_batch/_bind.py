@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._form._form import Preference
 from .._graph._arguments import Arguments, StandIns
 from .._graph._capture import Failure
 from .._graph._nodes import REAL
@@ -15,7 +16,6 @@ from .._graph._respell import is_sparse
 from .._problem import SaddleProblem
 from .._solution import Solution
 from ._batch import Batch, Structure
-from ._form import Preference
 from ._structure import structure_of
 
 Start = tuple[Tensor | None, Tensor | None] | Solution

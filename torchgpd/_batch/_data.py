@@ -10,14 +10,12 @@ import torch
 from torch import Tensor
 
 from .._graph._arguments import examples
-from .._graph._program import Program, trace
+from .._graph._program import Program, Programs, trace
 from .._graph._record import Unrecordable, apart
 from .._modes import differentiating
 
 #: `function(tensors, *moving)`, for one sample.
 SampleFunction = Callable[..., Sequence[Tensor]]
-#: The programs of one problem; None for a function that must run eagerly. They hold no user's data.
-Programs = dict[Hashable, Program | None]
 
 
 @dataclass(frozen=True)

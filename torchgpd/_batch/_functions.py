@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from .._convex import ConvexProblem
+from .._form._constraints import Entry, read_constraints
 from .._graph._arguments import Arguments
 from .._graph._capture import Capture, Function, capture
 from .._problem import SaddleProblem
 from ..prox import Free, NonNegative, Prox, Semidefinite
 from ..prox._blocks import split
-from ._constraints import Entry, read_constraints
 
 _EQUAL, _BELOW, _DEFINITE = Free(), NonNegative(), Semidefinite()
 

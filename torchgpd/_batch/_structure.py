@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from .._convex import ConvexProblem
+from .._form._cache import remembered
+from .._form._declared import Declared
+from .._form._form import Form, Preference, Request, Slice, build_form
 from .._graph._arguments import Arguments, examples
 from .._graph._capture import Capture, Function, capture
 from .._graph._nodes import REAL
@@ -19,10 +22,7 @@ from ..prox import Free, NonNegative, Semidefinite
 from ..prox._base import BuiltIn, Prox
 from ..prox._blocks import split
 from ._batch import Structure
-from ._cache import remembered
 from ._data import Data
-from ._declared import Declared
-from ._form import Form, Preference, Request, Slice, build_form
 from ._functions import caller, functions_of
 from ._term import Block, BuiltInBlock, UserBlock
 

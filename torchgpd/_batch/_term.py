@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.fx import Graph
 
+from .._form._derivatives import prox_products
 from .._graph._nodes import run
 from .._linalg._ops import TINY
 from .._linalg._slopes import Joined, Products, Slope
 from ..prox import Box, Free, NonNegative, Simplex
 from ..prox._base import BuiltIn
 from ._data import Data
-from ._derivatives import prox_products
 
 #: A step so small that the proximal map is the projection onto the term's domain.
 _NO_STEP = TINY**0.3

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Point
+from .._linalg._loop import finished
 from .._linalg._matrices import Matrices
 from .._linalg._ops import TINY, largest, least_positive, snap
-from .._loop import finished
 
 #: An entry of v that is under this share of the largest is judged in absolute terms.
 SHARE = 1e-4

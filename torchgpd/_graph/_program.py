@@ -1,6 +1,6 @@
 """A function of one sample, made ready to run on batches of any size."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -41,6 +41,10 @@ class Program:
         self.batched: list[bool] = [x.meta["batched"] for x in carried]
         #: Which outputs depend on no moving argument.
         self.constant: list[bool] = [x not in late for x in outputs]
+
+
+#: The programs of one problem; None for a function that must run eagerly. They hold no user's data.
+Programs = dict[Hashable, Program | None]
 
 
 def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Graph:

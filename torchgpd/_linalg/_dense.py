@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
-from .._loop import reads
+from ._loop import reads
 from ._matrices import Diagonal, Factors, Matrices, Matrix, Side
 from ._ops import cholesky, diagonal, half_solve, identity, largest, solve, times
 from ._slopes import apply, has_spectrum, mapped

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._loop import finished
+from ._loop import finished
 from ._ops import TINY, dot
 
 Operator = Callable[[Tensor], Tensor]

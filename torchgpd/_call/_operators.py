@@ -1,0 +1,125 @@
+"""The solve and its backward pass as operators, which a compiled graph calls as they are.
+
+Their loops depend on the data, so they stay in Python. Under Inductor, their kernels are compiled.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backward._implicit import Solve, backward_pass, quick_backward_pass
+from .._engines._plan import Findings, Plan
+from .._engines.tensor._run import has_failed
+from .._kernels import compiled
+from .._torch import as_top_level, is_inductor_tracing
+
+#: A problem whose matrices have more entries than this spends its time in their factorisations.
+_LARGEST_COMPILED = 20_000
+#: Each traced call's plan, and whether to compile its kernels. A graph holds the position.
+_plans: list[tuple[Plan, bool]] = []
+# torch 2.6 cannot infer these from the annotations.
+_SOLVE = "(SymInt handle, SymInt[] shape, Tensor v0, Tensor w0, Tensor[] tensors) -> Tensor[]"
+_PULL_BACK = (
+    "(SymInt handle, SymInt[] shape, SymInt[] wanted, Tensor b, Tensor[] solved, Tensor[] tensors)"
+    " -> Tensor[]"
+)
+
+
+def solve_in_graph(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    structure = plan.structure
+    small = structure.n * (structure.n + structure.m) <= _LARGEST_COMPILED
+    fits = small and plan.method.name == "curvature" and structure.form.transparent
+    _plans.append((replace(plan, shape=()), fits and is_inductor_tracing()))
+    return _solve(len(_plans) - 1, list(plan.shape), v0.detach(), w0.detach(), list(tensors))
+
+
+def _resume(
+    handle: int, shape: Sequence[int], size: int
+) -> tuple[Plan, AbstractContextManager | None]:
+    plan, compiles = _plans[handle]
+    plan = replace(plan, shape=tuple(shape), findings=Findings())
+    if not compiles:
+        return plan, None
+    return plan, compiled(plan.structure.form.kernels.setdefault(plan.structure.key, {}), size)
+
+
+@torch.library.custom_op("torchgpd::solve", mutates_args=(), schema=_SOLVE)
+def _solve(
+    handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]
+) -> list[Tensor]:
+    plan, session = _resume(handle, shape, len(v0))
+    with as_top_level(), session or nullcontext():
+        return list(Solve.forward(plan, v0, w0, *tensors))
+
+
+@_solve.register_fake
+def _(handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    def column(dtype: torch.dtype) -> Tensor:
+        return v0.new_empty(v0.shape[0], 1, dtype=dtype)
+
+    columns = column(torch.long), column(v0.dtype), column(torch.long)
+    return [v0.new_empty(v0.shape), w0.new_empty(w0.shape), *columns]
+
+
+@torch.library.custom_op("torchgpd::pull_back", mutates_args=(), schema=_PULL_BACK)
+def _pull_back(
+    handle: int,
+    shape: list[int],
+    wanted: list[int],
+    b: Tensor,
+    solved: list[Tensor],
+    tensors: list[Tensor],
+) -> list[Tensor]:
+    plan, session = _resume(handle, shape, len(b))
+    plan.findings.clean = plan.options.early_exit and not bool(has_failed(solved[2]).any())
+    gradients = None
+    with as_top_level():
+        if session and plan.findings.clean:
+            with session:
+                gradients = quick_backward_pass(plan, wanted, b, solved, tensors)
+        gradients = gradients or backward_pass(plan, wanted, b, solved, tensors)
+        return [x.clone(memory_format=torch.contiguous_format) for x in gradients]
+
+
+@_pull_back.register_fake
+def _(
+    handle: int,
+    shape: list[int],
+    wanted: list[int],
+    b: Tensor,
+    solved: list[Tensor],
+    tensors: list[Tensor],
+) -> list[Tensor]:
+    return [tensors[i].new_empty(tensors[i].shape) for i in wanted]
+
+
+def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.handle, ctx.shape, _, _, tensors = inputs
+    ctx.wanted = [i for i, x in enumerate(tensors) if x.requires_grad]
+    ctx.save_for_backward(*output[:4], *tensors)
+    ctx.mark_non_differentiable(*output[2:])
+
+
+def _backward(ctx: Any, cotangents: list[Tensor | None]) -> tuple[Any, ...]:
+    saved = list(ctx.saved_tensors)
+    solved, tensors = saved[:4], saved[4:]
+    b = torch.cat(
+        [torch.zeros_like(x) if c is None else c for x, c in zip(solved[:2], cotangents)], -1
+    )
+    gradients = dict(
+        zip(ctx.wanted, _pull_back(ctx.handle, ctx.shape, ctx.wanted, b, solved, tensors))
+    )
+    return (
+        None,
+        None if ctx.shape else [],
+        None,
+        None,
+        [gradients.get(i) for i in range(len(tensors))],
+    )
+
+
+_solve.register_autograd(_backward, setup_context=_setup_context)

@@ -1,0 +1,205 @@
+"""Solve the nearest feasible problem of each sample that has no feasible point.
+
+Adding `softness * |w|^2 / 2` to g lets the rows shift by `softness * w`, at a price. As the
+softness falls, the shift tends to the one of least norm, and v to the solution for rows shifted by
+it. Both do so linearly, so two soft solves extrapolate to the limit, and autograd follows both.
+Shifting the rows outright would leave a curved row a single feasible point, and no multiplier.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch._bind import Call
+from .._certificate._faith import irregular
+from .._engines._plan import Findings, Plan
+from .._engines.tensor._run import Outcome
+from .._form._form import softened
+from .._graph._arguments import examples
+from .._graph._record import apart
+from .._linalg._loop import choose, finished
+from .._linalg._ops import TINY, largest, snap
+from .._report._failure import report
+from .._report._observers import announce
+from .._solution import Status
+from .._torch import in_vmap, is_exporting
+from ._solve import solve
+
+#: The first softness, relative to the problem's scales. Each later one is at least the second
+#: number times the last, and there are up to the third number of those.
+_FIRST, _FALL, _ROUNDS = 1e-3, 1e-4, 3
+#: The softness is lowered until it moves the answer by this share, for a method that factorises
+#: and for one that does not. The square of that is left as an error; its inverse costs digits.
+_BIAS = {True: 3e-5, False: 1e-3}
+#: It may miss that by this factor, and still go unchanged. Past the second, the sample is feasible.
+_NEAR, _FAR = 4, 100
+#: A row that is past this has been switched off.
+_SWITCHED_OFF = 1e15
+#: A shift under this share of the largest is none.
+_NONE = 1e-6
+
+
+class _Soft(NamedTuple):
+    """A solution with soft rows."""
+
+    softness: Tensor
+    v: Tensor
+    w: Tensor
+    status: Tensor
+    residual: Tensor
+
+
+def relax(plan: Plan, call: Call, outputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
+    """`Solve`'s outputs with such samples replaced, and the shift of each row."""
+    v, w, status, residual, iterations, *history = outputs
+    skip = plan.options.early_exit and not in_vmap()
+    settled, shifts = (
+        (status == Status.CONVERGED) | (status == Status.NON_FINITE),
+        torch.zeros_like(w),
+    )
+    if plan.structure.declared.rows and not finished(settled, skip):
+        index = (
+            (~settled[:, 0]).nonzero()[:, 0] if skip else torch.arange(v.shape[0], device=v.device)
+        )
+        tensors = [
+            x.index_select(0, index) if flag else x for x, flag in zip(call.tensors, call.batched)
+        ]
+        part = replace(
+            call, tensors=tensors, v0=call.v0.detach()[index], w0=call.w0.detach()[index]
+        )
+        found, nearest = _nearest(plan, part, skip)
+        found = found & ~settled[index]
+        v, w, residual, shifts = (
+            x.index_copy(0, index, torch.where(found, y, x[index]))
+            for x, y in zip((v, w, residual, shifts), nearest)
+        )
+        status = status.index_copy(0, index, status[index].masked_fill(found, Status.RELAXED))
+    if not is_exporting():
+        _Report.apply(
+            plan, status, residual.detach(), iterations, shifts.detach().norm(dim=-1, keepdim=True)
+        )
+    return (v, w, status, residual, iterations, *history), shifts
+
+
+def _nearest(plan: Plan, call: Call, skip: bool) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Whether each sample is infeasible; and v, w, the residual and the shifts in the limit."""
+    rows, bias = plan.structure.declared.rows, _BIAS[plan.method.factorizes]
+    frozen = replace(call, tensors=[x.detach() for x in call.tensors])
+    start = _Soft(_first_softness(plan, frozen), call.v0, call.w0, call.v0, call.v0)
+    last = _soft_solve(plan, frozen, start.softness, start)
+    softness = last.softness / 2
+    for _ in range(_ROUNDS):
+        new = _soft_solve(plan, frozen, softness, last)
+        excess = _bias(last, new, plan) / bias
+        wanted = snap(softness * (1 / excess).nan_to_num(1).clamp(_FALL, 0.5))
+        if finished(near := ~(excess > _NEAR), skip):
+            break
+        last, softness = choose(near, (last, softness), (new, wanted))
+
+    fine = _soft_solve(plan, call, softness, new)
+    coarse = _soft_solve(plan, call, 2 * softness, fine)
+    solved = (fine.status == Status.CONVERGED) & (coarse.status == Status.CONVERGED)
+    batch = plan.batch(call.tensors, call.v0.shape[0], differentiable=True)
+    own = torch.arange(fine.w.shape[1], device=fine.w.device) < rows
+    climb = (fine.w - coarse.w) * own
+    shifts = torch.where(climb * fine.w > 0, 2 * softness * climb, 0.0)
+    v = batch.primal.project(2 * fine.v - coarse.v)
+    w = batch.dual.project(_multipliers(fine.w, coarse.w, largest(climb.abs())))
+    infeasible = solved & (_bias(coarse, fine, plan) <= _FAR * bias)
+    return infeasible, (v, w, fine.residual.maximum(coarse.residual), shifts)
+
+
+def _soft_solve(plan: Plan, call: Call, softness: Tensor, start: _Soft) -> _Soft:
+    """Multipliers that stand for a shift grow as the softness falls, so the start's do too."""
+    structure, tensors, batched = (
+        plan.structure,
+        [*call.tensors, softness[:, 0]],
+        [*call.batched, True],
+    )
+    forms = structure.form.softened
+    if len(tensors) not in forms:
+        rows = structure.declared.rows
+        forms[len(tensors)] = apart(
+            lambda: softened(structure.form, rows, structure.m, examples(tensors, batched))
+        )
+    structure, options = (
+        replace(structure, form=forms[len(tensors)]),
+        replace(plan.options, backward="implicit"),
+    )
+    soft = replace(
+        plan,
+        structure=structure,
+        batched=batched,
+        options=options,
+        method=type(plan.method)(options),
+        shape=(),
+        history=False,
+        findings=Findings(),
+    )
+    w0 = start.w.detach() * (start.softness / softness)
+    return _Soft(
+        softness, *solve(soft, replace(call, tensors=tensors, v0=start.v.detach(), w0=w0))[:4]
+    )
+
+
+@torch.no_grad()
+def _bias(coarse: _Soft, fine: _Soft, plan: Plan) -> Tensor:
+    """By what share the softness of `fine` moves its shifts and its v."""
+    n, rows = plan.structure.declared[:2]
+    shifts = [x.softness * x.w[:, :rows] for x in (coarse, fine)]
+    moves = largest((shifts[0] - shifts[1]).abs()) / largest(shifts[1].abs())
+    size = largest(fine.v[:, :n].abs()).maximum(largest(coarse.v[:, :n].abs()))
+    # A v that tends to zero has no size to go by. The shifts then speak for it.
+    relative = largest((coarse.v - fine.v)[:, :n].abs()) / (size + TINY)
+    moves = moves.maximum(relative.minimum(_FAR * moves))
+    return moves.nan_to_num(torch.inf) * fine.softness / (coarse.softness - fine.softness)
+
+
+def _multipliers(fine: Tensor, coarse: Tensor, size: Tensor) -> Tensor:
+    """Their part that stays finite, plus as much of their climb as keeps their signs."""
+    finite, climb = 2 * coarse - fine, fine - coarse
+    ratios = -finite / torch.where(climb.abs() > _NONE * size, climb, torch.inf)
+    return finite + largest(ratios).clamp(min=0) * climb
+
+
+@torch.no_grad()
+def _first_softness(plan: Plan, call: Call) -> Tensor:
+    """From the sizes of the rows, of their slopes and of the cost's forces near the start."""
+    batch = plan.batch(call.tensors, call.v0.shape[0], differentiable=True)
+    v, w = batch.primal.project(call.v0), torch.zeros_like(call.w0)
+    near = batch.primal.project(v + irregular(v).abs())
+    firsts = [batch.first_order(x, w) for x in (v, near)]
+    rows, force = (
+        largest(torch.cat(x, -1).abs().nan_to_num(0, 0, 0))
+        for x in zip(*((y.phi.masked_fill(y.phi < -_SWITCHED_OFF, 0), y.grad_f) for y in firsts))
+    )
+    slope = largest(
+        batch.couplings(near, irregular(v).expand_as(v), w)[0].abs().nan_to_num(0, 0, 0)
+    )
+    softness = _FIRST * rows * slope / force
+    return snap(torch.where((softness > 0) & (softness < torch.inf), softness, _FIRST))
+
+
+class _Report(torch.autograd.Function):
+    """Tell the observers and the user how a call went. Under `vmap` it does so once, for all."""
+
+    @staticmethod
+    def forward(
+        plan: Plan, status: Tensor, residual: Tensor, iterations: Tensor, violation: Tensor
+    ) -> Tensor:
+        outcome = Outcome(residual, residual, status, residual, iterations)
+        announce(plan.owner(), outcome, violation)
+        report(outcome, plan)
+        return status.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[Any, ...], plan: Plan, *columns: Tensor) -> tuple[Tensor, None]:
+        plan, folded = replace(plan, batched=()).fold(info.batch_size, dims[1:], columns, ())
+        return _Report.apply(plan, *folded), None

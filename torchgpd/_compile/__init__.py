@@ -1,1 +1,0 @@
-"""What lets `torch.compile` and `torch.export` see through the layer."""

@@ -1,1 +1,0 @@
-"""The loop, its start, and the report of failures."""

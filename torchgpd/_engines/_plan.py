@@ -1,0 +1,106 @@
+"""Everything about one solve that is not a tensor."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._batch._batch import Batch, Structure
+from .._kernels import is_compiled
+from .._options import Options
+from .tensor import Method
+
+#: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
+_CPU_PART = 2e8
+#: The Hessian's sweep holds, for each product, copies of about eight of the intermediate results of
+#: f and phi.
+_BYTES_PER_SWEPT = 64
+
+
+@dataclass
+class Findings:
+    """What the forward pass tells the backward pass."""
+
+    #: True once it is known that no sample failed.
+    clean: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    structure: Structure
+    batched: Sequence[bool]
+    options: Options
+    method: Method
+    shape: tuple[int, ...]
+    history: bool = False
+    #: The layer, for observers.
+    owner: Callable[[], object] = lambda: None
+    #: Whether this is a stage of a call, whose failures are not yet the user's to hear of.
+    quiet: bool = False
+    findings: Findings = field(default_factory=Findings)
+
+    def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
+        return Batch.of(self.structure, tensors, self.batched, size, differentiable)
+
+    def parts(
+        self, own: Sequence[Tensor], tensors: Sequence[Tensor]
+    ) -> Iterator[tuple[Batch, list[Tensor]]]:
+        """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
+        size, count = own[0].shape[0], 1
+        whole, own = self.batch([x.detach() for x in tensors], size), [x.detach() for x in own]
+        if self.method.factorizes and not is_compiled():
+            limit = self.options.memory_limit
+            limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
+            form = self.structure.form
+            products = self.structure.n if form.sparse is None else form.sparse.products
+            sweep = _BYTES_PER_SWEPT * products * form.smooth.width
+            count = math.ceil(size / max(1, limit // max(sweep, form.cost.bytes)))
+        if count == 1:
+            yield whole, list(own)
+            return
+        length = math.ceil(size / count)
+        for start in range(0, size, length):
+            part = slice(start, start + length)
+            yield whole.select(part), [x[part] for x in own]
+
+    def without_failures(
+        self, failed: Tensor, own: Sequence[Tensor], tensors: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Put a sound sample in the place of each failed one, in `own` and in the data.
+
+        A zero cotangent is not enough to silence a sample, since zero times NaN is NaN. If none is
+        sound, the data is cut from the graph by a `where`, which does stop NaN.
+        """
+        if self.findings.clean:
+            return list(own), list(tensors)
+        failed = failed[:, 0]
+        everyone = torch.arange(len(failed), device=failed.device)
+        index, any_sound = torch.where(failed, failed.byte().argmin(), everyone), ~failed.all()
+
+        def mend(x: Tensor, batched: bool) -> Tensor:
+            x = x.index_select(0, index) if batched else x
+            return torch.where(any_sound, x, x.detach()) if x.is_floating_point() else x
+
+        return [mend(x, True) for x in own], [mend(*pair) for pair in zip(tensors, self.batched)]
+
+    def fold(
+        self, count: int, dims: Sequence[Any], own: Sequence[Tensor], tensors: Sequence[Tensor]
+    ) -> tuple["Plan", list[Tensor]]:
+        """Merge a `vmap` dimension of length `count` into the batch of `own` and of the data."""
+
+        def front(x: Tensor, dim: int | None) -> Tensor:
+            return x.expand(count, *x.shape) if dim is None else x.movedim(dim, 0)
+
+        size = front(own[0], dims[0]).shape[1]
+        folded, flags = [], []
+        for x, dim, batched in zip((*own, *tensors), dims, (*[True] * len(own), *self.batched)):
+            if batched:
+                x = front(x, dim).flatten(0, 1)
+            elif dim is not None:
+                x = front(x, dim).repeat_interleave(size, 0)
+            folded.append(x.contiguous())
+            flags.append(batched or dim is not None)
+        return replace(self, batched=flags[len(own) :], shape=(count, *self.shape)), folded

@@ -1,0 +1,167 @@
+"""The linear system behind the derivative of a saddle point.
+
+A saddle point u = (v, w) is a fixed point of T(u) = prox(u - step * F(u)) for any positive step,
+where F = (grad_v L, -grad_w L). So du = (I - T')^-1 dT. With D the Jacobian of the proximal maps
+and M that of F, T' = D (I - M) in coordinates in which the step is 1. Both I - T' and its transpose
+reduce to one symmetric system,
+
+    [ A   B' ]      A = Dv - Dv^2 + Dv H Dv
+    [ B  -C  ]      B = Dw J Dv,   C = Dw - Dw^2 + Dw G Dw.
+
+It is singular when rows are dependent, and is then solved in the least-squares sense.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._batch._batch import Batch, Point
+from ..._linalg._krylov import minres, refine
+from ..._linalg._loop import finished
+from ..._linalg._matrices import Factors, Matrices, Side
+from ..._linalg._ops import dot
+from . import MatrixFree, Method
+from ._chart import arguments, chart_at, equilibrate
+
+Pair = tuple[Tensor, Tensor]
+#: The most steps of MINRES and of refinement, with `early_exit` and without it.
+_MINRES_STEPS, _REFINEMENTS = {True: 5000, False: 500}, {True: 40, False: 4}
+#: MINRES takes no more steps than the first number plus the second times the order.
+_SPARE_STEPS, _STEPS_PER_ROW = 20, 5
+#: It solves to this share of the answer's residual, within the range.
+_SHARE, _TOLERANCES = 0.01, (1e-11, 1e-6)
+#: A direct solve aims at the first relative residual, and is reliable at the second.
+_GOAL, _RELIABLE = 1e-9, 1e-6
+#: A residual of this share of the answer is a rounding error.
+_ROUNDING = 1e-14
+#: The factors' inverse, times the floor, keeps a vector of the null space to this relative error.
+_KEPT = 1e-3
+
+
+class Adjoint:
+    """I - T' at one batch of points."""
+
+    def __init__(
+        self,
+        method: Method,
+        batch: Batch,
+        v: Tensor,
+        w: Tensor,
+        residual: Tensor,
+        quick: bool = False,
+    ) -> None:
+        #: Whether to give up on a system that the first solve does not settle.
+        self.quick = quick
+        self.batch, self.skip, self.v, self.w, self.residual = batch, method.skip, v, w, residual
+        point, error = Point.at(batch, v, w), method.accuracy(batch) * residual
+        self.matrices: Matrices | None = None
+        if isinstance(method, MatrixFree):
+            *steps, rows_of = method.steps_at(batch, point)
+        else:
+            self.matrices = batch.matrices(v, w)
+            steps, rows_of = (
+                list(equilibrate(batch, point, self.matrices)),
+                self.matrices.J.absolute.forward,
+            )
+        self.chart = chart = chart_at(batch, point, steps[0], steps[1], error, rows_of)
+        v_in, w_in = arguments(chart, point)
+        self.primal = Side(batch.primal.linearize(v_in, chart.v_step)[1], chart.v_step)
+        self.dual = Side(batch.dual.linearize(w_in, chart.w_step)[1], chart.w_step)
+
+    def solve(self, b: Tensor, transposed: bool) -> Pair:
+        """Solve with I - T' or its transpose. Also returns, as a column, where that succeeded."""
+        root, Dv, Dw = torch.cat([self.primal.root, self.dual.root], -1), self.primal.D, self.dual.D
+        bv, bw = self._halves(b * root if transposed else b / root)
+        if transposed:
+            (xv, xw), ok = self._symmetric(Dv(bv), Dw(bw))
+            if not finished(ok, self.skip):  # At a vertex, the right side is only rounding error.
+                ok = ok | (_squares(Dv(bv), Dw(bw), xv, xw) <= _ROUNDING**2 * _squares(bv, bw))
+            xv, xw = Dv(xv), Dw(xw)
+            kv, kw = self._saddle(xv, xw)
+            x = torch.cat([bv + xv - kv, bw - xw - kw], -1) / root
+        else:
+            kv, kw = self._saddle(bv, bw)
+            (xv, xw), ok = self._symmetric(Dv(bv - kv), -Dw(bw + kw))
+            x = torch.cat([bv + Dv(xv), bw + Dw(xw)], -1) * root
+        # A NaN that came in with b must go out again, or loss scaling would miss an overflow.
+        given = (0 * b).sum(-1, keepdim=True)
+        return x.nan_to_num(0, 0, 0) + given, (ok & x.sum(-1, True).isfinite()) | (given != 0)
+
+    def _halves(self, x: Tensor) -> Pair:
+        xv, xw = x.split([self.v.shape[1], self.w.shape[1]], -1)
+        return xv, xw
+
+    def _saddle(self, xv: Tensor, xw: Tensor) -> Pair:
+        """The product with [H, J'; J, -G], scaled."""
+        xv, xw = xv * self.primal.root, xw * self.dual.root
+        if (matrices := self.matrices) is None:
+            Hv, Gw = self.batch.curvatures(self.v, self.w, xv, xw)
+            Jv, Jw = self.batch.couplings(self.v, xv, xw)
+            Jv = Jv - Gw
+        else:
+            Hv, Jv, Jw = matrices.H.forward(xv), matrices.J.forward(xv), matrices.J.backward(xw)
+            Jv = Jv if matrices.G is None else Jv - matrices.G.forward(xw)
+        return (Hv + Jw) * self.primal.root, Jv * self.dual.root
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        (xv, xw), Dv, Dw = self._halves(x), self.primal.D, self.dual.D
+        dv, dw = Dv(xv), Dw(xw)
+        kv, kw = self._saddle(dv, dw)
+        return torch.cat([kv if dv is xv else dv + Dv(kv - dv), Dw(kw + dw) - dw], -1)
+
+    def _symmetric(self, bv: Tensor, bw: Tensor) -> tuple[Pair, Tensor]:
+        b = torch.cat([bv, bw], -1)
+        if self.matrices is None:
+            x, ok = self._iterate(b)
+        else:
+            x, ok = self._factorize(self.matrices.adjoint(self.primal, self.dual, self.skip), b)
+        return self._halves(x), ok
+
+    def _iterate(self, b: Tensor) -> Pair:
+        steps = min(_MINRES_STEPS[self.skip], _SPARE_STEPS + _STEPS_PER_ROW * b.shape[1])
+        tol = (_SHARE * self.residual).clamp(*_TOLERANCES)
+        return minres(self._multiply, b, tol, steps, self.skip)
+
+    def _factorize(self, factors: Factors, b: Tensor) -> Pair:
+        """Undo the floor of the factors, and judge the answer by the system itself."""
+        floor = torch.cat([torch.ones_like(self.v), -torch.ones_like(self.w)], -1) * factors.floor
+        d1 = factors.solve(b)
+        d2 = factors.solve(floor * d1)
+        x, size = d1 + d2, dot(b, b)
+        r = b - self._multiply(x)
+        easy = dot(r, r) <= _GOAL**2 * size
+        if self.quick or finished(easy, self.skip):
+            return x, easy
+
+        def filtered(d1: Tensor, d2: Tensor) -> Tensor:
+            # The terms of this series do not shrink in the null space, where the last two weights
+            # cancel them to second order.
+            d3 = factors.solve(floor * d2)
+            return d1 + d2 - 5 * d3 + 3 * factors.solve(floor * d3)
+
+        def is_null(r: Tensor) -> Tensor:
+            kept = floor * factors.solve(r)
+            return dot(r - kept, r - kept) <= _KEPT**2 * dot(r, r)
+
+        y = filtered(d1, d2)
+        d1 = factors.solve(b - self._multiply(y))
+        y = torch.where(factors.ok, y + filtered(d1, factors.solve(floor * d1)), 0.0)
+        r = b - self._multiply(y)
+        # What is left lies in the null space, or else along eigenvalues near the floor.
+        settled = easy | (factors.ok & is_null(r))
+
+        def guess(r: Tensor) -> Tensor:
+            return torch.where(factors.ok, factors.solve(r), r)
+
+        steps = _REFINEMENTS[self.skip]
+        y = y + refine(self._multiply, guess, r, _GOAL**2 * size, settled, steps, self.skip)[0]
+        r = b - self._multiply(y)
+        ok = settled | (dot(r, r) <= _RELIABLE**2 * size + _ROUNDING**2 * dot(y, y))
+        x = torch.where(easy, x, y)
+        if self.skip and not finished(ok | factors.ok, True):  # The problem is not convex.
+            other, other_ok = self._iterate(b * ~ok)
+            x, ok = torch.where(ok | factors.ok, x, other), ok | (other_ok & ~factors.ok)
+        return x, ok
+
+
+def _squares(*vectors: Tensor) -> Tensor:
+    return torch.cat(vectors, -1).square().sum(-1, True)

@@ -1,0 +1,196 @@
+"""The loop that every method runs in: check, freeze, step."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._batch._batch import Batch, Point
+from ..._certificate._divergence import (
+    Limits,
+    has_exploded,
+    is_out_of_reach,
+    keeps_falling,
+    limits_from,
+)
+from ..._certificate._faith import is_faithful, needs_judging
+from ..._certificate._gauge import Gauge, reach
+from ..._certificate._residual import Survey
+from ..._kernels import kernel
+from ..._linalg._loop import Remaining, finished, select
+from ..._options import Options
+from ..._solution import Status
+from .._start import starting_point
+from . import LATE, Method
+
+#: What a sample weighs in a step besides its matrices, per entry of v and w.
+_VECTORS = 10
+#: A diverging v of this multiple of the problem's length tells of a cost that has no bound.
+_RAN_OFF = 1e2
+
+
+class Outcome(NamedTuple):
+    """`status`, `residual` and `iterations` are columns."""
+
+    v: Tensor
+    w: Tensor
+    status: Tensor
+    residual: Tensor
+    iterations: Tensor
+
+
+def run(
+    method: Method, batch: Batch, v0: Tensor, w0: Tensor, options: Options, history: bool
+) -> tuple[Outcome, list[Outcome]]:
+    """Solve every sample. With `history`, also return the outcome after each step."""
+    whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
+    before = starting_point(batch, v0, w0, skip)
+    state, survey, limits, outcome = _begin(method, batch, before)
+    done, gauge, records, checked_at = has_failed(outcome.status), survey.gauge, [], 0
+    entries = survey.matrices.entries if survey.matrices else _VECTORS * (v0.shape[1] + w0.shape[1])
+    remaining: Remaining[Outcome] = Remaining(skip, entries)
+
+    for k in range(1, options.iterations + 1):
+        if checked_at == k - 1 and not remaining.any(done):
+            break
+        if (index := remaining.shrink(done, outcome)) is not None:
+            batch, state, survey, before, limits, outcome, done = select(
+                (batch, state, survey, before, limits, outcome, done), index
+            )
+        with torch.no_grad():
+            reviewed, survey = method.review(batch, state, survey, done, k - 1)
+        state, before = reviewed, before if reviewed.point is state.point else reviewed.point
+        stepped = method.step(batch, state, survey, done, k - 1)
+        # The outcome of a finished sample is kept, so only autograd would notice it going astray.
+        state = remaining.freeze(done, state, stepped) if torch.is_grad_enabled() else stepped
+        point, last, late = state.point, k == options.iterations, k >= LATE
+        checked = method.checks(k) or last
+        if not (checked or history):
+            continue
+
+        found = _survey(method, batch, point, survey.gauge)
+        with torch.no_grad():
+            quiet = ~method.is_plausible(found, tol, late) & (found.error < torch.inf)
+            diverging = None
+            if late or last:
+                diverging = _is_diverging(method, batch, state, before, found, limits, skip)
+                quiet = quiet & ~diverging
+        if last or history or not finished(done | quiet, skip):  # Or else no verdict can change.
+            with torch.no_grad():
+                lag = method.lag(k, k - checked_at)
+                residual = _residual(method, batch, state, before, survey, found, lag, late)
+                if last and not finished(done | (residual <= tol), skip):
+                    assert diverging is not None
+                    diverging = is_out_of_reach(batch, before, point, found) | diverging
+            status = _verdict(residual, tol, diverging) if checked else outcome.status
+            latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
+            outcome = remaining.freeze(done, outcome, latest)
+            ended = outcome.status != Status.MAX_ITERATIONS
+            done = has_failed(outcome.status) if options.tol == 0 else ended
+        if checked:
+            survey, before, checked_at = found, point, k
+        if history:
+            records.append(remaining.restore(outcome))
+
+    outcome = remaining.restore(outcome)
+    if needs_judging(whole):
+        outcome = _judged(method, whole, outcome, gauge, tol)
+    return _with_placeholders(whole, outcome, skip), records
+
+
+@kernel
+def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Limits, Outcome]:
+    survey = method.survey(batch, point, None)
+    state = method.start(batch, point, survey)
+    with torch.no_grad():
+        return state, survey, limits_from(point, survey), _before_any_step(batch, point, survey)
+
+
+@kernel
+def _survey(method: Method, batch: Batch, point: Point, gauge: Gauge) -> Survey:
+    return method.survey(batch, point, gauge)
+
+
+def _residual(method: Method, *args: Any) -> Tensor:
+    """The late form is seldom needed, and not worth compiling."""
+    return method.residual(*args) if args[-1] else _early_residual(method, *args)
+
+
+@kernel
+def _early_residual(method: Method, *args: Any) -> Tensor:
+    return method.residual(*args)
+
+
+def _is_diverging(
+    method: Method,
+    batch: Batch,
+    state: Any,
+    before: Point,
+    survey: Survey,
+    limits: Limits,
+    skip: bool,
+) -> Tensor:
+    running, diverging = has_exploded(limits, survey)
+    running = method.is_running_off(state) | running
+    if finished(~running, skip):
+        return diverging
+    return diverging | (running & keeps_falling(batch, before, state.point))
+
+
+@torch.no_grad()
+def _judged(method: Method, batch: Batch, outcome: Outcome, gauge: Gauge, tol: float) -> Outcome:
+    """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
+    point, status = Point.at(batch, outcome.v, outcome.w), outcome.status
+    survey = method.survey(batch, point, gauge)
+    unfaithful = ~is_faithful(batch, point, survey, tol)
+    roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
+    # A lifted problem has more points than the written one, so if it has none, that is certain.
+    unbounded = reach(gauge, survey.magnitudes.v) > _RAN_OFF * gauge.length
+    doubtful = torch.where(unbounded, unfaithful | bool(roles), bool(roles - {"f"}))
+    withdrawn = (status == Status.CONVERGED) & unfaithful
+    withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
+    return outcome._replace(
+        status=status.masked_fill(withdrawn, Status.MAX_ITERATIONS),
+        residual=outcome.residual.masked_fill(withdrawn, 1.0),
+    )
+
+
+def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
+    defined = point.first.finite & (survey.error < torch.inf)
+    status = torch.where(defined, Status.MAX_ITERATIONS, Status.NON_FINITE)
+    for void in (batch.primal.is_void(), batch.dual.is_void()):
+        status = status if isinstance(void, bool) else status.masked_fill(void, Status.DIVERGING)
+    return Outcome(point.v, point.w, status, survey.error + torch.inf, torch.zeros_like(status))
+
+
+def _verdict(residual: Tensor, tol: float, diverging: Tensor | None) -> Tensor:
+    status = (residual > tol).long()  # MAX_ITERATIONS, or else CONVERGED.
+    if diverging is not None:
+        status = status.masked_fill(diverging & (residual > tol), Status.DIVERGING)
+    return torch.where(residual < torch.inf, status, Status.NON_FINITE)
+
+
+def has_failed(status: Tensor) -> Tensor:
+    """Whether there is no usable point, as opposed to an exact or an approximate one."""
+    return status > Status.MAX_ITERATIONS
+
+
+def _with_placeholders(batch: Batch, outcome: Outcome, skip: bool) -> Outcome:
+    failed = has_failed(outcome.status)
+    if finished(~failed, skip):
+        return outcome
+    with torch.no_grad():
+        v = batch.primal.project(torch.zeros_like(outcome.v)).nan_to_num(0, 0, 0)
+        w = batch.dual.project(torch.zeros_like(outcome.w)).nan_to_num(0, 0, 0)
+    return outcome._replace(
+        v=torch.where(failed, v, outcome.v),
+        w=torch.where(failed, w, outcome.w),
+        residual=outcome.residual.nan_to_num(torch.inf, torch.inf),
+    )
+
+
+def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[Tensor]:
+    """v, w and the residual as `(size, steps, .)`, padded with the last record."""
+    filler = [(records or [outcome])[-1]] * (steps + 1 - len(records))
+    columns = zip(*((x.v, x.w, x.residual) for x in (*records, *filler)))
+    return [torch.stack(column, 1)[:, :steps] for column in columns]

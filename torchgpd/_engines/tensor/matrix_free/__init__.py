@@ -1,0 +1,1 @@
+"""The method "matrix_free"."""

@@ -1,0 +1,1 @@
+"""The methods "curvature" and "sparse"."""

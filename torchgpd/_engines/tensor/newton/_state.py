@@ -1,0 +1,102 @@
+"""What the Newton method carries from step to step, and what it starts from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._batch._batch import Batch, Point
+from ...._batch._term import Term
+from ...._certificate._gauge import SHARE
+from ...._certificate._residual import Survey
+from ...._linalg._dense import Dense
+from ...._linalg._ops import snap
+from ._damping import Damping, Report, first_damping
+from ._model import Progress
+
+#: At a start with less error than this, the primal term balances the other forces.
+BALANCED = 1e-2
+#: So few rows have few sets of active ones to try.
+_FEW_ROWS = 8
+
+
+class Unfinished(NamedTuple):
+    """The work that a step has left for the next."""
+
+    progress: Progress
+    #: How many lengths have been tried.
+    tried: Tensor
+
+
+class State(NamedTuple):
+    point: Point
+    #: Subgradients of the primal and dual terms, from the last step.
+    z: Tensor
+    xi: Tensor
+    #: The size of v in its units.
+    size: Tensor
+    #: The weights of the last step, how it went, and the hold that they had on each row.
+    damping: Damping
+    report: Report
+    hold: Tensor
+    #: The part of the error after it that `rho` is to blame for.
+    drag: Tensor
+    #: The steps finished, and for how many in a row a huge v has grown further.
+    taken: Tensor
+    growth: Tensor
+    unfinished: Unfinished | None
+
+
+def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold: bool) -> State:
+    """`bold` lets an easy problem start with next to no damping."""
+    assert survey.matrices is not None
+    (n, m), zero = (point.v.shape[1], point.w.shape[1]), batch.data.like
+    helpers = m * isinstance(survey.matrices.G, Dense)
+    # With curvature, and no more rows than variables, any guess of the active rows is harmless.
+    # That does not hold between the two ends of a box, or on a set that couples its entries.
+    few = (n >= m > 0 and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS)
+    harmless = bold and few and not batch.dual.has_box
+    harmless = harmless and (batch.primal.free or has_only_bounds(batch.primal))
+    damping = damping_for(batch, survey.error, is_curved(batch, survey) if harmless else None)
+    report, unfinished = Report(zero, zero > 0, zero, survey.error, zero), None
+    if limited:
+        unfinished = Unfinished(Progress(zero.expand(-1, n + helpers), zero, report.solved), zero)
+    z, xi, size = _first_subgradient(batch, point, survey), point.first.grad_w, survey.gauge.length
+    return State(
+        point, z, xi, size, damping, report, torch.zeros_like(xi), zero, zero, zero, unfinished
+    )
+
+
+def has_only_bounds(term: Term) -> bool:
+    return term.polyhedron is not None and term.polyhedron.summed is None
+
+
+def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
+    return first_damping(
+        error, easy, None if batch.primal.exact and batch.dual.exact else batch.eps
+    )
+
+
+def is_curved(batch: Batch, survey: Survey) -> Tensor | None:
+    """Where guesses of the active set may go without a search; None if nowhere.
+
+    Between a set on v and a box on w, such guesses go round in circles.
+    """
+    if not batch.dual.exact or (batch.dual.has_box and not batch.primal.free):
+        return None
+    return (survey.magnitudes.H > 0).all(-1, True)
+
+
+def _first_subgradient(batch: Batch, point: Point, survey: Survey) -> Tensor:
+    """A guess of the force that the primal term holds. A mask's must not push through its bound."""
+    if batch.primal.free:
+        return torch.zeros_like(point.v)
+    force, gauge = -point.first.grad_v, survey.gauge
+    held: Tensor | float = 0.0
+    if gauge.lopsided is not None:
+        step = snap(
+            SHARE * gauge.length / batch.primal.pool(force.abs() + gauge.energy / gauge.length)
+        )
+        argument = torch.addcmul(point.v, step, force)
+        held = (argument - batch.primal.prox(argument, step)) / step * gauge.lopsided
+    return torch.where(survey.error < BALANCED, force, held)

@@ -1,0 +1,77 @@
+"""When the Newton method has an answer.
+
+Its steps make digits cheap, and ill-conditioning eats them, so more are asked for than `tol` says.
+That demand ends when the error stalls for a reason that smaller weights cannot remove.
+"""
+
+import torch
+from torch import Tensor
+
+from ...._batch._batch import Batch, Point
+from ...._certificate._gauge import reach
+from ...._certificate._residual import Survey, drift
+from ...._linalg._ops import dot
+from ._damping import is_starved
+from ._state import State
+
+#: The error must be this share of the tolerance, or else within the next number's rounding errors.
+#: The arithmetic is the same for both dtypes, so at their default tolerances they end up equal.
+ACCURACY, _NOISE = {torch.float64: 1e-3, torch.float32: 1e-6}, 1e3
+#: A step that leaves this share of the error has stalled. v may then be creeping, with the second
+#: number of such moves still to go. If no weight is to blame, the third undoes most of `ACCURACY`.
+_STALLED, _CREEP, _RELAXED = 0.5, 30, 1e-3
+#: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
+_BLAME, _FINEST = 0.1, 1e-13
+#: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
+_UNHELD, _HELD = 1e-5, 2e-3
+#: Rows may disagree by this share of their terms, which is the rounding error of float32, so long
+#: as no single row is off by more than the second.
+_DISAGREEMENT, _WORST_ROW = 2.5e-7, 1e-3
+#: They are taken to disagree once `delta` is under the first number and the drift under the second.
+_FINE, _STILL = 2e-9, 5e-12
+
+
+def residual(
+    batch: Batch,
+    state: State,
+    before: Point,
+    earlier: Survey,
+    survey: Survey,
+    mu: float,
+    late: bool,
+) -> Tensor:
+    report, error, delta = state.report, survey.error, state.damping.delta
+    starved, stalled = is_starved(report, error), error > _STALLED * report.error
+    lag = _lag(state, survey, mu)
+    moving = drift(
+        batch, before, earlier, state.point, survey, torch.where(stalled, _CREEP * lag, lag)
+    )
+
+    strict = error.add(
+        (error - _NOISE * batch.eps).relu(), alpha=1 / ACCURACY[batch.structure.dtype]
+    )
+    helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
+    error = torch.where(helpless, error.maximum(_RELAXED * strict), strict)
+    if late:
+        still = stalled & starved & (delta < _FINE) & (moving < _STILL)
+        error = torch.where(
+            still & _disagree_by_rounding(state, before, survey), survey.primal_error, error
+        )
+    return error.maximum(moving)
+
+
+def _lag(state: State, survey: Survey, mu: float) -> Tensor:
+    """A short step says little about the distance left if damping is what kept it short."""
+    outgrown = (reach(survey.gauge, survey.magnitudes.v) / state.size).square().clamp(min=1)
+    held = state.damping.rho * outgrown if mu >= 1 else state.damping.rho * outgrown / mu
+    telling = state.report.solved & (held <= _HELD)
+    if state.unfinished is not None:
+        telling = telling & (state.unfinished.progress.steps == 0)
+    return torch.where(telling, (held / _UNHELD).clamp(min=1) / state.report.length, torch.inf)
+
+
+def _disagree_by_rounding(state: State, before: Point, survey: Survey) -> Tensor:
+    """Whether a change of the rows by their rounding error would stop the multipliers' climb."""
+    climb = state.point.w - before.w
+    explained = dot(climb, state.hold) < _DISAGREEMENT * dot(climb.abs(), survey.row_terms)
+    return explained & (survey.error < _WORST_ROW)

@@ -1,0 +1,1 @@
+"""What is built once for a problem: its rows, derivatives and patterns, and their cache."""

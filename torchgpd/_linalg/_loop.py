@@ -1,0 +1,120 @@
+"""Loops in which each sample stops on its own.
+
+A finished sample is frozen, so no result depends on its batch mates. With `skip`, the loop also
+reads the flags back, stops when all are set, and drops finished samples from the work. Without it,
+the operations are the same for any data.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._kernels import is_compiled, is_tracing
+
+T = TypeVar("T")
+C = TypeVar("C")
+
+#: Dropping samples pays if it drops this share of them, and this many entries of their matrices.
+_WORTH_SHARE, _WORTH_ENTRIES = 0.2, 20_000
+
+
+def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    if isinstance(tree, tuple):
+        items = (_map(function, *group) for group in zip(tree, *others))
+        return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+    return function(tree, *others) if isinstance(tree, Tensor) or hasattr(tree, "select") else tree
+
+
+def select(tree: T, index: Tensor) -> T:
+    """Take some samples of nested tuples, leaving what all samples share."""
+    taken: dict[int, Any] = {}
+
+    def take(x: Any) -> Any:
+        if id(x) not in taken:
+            if isinstance(x, Tensor):
+                taken[id(x)] = x if len(x) == 1 else x.index_select(0, index)
+            else:
+                taken[id(x)] = x.select(index)
+        return taken[id(x)]
+
+    return _map(take, tree)
+
+
+def choose(condition: Tensor, first: T, second: T) -> T:
+    """Per sample, `first` where the column `condition` holds and `second` elsewhere."""
+
+    def pick(a: Tensor, b: Tensor) -> Tensor:
+        if a is b:
+            return a
+        mask = condition if a.ndim == 2 else condition.reshape(-1, *[1] * (a.ndim - 1))
+        return torch.where(mask, a, b)
+
+    return _map(pick, first, second)
+
+
+def reads(skip: bool) -> bool:
+    """Whether flags may be read back here."""
+    return skip and not is_tracing()
+
+
+def finished(done: Tensor, skip: bool) -> bool:
+    return reads(skip) and bool(done.all())
+
+
+class Remaining(Generic[T]):
+    """Tracks which samples a loop still works on, and puts their results back in order.
+
+    `entries` tells how much work one sample is.
+    """
+
+    def __init__(self, skip: bool, entries: int) -> None:
+        self._skip, self._entries = skip, entries
+        self._live: int | None = None
+        self._stack: list[tuple[Tensor, T]] = []
+
+    def any(self, done: Tensor) -> bool:
+        """Whether there may be work left. `shrink` and `freeze` go by the count taken here."""
+        self._live = done.shape[0] - int(done.sum()) if self._skip else None
+        return self._live != 0
+
+    def shrink(self, done: Tensor, result: T) -> Tensor | None:
+        """The samples to go on with, or None if it does not pay to drop the others."""
+        if self._live is None or is_compiled():
+            return None
+        dropped = len(done) - self._live
+        if dropped < _WORTH_SHARE * len(done) or dropped * self._entries < _WORTH_ENTRIES:
+            return None
+        index = done[:, 0].argsort(stable=True)[: self._live]
+        self._stack.append((index, result))
+        return index
+
+    def freeze(self, done: Tensor, old: C, new: C) -> C:
+        return new if self._live is not None and self._live == len(done) else choose(done, old, new)
+
+    def restore(self, result: T) -> T:
+        for index, earlier in reversed(self._stack):
+            result = _map(lambda a, b, index=index: a.index_copy(0, index, b), earlier, result)
+        return result
+
+
+def iterate(
+    step: Callable[[C, T, Tensor, int], tuple[T, Tensor]],
+    context: C,
+    state: T,
+    done: Tensor,
+    steps: int,
+    skip: bool,
+    entries: int,
+) -> tuple[T, Tensor]:
+    """Repeat `step(context, state, done, k)`, which returns a state and who may stop."""
+    remaining: Remaining[tuple[T, Tensor]] = Remaining(skip, entries)
+    for k in range(steps):
+        if k and not remaining.any(done):
+            break
+        if (index := remaining.shrink(done, (state, done))) is not None:
+            context, state, done = select((context, state, done), index)
+        new, stop = step(context, state, done, k)
+        state, done = remaining.freeze(done, state, new), done | stop
+    return remaining.restore((state, done))

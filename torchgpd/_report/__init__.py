@@ -1,0 +1,1 @@
+"""Tell the user and any observers how a solve went."""

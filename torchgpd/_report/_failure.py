@@ -1,0 +1,110 @@
+"""Tell the user which samples failed, why, and what to try."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._batch._batch import Structure
+from .._engines._plan import Plan
+from .._engines.tensor._run import Outcome
+from .._solution import Status
+
+_LISTED = 8
+
+
+class ConvergenceWarning(UserWarning):
+    """Some samples did not converge, and `on_failure` is `"warn"`."""
+
+
+class ConvergenceError(RuntimeError):
+    """Some samples did not converge, and `on_failure` is `"raise"`."""
+
+
+def report(outcome: Outcome, plan: Plan) -> None:
+    if plan.options.on_failure == "ignore":
+        return
+    status = outcome.status[:, 0]
+    if not bool((status := status.masked_fill(status == Status.RELAXED, 0)).any()):
+        return
+    lines = [
+        f"GPDCMLayer: {int(status.count_nonzero())} of {len(status)} samples did not converge."
+    ]
+    if (slow := status == Status.MAX_ITERATIONS).any():
+        tol = plan.options.tolerance(plan.structure.dtype)
+        remedies = "Raise `iterations`, pass a warm `start`, or loosen `tol`"
+        lines.append(
+            f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a "
+            f"residual of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. "
+            f"The values and gradients are approximate. {remedies}. "
+            "If that fails, look for non-convexity with torchgpd.check."
+        )
+        if kept := name_kinks(plan.structure, "kept"):
+            lines.append(
+                f"The kink of {kept} was left as written: it is not convex where it stands, or is "
+                "of a kind that cannot be rewritten. An answer on it or past it cannot be trusted."
+            )
+        if lifted := name_kinks(plan.structure, "lifted"):
+            lines.append(f"Check too that no weight or multiplier of {lifted} has the wrong sign.")
+    if (diverging := status == Status.DIVERGING).any():
+        lines.append(
+            f"{_which(diverging, plan)} diverging: likely infeasible or unbounded. The values are "
+            "placeholders and pass no gradient. Check that the constraints and bounds can all "
+            "hold, that no radius, total or weight is negative, and that the cost is bounded "
+            "below; infeasible='relax' solves the nearest feasible problem."
+        )
+    if (broken := status == Status.NON_FINITE).any():
+        lines.append(
+            f"{_which(broken, plan)} non-finite: NaN or infinity came up. The values are "
+            "placeholders and pass no gradient. Check the inputs and params, and pass a `start` "
+            "at which f, phi and g have finite derivatives."
+        )
+    _tell("\n  ".join(lines), plan)
+
+
+def report_gradient(ok: Tensor, plan: Plan) -> None:
+    if plan.options.on_failure != "ignore" and not bool(ok.all()):
+        _tell(
+            f"GPDCMLayer: {_which(~ok[:, 0], plan)} converged, but the gradient is unreliable: "
+            "the linear system of the backward pass did not solve to a finite, accurate answer. "
+            "The problem may be ill-conditioned, or lack second derivatives at the solution. Try "
+            "method='curvature', or a quadratic term in the cost.",
+            plan,
+        )
+
+
+def role_name(structure: Structure, role: str) -> str:
+    """What the user calls f, phi or g."""
+    is_convex = structure.declared.entries is not None
+    return {"f": "cost", "phi": "constraints"}[role] if is_convex else role
+
+
+def name_kinks(structure: Structure, kind: str) -> str:
+    kinks = structure.form.extension.kinks(kind)
+    return first_few(list({f"{x.name} in {role_name(structure, role)}": 0 for role, x in kinks}))
+
+
+def first_few(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items[:_LISTED])) + (", ..." if len(items) > _LISTED else "")
+
+
+def _which(mask: Tensor, plan: Plan) -> str:
+    found = mask.reshape(plan.shape or -1).nonzero().tolist()
+    indices = [tuple(index) if len(index) > 1 else index[0] for index in found]
+    listed = first_few(indices)
+    return f"1 (sample {listed})" if len(indices) == 1 else f"{len(indices)} (samples {listed})"
+
+
+def _tell(message: str, plan: Plan) -> None:
+    if plan.options.on_failure == "raise":
+        raise ConvergenceError(message)
+    # Blame the first caller outside this package and torch.
+    package = os.path.dirname(os.path.dirname(__file__))
+    ours = package + os.sep, os.path.dirname(torch.__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
