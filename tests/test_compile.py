@@ -15,7 +15,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _kernels, _torch
+from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _torch
 from torchgpd.prox import Box
 
 FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
@@ -113,13 +113,9 @@ def test_a_fixed_count_in_a_cuda_graph():
 
 
 @whole_graph
-def test_inductor_compiles_the_kernels_once_for_all_batch_sizes(monkeypatch):
-    compilations, compile_flat = [], _kernels.compile_flat
-    monkeypatch.setattr(
-        _kernels, "compile_flat", lambda *x: compilations.append(0) or compile_flat(*x)
-    )
+def test_under_inductor():
     layer = projection_layer(2, 3)
-    compiled, counts = traced(layer.solve, backend="inductor"), []
+    compiled = traced(layer.solve, backend="inductor")
     for size in (16, 9, 33):
         x = 3 * torch.randn(size, 2, requires_grad=True)
         with warnings.catch_warnings():
@@ -130,8 +126,6 @@ def test_inductor_compiles_the_kernels_once_for_all_batch_sizes(monkeypatch):
             ]
         assert_close(*((y.v, y.w, y.status, y.iterations) for y in solutions))
         assert_close(*gradients)
-        counts.append(len(compilations))
-    assert 0 < counts[0] == counts[2]
 
 
 @whole_graph

@@ -1,8 +1,6 @@
 """Every private part of torch that the package uses. Look here first when a new torch breaks it."""
 
 import functools
-import importlib
-import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -125,33 +123,6 @@ def replica(module: torch.nn.Module, swaps: dict[int, Tensor]) -> torch.nn.Modul
     return twin
 
 
-def compile_flat(
-    function: Callable[..., list[Tensor]], examples: list[Tensor], batched: list[bool]
-) -> Callable[..., list[Tensor]]:
-    """Compile by Inductor, for contiguous tensors, with one batch size of 2 or more left open."""
-    from torch._subclasses.fake_tensor import FakeTensorMode
-    from torch.fx.experimental import symbolic_shapes as shapes
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    mode = FakeTensorMode(shape_env=shapes.ShapeEnv(), allow_non_fake_inputs=True)
-
-    def fake(x: Tensor, has_batch: bool) -> Tensor:
-        sizes = [shapes.DimDynamic.DUCK] * has_batch + [shapes.DimDynamic.STATIC] * (
-            x.ndim - has_batch
-        )
-        return mode.from_tensor(x, symbolic_context=shapes.StatelessSymbolicContext(sizes))
-
-    fakes = [*map(fake, examples, batched)]
-    # The example's size is only a hint, which must not decide between threads and none.
-    options = {"size_asserts": False, "cpp.threads": 1}
-    with _python_dispatch._disable_current_modes():
-        graph = make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*fakes)
-        code = importlib.import_module("torch._inductor").compile(graph, fakes, options)
-    if any(flag and shapes.is_concrete_int(x.shape[0]) for x, flag in zip(fakes, batched)):
-        raise RuntimeError("it would hold for one batch size alone")
-    return code
-
-
 def is_faking() -> bool:
     """Whether a compiler is tracing with tensors that have no values."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
@@ -189,14 +160,6 @@ def as_top_level() -> Iterator[None]:
         torch.no_grad(),
     ):
         yield
-
-
-def is_inductor_tracing() -> bool:
-    """Whether the caller is being traced for Inductor, as opposed to a back end for debugging."""
-    frames = traceback.walk_stack(None)
-    return any(
-        frame.f_globals.get("__name__") == "torch._inductor.compile_fx" for frame, _ in frames
-    )
 
 
 def output_shapes(graph: torch.fx.GraphModule) -> list[list[int]]:

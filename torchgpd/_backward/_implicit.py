@@ -13,13 +13,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.func import vjp
 
-from .._batch._batch import Batch
 from .._engines._plan import Plan
-from .._engines.tensor import Method
 from .._engines.tensor._adjoint import Adjoint
 from .._engines.tensor._chart import Chart, fixed_point_map
 from .._engines.tensor._run import Outcome, has_failed, run, stack_history
-from .._kernels import kernel
 from .._modes import full_precision, solving
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
@@ -104,43 +101,6 @@ def backward_pass(
         if not in_transform():
             _check_finite(plan, wanted, gradients, b, failed)
     return gradients
-
-
-def quick_backward_pass(
-    plan: Plan,
-    wanted: Sequence[int],
-    b: Tensor,
-    solved: Sequence[Tensor],
-    tensors: Sequence[Tensor],
-) -> Sequence[Tensor] | None:
-    """The same as one kernel, where no sample failed; None if any needs more than a plain solve."""
-    v, w, _, residual = solved
-    ok, *gradients = _quick_gradients(
-        plan.method, plan.batch(tensors, len(b)), tuple(wanted), b, v, w, residual
-    )
-    return gradients if bool(ok) else None
-
-
-@kernel
-def _quick_gradients(
-    method: Method,
-    batch: Batch,
-    wanted: tuple[int, ...],
-    b: Tensor,
-    v: Tensor,
-    w: Tensor,
-    residual: Tensor,
-) -> list[Tensor]:
-    adjoint, data = Adjoint(method, batch, v, w, residual, quick=True), batch.data
-    x, ok = adjoint.solve(b, True)
-
-    def mapped(*values: Tensor) -> Tensor:
-        tensors = _put(values, wanted, data.tensors)
-        moved = Batch.of(batch.structure, tensors, data.batched, b.shape[0], differentiable=True)
-        return fixed_point_map(moved, adjoint.chart, v, w)
-
-    gradients = _plain_vjp(mapped, [data.tensors[i] for i in wanted], x)
-    return [ok.all() & torch.stack([y.sum() for y in gradients]).sum().isfinite(), *gradients]
 
 
 class LinearSolve(torch.autograd.Function):

@@ -1,8 +1,8 @@
 """A problem bound to a batch of samples: all that a method may ask about it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from .._linalg._dense import Dense, DenseMatrices
 from .._linalg._matrices import Diagonal, Matrices
 from .._linalg._sparse import Hessian, Sparse, SparseMatrices
 from ._data import Data
-from ._term import Block, BuiltInBlock, Term
+from ._term import Block, Term
 
 
 class FirstOrder(NamedTuple):
@@ -57,12 +57,6 @@ class Structure:
     #: The dtype of the data as it came, which sets the default tolerance.
     dtype: torch.dtype
     device: torch.device
-
-    @property
-    def key(self) -> Hashable:
-        """Equal for structures of one form that compute the same."""
-        built_in = (x for x in (*self.primal, *self.dual) if isinstance(x, BuiltInBlock))
-        return self.dtype, *((type(x.term), x.length, x.settings, x.repeats) for x in built_in)
 
     @property
     def has_g(self) -> bool:
@@ -109,9 +103,6 @@ class Batch:
 
     def select(self, index: Tensor | slice) -> "Batch":
         return Batch(self.structure, self.data.select(index))
-
-    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Batch"]]:
-        return None, (self.data,), partial(Batch, self.structure)
 
     def first_order(self, v: Tensor, w: Tensor) -> FirstOrder:
         return FirstOrder(*self._map("first_order", v, w))

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -62,17 +61,6 @@ class Data:
         """Whether a function that has run is known not to depend on its moving arguments."""
         program = self.programs and self.programs.get((name, self.batched))
         return isinstance(program, Program) and all(program.constant)
-
-    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Data"]]:
-        def make(like: Tensor, *tensors: Tensor) -> Data:
-            own = [x if flag else x[0] for x, flag in zip(tensors, self.batched)]
-            return Data(own, self.batched, like, self.programs, False)
-
-        return self.batched, self._leaves, make
-
-    @cached_property
-    def _leaves(self) -> tuple[Tensor, ...]:
-        return self.like, *(x if flag else x[None] for x, flag in zip(self.tensors, self.batched))
 
     def _program(
         self,

@@ -200,9 +200,6 @@ class Term:
             *_Bounds(blocks).values(self._data), torch.cat(flags, -1) if sums else None
         )  # type: ignore[call-arg]
 
-    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Term"]]:
-        return None, (self._data,), partial(Term, self._declared)
-
     def select(self, index: Tensor) -> "Term":
         if all(isinstance(b, BuiltInBlock) for b in self._declared) and all(
             len(x) == 1 for values in self._values for x in values

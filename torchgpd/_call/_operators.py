@@ -1,26 +1,19 @@
-"""The solve and its backward pass as operators, which a compiled graph calls as they are.
-
-Their loops depend on the data, so they stay in Python. Under Inductor, their kernels are compiled.
-"""
+"""The solve and its backward pass as operators, which a compiled graph calls as they are."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._backward._implicit import Solve, backward_pass, quick_backward_pass
+from .._backward._implicit import Solve, backward_pass
 from .._engines._plan import Findings, Plan
 from .._engines.tensor._run import has_failed
-from .._kernels import compiled
-from .._torch import as_top_level, is_inductor_tracing
+from .._torch import as_top_level
 
-#: A problem whose matrices have more entries than this spends its time in their factorisations.
-_LARGEST_COMPILED = 20_000
-#: Each traced call's plan, and whether to compile its kernels. A graph holds the position.
-_plans: list[tuple[Plan, bool]] = []
+#: Each traced call's plan. A graph holds the position.
+_plans: list[Plan] = []
 # torch 2.6 cannot infer these from the annotations.
 _SOLVE = "(SymInt handle, SymInt[] shape, Tensor v0, Tensor w0, Tensor[] tensors) -> Tensor[]"
 _PULL_BACK = (
@@ -30,30 +23,20 @@ _PULL_BACK = (
 
 
 def solve_in_graph(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-    structure = plan.structure
-    small = structure.n * (structure.n + structure.m) <= _LARGEST_COMPILED
-    fits = small and plan.method.name == "curvature" and structure.form.transparent
-    _plans.append((replace(plan, shape=()), fits and is_inductor_tracing()))
+    _plans.append(replace(plan, shape=()))
     return _solve(len(_plans) - 1, list(plan.shape), v0.detach(), w0.detach(), list(tensors))
 
 
-def _resume(
-    handle: int, shape: Sequence[int], size: int
-) -> tuple[Plan, AbstractContextManager | None]:
-    plan, compiles = _plans[handle]
-    plan = replace(plan, shape=tuple(shape), findings=Findings())
-    if not compiles:
-        return plan, None
-    return plan, compiled(plan.structure.form.kernels.setdefault(plan.structure.key, {}), size)
+def _resume(handle: int, shape: Sequence[int]) -> Plan:
+    return replace(_plans[handle], shape=tuple(shape), findings=Findings())
 
 
 @torch.library.custom_op("torchgpd::solve", mutates_args=(), schema=_SOLVE)
 def _solve(
     handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]
 ) -> list[Tensor]:
-    plan, session = _resume(handle, shape, len(v0))
-    with as_top_level(), session or nullcontext():
-        return list(Solve.forward(plan, v0, w0, *tensors))
+    with as_top_level():
+        return list(Solve.forward(_resume(handle, shape), v0, w0, *tensors))
 
 
 @_solve.register_fake
@@ -74,14 +57,10 @@ def _pull_back(
     solved: list[Tensor],
     tensors: list[Tensor],
 ) -> list[Tensor]:
-    plan, session = _resume(handle, shape, len(b))
+    plan = _resume(handle, shape)
     plan.findings.clean = plan.options.early_exit and not bool(has_failed(solved[2]).any())
-    gradients = None
     with as_top_level():
-        if session and plan.findings.clean:
-            with session:
-                gradients = quick_backward_pass(plan, wanted, b, solved, tensors)
-        gradients = gradients or backward_pass(plan, wanted, b, solved, tensors)
+        gradients = backward_pass(plan, wanted, b, solved, tensors)
         return [x.clone(memory_format=torch.contiguous_format) for x in gradients]
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Structure
-from .._kernels import is_compiled
 from .._options import Options
 from .tensor import Method
 
@@ -51,7 +50,7 @@ class Plan:
         """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
         size, count = own[0].shape[0], 1
         whole, own = self.batch([x.detach() for x in tensors], size), [x.detach() for x in own]
-        if self.method.factorizes and not is_compiled():
+        if self.method.factorizes:
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
             form = self.structure.form

@@ -1,7 +1,7 @@
 """The graphs of a problem, and all that is derived from them."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -88,8 +88,6 @@ class Form:
     sparse: Compressed | None = None
     indices: Mapping[int, Tensor] = field(default_factory=dict)
     programs: Programs = field(default_factory=dict)
-    #: Compiled kernels, for each set of terms.
-    kernels: dict[Hashable, dict] = field(default_factory=dict)
     #: The same problem with soft rows, for each count of data tensors.
     softened: dict[int, "Form"] = field(default_factory=dict)
 
@@ -173,7 +171,7 @@ def softened(form: Form, rows: int, m: int, data: Sequence[Tensor]) -> Form:
     graph = graph_of(g, [data[-1].new_ones(m), *data])
     soft = Smooth(smooth.f, smooth.phi, graph, smooth.eps, smooth.g is None or smooth.diagonal_g)
     sparse = form.sparse and Compressed(soft, form.sparse.layout, *form.sparse.colourings)
-    return replace(form, smooth=soft, sparse=sparse, programs={}, kernels={}, softened={})
+    return replace(form, smooth=soft, sparse=sparse, programs={}, softened={})
 
 
 def _sparse_limits(preference: Preference | None, dense: Cost, changing: bool) -> Cost | None:

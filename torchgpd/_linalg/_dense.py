@@ -1,12 +1,11 @@
 """The dense back end."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
-from ._loop import reads
 from ._matrices import Diagonal, Factors, Matrices, Matrix, Side
 from ._ops import cholesky, diagonal, half_solve, identity, largest, solve, times
 from ._slopes import apply, has_spectrum, mapped
@@ -39,9 +38,6 @@ class Dense(Matrix):
 
     def select(self, index: Tensor) -> "Dense":
         return self if self.shared else Dense(self.transposed.index_select(0, index))
-
-    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Dense"]]:
-        return None, (self.transposed,), Dense
 
     def gram(self, rows: Tensor) -> Tensor:
         """The product of each sample's `rows` with this matrix."""
@@ -176,7 +172,7 @@ def _rows_of(matrix: Tensor, index: Tensor) -> Tensor:
 def _active_rows(dual: Side, skip: bool) -> Tensor:
     """Indices that cover the range of Dw."""
     step = dual.step
-    if not (reads(skip) and step.shape[1]):
+    if not (skip and step.shape[1]):
         return torch.arange(step.shape[1], device=step.device).expand(step.shape)
     if isinstance(dual.slope, Tensor):
         idle = dual.slope == 0

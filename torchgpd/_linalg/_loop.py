@@ -11,8 +11,6 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .._kernels import is_compiled, is_tracing
-
 T = TypeVar("T")
 C = TypeVar("C")
 
@@ -54,13 +52,8 @@ def choose(condition: Tensor, first: T, second: T) -> T:
     return _map(pick, first, second)
 
 
-def reads(skip: bool) -> bool:
-    """Whether flags may be read back here."""
-    return skip and not is_tracing()
-
-
 def finished(done: Tensor, skip: bool) -> bool:
-    return reads(skip) and bool(done.all())
+    return skip and bool(done.all())
 
 
 class Remaining(Generic[T]):
@@ -81,7 +74,7 @@ class Remaining(Generic[T]):
 
     def shrink(self, done: Tensor, result: T) -> Tensor | None:
         """The samples to go on with, or None if it does not pay to drop the others."""
-        if self._live is None or is_compiled():
+        if self._live is None:
             return None
         dropped = len(done) - self._live
         if dropped < _WORTH_SHARE * len(done) or dropped * self._entries < _WORTH_ENTRIES:

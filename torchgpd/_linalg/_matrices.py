@@ -4,7 +4,7 @@ This is all that the Newton step and the backward pass know of a back end.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -64,9 +64,6 @@ class Diagonal(Matrix):
     def map(self, function: Callable[[Tensor], Tensor], rows: Tensor | None = None) -> "Diagonal":
         return Diagonal(function(self.entries if rows is None else self.entries * rows))
 
-    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Diagonal"]]:
-        return None, (self.entries,), Diagonal
-
     def select(self, index: Tensor) -> "Diagonal":
         return self if len(self.entries) == 1 else Diagonal(self.entries[index])
 
@@ -122,13 +119,6 @@ class Matrices(ABC):
         matrices = (x and x.select(index) for x in (self.H, self.J, self.G))
         vectors = (self.curvature, self.dual_curvature, self.tempered)
         return type(self)(*matrices, *(x if len(x) == 1 else x[index] for x in vectors))  # type: ignore[arg-type]
-
-    def _open(self) -> tuple[Hashable, tuple, Callable[..., "Matrices"]]:
-        return (
-            None,
-            (self.H, self.J, self.G, self.curvature, self.dual_curvature, self.tempered),
-            type(self),
-        )
 
     @property
     @abstractmethod

@@ -47,10 +47,7 @@ class Adjoint:
         v: Tensor,
         w: Tensor,
         residual: Tensor,
-        quick: bool = False,
     ) -> None:
-        #: Whether to give up on a system that the first solve does not settle.
-        self.quick = quick
         self.batch, self.skip, self.v, self.w, self.residual = batch, method.skip, v, w, residual
         point, error = Point.at(batch, v, w), method.accuracy(batch) * residual
         self.matrices: Matrices | None = None
@@ -129,7 +126,7 @@ class Adjoint:
         x, size = d1 + d2, dot(b, b)
         r = b - self._multiply(x)
         easy = dot(r, r) <= _GOAL**2 * size
-        if self.quick or finished(easy, self.skip):
+        if finished(easy, self.skip):
             return x, easy
 
         def filtered(d1: Tensor, d2: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import torch
@@ -35,9 +34,6 @@ class Method(ABC):
         self.skip, self.limit = options.early_exit, options.inner_iterations
         #: The paper's lower bound on r s / |J|^2, with its margin.
         self.bound = (self.alpha**2 - self.alpha + 1) / self.sigma
-
-    def _open(self) -> tuple[Hashable, tuple, Callable[[], "Method"]]:
-        return (self.mu, self.limit, self.options.backward), (), lambda: self
 
     @abstractmethod
     def start(self, batch: Batch, point: Point, survey: Survey) -> Any: ...

@@ -16,7 +16,6 @@ from ..._certificate._divergence import (
 from ..._certificate._faith import is_faithful, needs_judging
 from ..._certificate._gauge import Gauge, reach
 from ..._certificate._residual import Survey
-from ..._kernels import kernel
 from ..._linalg._loop import Remaining, finished, select
 from ..._options import Options
 from ..._solution import Status
@@ -68,7 +67,7 @@ def run(
         if not (checked or history):
             continue
 
-        found = _survey(method, batch, point, survey.gauge)
+        found = method.survey(batch, point, survey.gauge)
         with torch.no_grad():
             quiet = ~method.is_plausible(found, tol, late) & (found.error < torch.inf)
             diverging = None
@@ -78,7 +77,7 @@ def run(
         if last or history or not finished(done | quiet, skip):  # Or else no verdict can change.
             with torch.no_grad():
                 lag = method.lag(k, k - checked_at)
-                residual = _residual(method, batch, state, before, survey, found, lag, late)
+                residual = method.residual(batch, state, before, survey, found, lag, late)
                 if last and not finished(done | (residual <= tol), skip):
                     assert diverging is not None
                     diverging = is_out_of_reach(batch, before, point, found) | diverging
@@ -98,27 +97,11 @@ def run(
     return _with_placeholders(whole, outcome, skip), records
 
 
-@kernel
 def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Limits, Outcome]:
     survey = method.survey(batch, point, None)
     state = method.start(batch, point, survey)
     with torch.no_grad():
         return state, survey, limits_from(point, survey), _before_any_step(batch, point, survey)
-
-
-@kernel
-def _survey(method: Method, batch: Batch, point: Point, gauge: Gauge) -> Survey:
-    return method.survey(batch, point, gauge)
-
-
-def _residual(method: Method, *args: Any) -> Tensor:
-    """The late form is seldom needed, and not worth compiling."""
-    return method.residual(*args) if args[-1] else _early_residual(method, *args)
-
-
-@kernel
-def _early_residual(method: Method, *args: Any) -> Tensor:
-    return method.residual(*args)
 
 
 def _is_diverging(

@@ -11,7 +11,6 @@ from torch import Tensor
 from ...._batch._batch import Batch, Point
 from ...._certificate._gauge import reach
 from ...._certificate._residual import Survey
-from ...._kernels import is_compiled
 from ...._linalg._loop import choose
 from ...._linalg._ops import largest
 from .._method import LATE, Method
@@ -81,7 +80,7 @@ class Curvature(Method):
         if may_restart and k == FORGET_AT:
             return forgotten(self, batch, state, survey, done)
         if k in RESCALE_AT:
-            return rescaled(batch, state, survey, self.skip and not is_compiled())
+            return rescaled(batch, state, survey, self.skip)
         return state, survey
 
     def lag(self, k: int, since: int) -> float:

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from ...._batch._term import Term
-from ...._kernels import kernel
 from ...._linalg._loop import choose, finished, iterate
 from ...._linalg._matrices import Matrices, Side
 from ...._linalg._ops import TINY, dot
@@ -161,7 +160,6 @@ def _newton(model: Model, state: _Iterate, done: Tensor, k: int | None, skip: bo
     return step.end._replace(x=torch.addcmul(state.x, t, step.d), argument=argument)
 
 
-@kernel
 def _direction(model: Model, state: _Iterate, done: Tensor, first: bool | None) -> _Direction:
     """`first` says whether this is the first step, if that is the same for all samples."""
     (x, argument, count, _), J = state, model.matrices.J

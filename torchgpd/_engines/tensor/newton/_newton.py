@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._batch._batch import Batch, Point
-from ...._kernels import kernel
 from ...._linalg._dense import DenseMatrices
 from ...._linalg._loop import choose, finished
 from ...._linalg._matrices import Diagonal, Matrices
@@ -112,7 +111,6 @@ def search(
     return best, t
 
 
-@kernel
 def _first_trial(
     batch: Batch,
     point: Point,

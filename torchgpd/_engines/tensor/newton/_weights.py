@@ -6,7 +6,6 @@ from ...._batch._batch import Batch
 from ...._batch._term import Term
 from ...._certificate._gauge import reach
 from ...._certificate._residual import Survey
-from ...._kernels import kernel
 from ...._linalg._loop import choose
 from ...._linalg._ops import snap
 from .._scaling import Scales, balance
@@ -21,7 +20,6 @@ SHRINK, _GROW = 0.25, 8
 _MISMATCH_PER_DELTA, _MISMATCH = 100, (1e-6, 0.04)
 
 
-@kernel
 def weigh(
     batch: Batch,
     state: State,
