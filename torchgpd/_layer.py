@@ -15,8 +15,8 @@ from ._call._export import vet_export
 from ._call._present import present
 from ._call._relax import relax
 from ._call._solve import solve
+from ._engines._choice import choose, wishes
 from ._engines._plan import Plan
-from ._engines.tensor import choose_method, preference
 from ._graph._arguments import StandIns
 from ._modes import full_precision, is_autocasting
 from ._options import Options
@@ -51,6 +51,8 @@ class GPDCMLayer(nn.Module):
             left over goes on in the next. With `early_exit=False` it sets the cost of a step.
         infeasible: For a sample with no feasible point, `"placeholder"` reports a failure.
             `"relax"` solves the nearest feasible problem, with `Status.RELAXED` and gradients.
+        engine: `"compiled"` takes the steps in machine code on the host, and `"torch"` as batched
+            torch operations. `"auto"` is the first for CPU tensors, wherever it can serve.
 
     Shape:
         - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
@@ -70,6 +72,7 @@ class GPDCMLayer(nn.Module):
     # A layer that was pickled before an option existed finds its default here.
     inner_iterations: int | None = None
     infeasible: Literal["placeholder", "relax"] = "placeholder"
+    engine: Literal["auto", "compiled", "torch"] = "auto"
 
     def __init__(
         self,
@@ -89,6 +92,7 @@ class GPDCMLayer(nn.Module):
         memory_limit: float = 4e9,
         inner_iterations: int | None = None,
         infeasible: Literal["placeholder", "relax"] = "placeholder",
+        engine: Literal["auto", "compiled", "torch"] = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(problem, SaddleProblem):
@@ -106,6 +110,7 @@ class GPDCMLayer(nn.Module):
         self.memory_limit = memory_limit
         self.inner_iterations = inner_iterations
         self.infeasible = infeasible
+        self.engine = engine
         self._options()
 
     def forward(
@@ -175,14 +180,18 @@ class GPDCMLayer(nn.Module):
         casting = is_autocasting(device)
         with full_precision(device):
             call = bind(
-                problem, inputs, named, start, True, partial(preference, options), stand_ins or ()
+                problem, inputs, named, start, True, partial(wishes, options), stand_ins or ()
             )
-            method, relaxes = choose_method(options, call.structure), options.infeasible == "relax"
+            (method, engine), relaxes = (
+                choose(options, call.structure),
+                options.infeasible == "relax",
+            )
             plan = Plan(
                 call.structure,
                 call.batched,
                 options,
                 method,
+                engine,
                 call.shape,
                 history,
                 weakref.ref(self),
@@ -193,5 +202,12 @@ class GPDCMLayer(nn.Module):
                 outputs, shifts = relax(plan, call, outputs)
             dtype = call.structure.dtype if casting else call.dtype
             return present(
-                problem, call.structure.declared, outputs, call.shape, dtype, method.name, shifts
+                problem,
+                call.structure.declared,
+                outputs,
+                call.shape,
+                dtype,
+                method,
+                engine.NAME,
+                shifts,
             )

@@ -25,6 +25,7 @@ class Options:
     memory_limit: float
     inner_iterations: int | None
     infeasible: str
+    engine: str
 
     def __post_init__(self) -> None:
         self._expect("iterations", Integral, "an integer of at least 1", lambda x: x >= 1)
@@ -41,6 +42,7 @@ class Options:
             raise TypeError(f"early_exit must be True or False, got {self.early_exit!r}")
         for name, choices in (
             ("method", METHODS),
+            ("engine", ("auto", "compiled", "torch")),
             ("backward", ("implicit", "unroll")),
             ("infeasible", ("placeholder", "relax")),
             ("on_failure", ("warn", "raise", "ignore")),

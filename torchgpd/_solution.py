@@ -59,6 +59,7 @@ class Solution:
         multipliers: Likewise each constraint's, by name or position, in its comparison's shape.
         violation: `(*batch, m)`, the shift of each row that made a relaxed sample feasible.
         method: The method that ran, which tells what `"auto"` picked.
+        engine: Likewise the engine, `"compiled"` or `"torch"`.
     """
 
     v: Tensor
@@ -73,6 +74,7 @@ class Solution:
     method: str | None = None
     #: v and w with what the solver added to them, for a warm start.
     _whole: tuple[Tensor, Tensor] | None = field(default=None, repr=False, compare=False)
+    engine: str | None = None
 
     @property
     def converged(self) -> Tensor:

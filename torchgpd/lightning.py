@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._engines.tensor._run import Outcome
+from ._engines._base import Outcome
 from ._layer import GPDCMLayer
 from ._report._observers import listen
 from ._solution import Status

@@ -13,10 +13,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.func import vjp
 
+from .._engines._base import Chart, Outcome, has_failed, stack_history
+from .._engines._map import fixed_point_map
 from .._engines._plan import Plan
-from .._engines.tensor._adjoint import Adjoint
-from .._engines.tensor._chart import Chart, fixed_point_map
-from .._engines.tensor._run import Outcome, has_failed, run, stack_history
 from .._modes import full_precision, solving
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
@@ -30,7 +29,7 @@ class Solve(torch.autograd.Function):
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         with solving():
             runs = [
-                run(plan.method, batch, start[0], start[1], plan.options, plan.history)
+                plan.engine.solve(plan, batch, *start)
                 for batch, start in plan.parts([v0, w0], tensors)
             ]
         outcome = Outcome(*_joined([outcome for outcome, _ in runs]))
@@ -110,12 +109,11 @@ class LinearSolve(torch.autograd.Function):
     def forward(
         plan: Plan, transposed: bool, b: Tensor, residual: Tensor, u: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        n, tol, results = plan.structure.n, plan.options.tolerance(plan.structure.dtype), []
+        tol, results = plan.options.tolerance(plan.structure.dtype), []
         with solving():
             for batch, (side, error, point) in plan.parts([b, residual, u], tensors):
-                adjoint = Adjoint(plan.method, batch, point[:, :n], point[:, n:], error)
-                x, ok = adjoint.solve(side, transposed)
-                results.append((ok | (error > tol), x, *adjoint.chart))
+                ok, x, chart = plan.engine.solve_linear(plan, batch, point, error, side, transposed)
+                results.append((ok | (error > tol), x, *chart))
         ok, *outputs = _joined(results)
         report_gradient(ok, plan)
         return tuple(outputs)

@@ -1,6 +1,6 @@
 """A problem bound to a batch of samples: all that a method may ask about it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -121,6 +121,23 @@ class Batch:
                 return matrices
             vars(self)["_matrices"] = matrices
         return vars(self)["_matrices"]
+
+    def linearization(self, v: Tensor, w: Tensor) -> Sequence[Tensor]:
+        """All that a Newton step needs, in one pass; see `Smooth.linearization`."""
+        return self.data.map("linearization", self._linearization, v, w, share=(1, 2, 3))
+
+    def linearization_is(self) -> tuple[bool, int]:
+        """Whether its matrices are the same at every point, and how many sides of poles it has."""
+        like, structure = self.data.like, self.structure
+        moving = like.expand(-1, structure.n), like.expand(-1, structure.m)
+        program = self.data.program("linearization", self._linearization, moving, (1, 2, 3))
+        sides = sum(poles.count for poles in structure.form.smooth.poles)
+        return program is not None and all(program.constant[1:]), sides
+
+    @property
+    def _linearization(self) -> Callable[..., Sequence[Tensor]]:
+        form = self.structure.form
+        return (form.sparse or form.smooth).linearization
 
     def dense_matrices(self, v: Tensor, w: Tensor) -> DenseMatrices:
         H, Jt, G, *diagonals = self._map("matrices", v, w, share=range(3))

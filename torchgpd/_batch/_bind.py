@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._form._form import Preference
+from .._form._form import Wishes
 from .._graph._arguments import Arguments, StandIns
 from .._graph._capture import Failure
 from .._graph._nodes import REAL
@@ -41,7 +41,7 @@ def bind(
     named: Mapping[str, Tensor],
     start: Start | None = None,
     lift: bool = True,
-    prefer: Callable[[torch.device], Preference | None] = lambda _: None,
+    prefer: Callable[[torch.device], Wishes] = lambda _: Wishes(),
     stand_ins: StandIns = (),
 ) -> Call:
     inputs = _match(problem, positional, named)

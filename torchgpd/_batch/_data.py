@@ -50,7 +50,7 @@ class Data:
         An output listed in `share` has a batch dimension of 1 if it is the same for all samples.
         """
         if name not in self.prepared:
-            if (program := self._program(name, function, moving, share)) is None:
+            if (program := self.program(name, function, moving, share)) is None:
                 return self._eagerly(function, moving)
             with torch.enable_grad() if self.differentiable else nullcontext():
                 self.prepared[name] = program, program.prepare(*self.tensors, self.like)
@@ -62,7 +62,7 @@ class Data:
         program = self.programs and self.programs.get((name, self.batched))
         return isinstance(program, Program) and all(program.constant)
 
-    def _program(
+    def program(
         self,
         name: Hashable,
         function: SampleFunction,

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._convex import ConvexProblem
 from .._form._cache import remembered
 from .._form._declared import Declared
-from .._form._form import Form, Preference, Request, Slice, build_form
+from .._form._form import Form, Request, Slice, Wishes, build_form
 from .._graph._arguments import Arguments, examples
 from .._graph._capture import Capture, Function, capture
 from .._graph._nodes import REAL
@@ -35,7 +35,7 @@ def structure_of(
     arguments: Arguments,
     size: int,
     lift: bool,
-    preference: Preference | None,
+    wishes: Wishes,
 ) -> Structure:
     """Leaves in `arguments` all the data, in float64."""
     captures, terms, entries = functions_of(problem, arguments)
@@ -50,7 +50,7 @@ def structure_of(
         type(x) in (Free, NonNegative, Semidefinite) for x, _ in terms
     )
     slices = (tuple(map(_slice, side)) for side in (primal, dual))
-    request = Request(lift, bounded, tuple(entries or ()), *slices, preference)  # type: ignore[call-arg, arg-type]
+    request = Request(lift, bounded, tuple(entries or ()), *slices, wishes)  # type: ignore[call-arg, arg-type]
 
     def build(changing: bool) -> Form:
         tensors, batched = arguments.tensors, arguments.batched

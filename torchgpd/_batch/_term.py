@@ -15,7 +15,7 @@ from .._form._derivatives import prox_products
 from .._graph._nodes import run
 from .._linalg._ops import TINY
 from .._linalg._slopes import Joined, Products, Slope
-from ..prox import Box, Free, NonNegative, Simplex
+from ..prox import L1, Box, Free, GroupL2, NonNegative, Simplex
 from ..prox._base import BuiltIn
 from ._data import Data
 
@@ -173,6 +173,9 @@ class Term:
         self._lengths = [block.length for block in self.blocks]
         self.free = all(isinstance(b, BuiltInBlock) and type(b.term) is Free for b in blocks)
         self.has_box = any(isinstance(b, BuiltInBlock) and type(b.term) is Box for b in blocks)
+        self.is_set = all(
+            isinstance(b, BuiltInBlock) and not isinstance(b.term, (L1, GroupL2)) for b in blocks
+        )
         self.exact = all(block.exact for block in blocks)
         self.separable = all(block.separable for block in blocks)
 

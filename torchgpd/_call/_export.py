@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._engines._base import stack_history
 from .._engines._plan import Plan
-from .._engines.tensor._run import run, stack_history
 from .._options import Options
 from .._torch import CAN_EXPORT, is_exporting, outside_function_modes
 
@@ -50,6 +50,6 @@ def exported_steps(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]
     v0, w0, *tensors = (x.detach() for x in (v0, w0, *tensors))
     with outside_function_modes(), torch.no_grad():
         batch = plan.batch(tensors, v0.shape[0])
-        outcome, records = run(plan.method, batch, v0, w0, plan.options, plan.history)
+        outcome, records = plan.engine.solve(plan, batch, v0, w0)
         history = stack_history(outcome, records, len(records)) if plan.history else ()
     return [*outcome, *history]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._backward._implicit import Solve, backward_pass
+from .._engines._base import has_failed
 from .._engines._plan import Findings, Plan
-from .._engines.tensor._run import has_failed
 from .._torch import as_top_level
 
 #: Each traced call's plan. A graph holds the position.

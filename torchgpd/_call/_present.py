@@ -18,6 +18,7 @@ def present(
     shape: tuple[int, ...],
     dtype: torch.dtype,
     method: str,
+    engine: str,
     shifts: Tensor | None,
 ) -> Solution:
     """`outputs` are v, w, status, residual, iterations and any history, each with one flat batch.
@@ -64,4 +65,5 @@ def present(
         violation,
         method,
         whole,
+        engine,
     )

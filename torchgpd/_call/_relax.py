@@ -15,11 +15,9 @@ from torch import Tensor
 
 from .._batch._bind import Call
 from .._certificate._faith import irregular
+from .._engines._base import Outcome
 from .._engines._plan import Findings, Plan
-from .._engines.tensor._run import Outcome
 from .._form._form import softened
-from .._graph._arguments import examples
-from .._graph._record import apart
 from .._linalg._loop import choose, finished
 from .._linalg._ops import TINY, largest, snap
 from .._report._failure import report
@@ -86,7 +84,7 @@ def relax(plan: Plan, call: Call, outputs: Sequence[Tensor]) -> tuple[Sequence[T
 
 def _nearest(plan: Plan, call: Call, skip: bool) -> tuple[Tensor, tuple[Tensor, ...]]:
     """Whether each sample is infeasible; and v, w, the residual and the shifts in the limit."""
-    rows, bias = plan.structure.declared.rows, _BIAS[plan.method.factorizes]
+    rows, bias = plan.structure.declared.rows, _BIAS[plan.factorizes]
     frozen = replace(call, tensors=[x.detach() for x in call.tensors])
     start = _Soft(_first_softness(plan, frozen), call.v0, call.w0, call.v0, call.v0)
     last = _soft_solve(plan, frozen, start.softness, start)
@@ -119,14 +117,9 @@ def _soft_solve(plan: Plan, call: Call, softness: Tensor, start: _Soft) -> _Soft
         [*call.tensors, softness[:, 0]],
         [*call.batched, True],
     )
-    forms = structure.form.softened
-    if len(tensors) not in forms:
-        rows = structure.declared.rows
-        forms[len(tensors)] = apart(
-            lambda: softened(structure.form, rows, structure.m, examples(tensors, batched))
-        )
+    form = softened(structure.form, structure.declared.rows, structure.m, tensors, batched)
     structure, options = (
-        replace(structure, form=forms[len(tensors)]),
+        replace(structure, form=form),
         replace(plan.options, backward="implicit"),
     )
     soft = replace(
@@ -134,7 +127,6 @@ def _soft_solve(plan: Plan, call: Call, softness: Tensor, start: _Soft) -> _Soft
         structure=structure,
         batched=batched,
         options=options,
-        method=type(plan.method)(options),
         shape=(),
         history=False,
         findings=Findings(),

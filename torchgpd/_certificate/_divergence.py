@@ -1,92 +1,143 @@
-"""Tell a problem that has no solution from one that is merely slow."""
+"""Prove that a problem has no solution, by a ray that is checked on its own functions.
 
+Along a ray of v, the Lagrangian falls for ever whatever w is: the problem is unbounded. Along a ray
+of w, it climbs for ever whatever v is: the problem is infeasible (Farkas's lemma). An engine only
+suggests rays. No size of an iterate is evidence here.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch, Point
+from .._batch._batch import Batch
+from .._batch._term import Term
+from .._form._derivatives import SLACK
 from .._linalg._ops import TINY, dot, largest
-from ._gauge import reach
-from ._residual import Survey
+from ._faith import Scales, irregular
 
-#: Growth by this factor, from the problem's own scale, is taken as divergence.
-_EXPLOSION = 1e16
-#: So is proof that no solution lies within this multiple of the iterate's size.
-_FAR = 1e4
-#: The proof looks this much further ahead than that, and takes a proximal step this short there.
-_BEYOND, _SHORT = 10, 1e-7
-#: A v that runs off must go on falling at this multiple of its size.
-_HORIZON = 1e6
+#: A sum counts as zero if its terms cancel to this share, and so does such an entry of a ray.
+_CANCELLED = 1e-9
+#: The rate along a ray is taken at this multiple of the problem's length, and at the second length.
+_NEAR, _FAR = 1e6, 1e100
+#: A force that does not cancel must leave the rate positive for any reply within this multiple of
+#: the other side's span, and one that does within the second.
+_REACH, _NEARBY = 1e9, 1e2
+#: The share of a far point by which a proximal step moves it, to show the slope of the term.
+_SHORT = 1e-6
 
 
-class Limits(NamedTuple):
-    """The sizes past which the entries of v and w have exploded."""
-
+class Rays(NamedTuple):
     v: Tensor
     w: Tensor
 
 
-def _spans(survey: Survey) -> Tensor:
-    """How large each entry of v might fairly be."""
-    gauge, size = survey.gauge, survey.magnitudes.v
-    span = reach(gauge, size) + gauge.length
-    return span.expand_as(size) if gauge.units is None else span * gauge.units
+def proven_rays(
+    batch: Batch, start: Tensor, v: Tensor, length: Tensor, scales: Scales, rays: Sequence[Rays]
+) -> tuple[Tensor, Tensor]:
+    """Whether any of the rays proves a sample unbounded, and whether any proves it infeasible.
 
-
-def limits_from(point: Point, survey: Survey) -> Limits:
-    spans, sizes = _spans(survey), survey.magnitudes
-    cost = largest(torch.addcmul(point.first.grad_f.abs(), spans, sizes.H) * spans)
-    rows = torch.where(
-        sizes.rows > 0, sizes.rows * largest(spans / sizes.lengths), survey.row_terms
-    )
-    prices = torch.where(cost > 0, cost, 1.0) / rows
-    return Limits(_EXPLOSION * spans, _EXPLOSION * (sizes.w + prices))
-
-
-def has_exploded(limits: Limits, survey: Survey) -> tuple[Tensor, Tensor]:
-    """Whether v has, and whether w has."""
-    sizes = survey.magnitudes
-    return (sizes.v > limits.v).any(-1, True), (sizes.w > limits.w).any(-1, True)
-
-
-def keeps_falling(batch: Batch, before: Point, point: Point) -> Tensor:
-    """Whether the Lagrangian still falls far ahead along the last move of v.
-
-    A v that leaves a pole grows for many steps too, but its cost turns upwards in the end.
+    `start` is a v of modest size at which the functions are defined, `v` the present one, and
+    `length` the likely size of a solution.
     """
-    dv, horizon = point.v - before.v, _HORIZON * largest(point.v.abs()).clamp(min=1)
-    far = batch.primal.project(point.v + dv * (horizon / largest(dv.abs()).clamp(min=TINY)))
-    unbounded = largest(far.abs()) > horizon / _BEYOND
-    return unbounded & (dot(batch.first_order(far, point.w).grad_v, far - point.v) <= 0)
+    falls = climbs = torch.zeros_like(length, dtype=torch.bool)
+    w0 = batch.dual.project(torch.zeros_like(scales.rows))
+    spans = (largest(v.abs()) + length).expand_as(v)
+    for dv, dw in rays:
+        falls = falls | _falls(batch, start, w0, _recession(batch.primal, dv, 1), length)
+        if w0.shape[1]:
+            dw = _recession(batch.dual, dw, scales.rows)
+            climbs = climbs | _climbs(batch, v, w0, dw, spans, scales.rows)
+    return falls, climbs
 
 
-def is_out_of_reach(batch: Batch, before: Point, point: Point, survey: Survey) -> Tensor:
-    """Look far ahead along the last move of v, then of w, for proof that no solution is near.
+def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
+    """Whether the ray of w proves that, where no engine has measured the rows."""
+    w0, spans = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
+    terms = batch.values(v, w0)[2].abs() + _with_terms(lambda d: batch.couplings(v, d, w0)[0], v)[1]
+    return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), spans.expand_as(v), terms)
 
-    The optimality operator is monotone, so its value `e` at any point `u` puts every solution in
-    the half-space `e'(u* - u) <= 0`. No solution is nearer than that half-space.
+
+def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
+    """The part of `d` along which the set has no end, with a largest entry of 1 at the most."""
+    d = (d / largest(d.abs())).nan_to_num(0, 0, 0)
+    size = term.pool(d.abs() * weights)
+    d = term.project(_FAR * d * (size > _CANCELLED * largest(size))) / _FAR
+    return d * (d.abs() > TINY**0.5)
+
+
+def _falls(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor) -> Tensor:
+    def rate(d: Tensor, distance: Tensor | float) -> Tensor:
+        far = batch.first_order(v + distance * d, w)
+        fall = -dot(far.grad_v, d) - _CANCELLED * dot(far.grad_v.abs(), d.abs())
+        return torch.where(far.follows(first), fall, torch.nan)
+
+    near = _NEAR * (length + largest(v.abs()))
+    first = batch.first_order(v, w)
+    force = largest(first.grad_v.abs()) + TINY**0.5
+    gain = _lasting(rate, d, near, _slope(batch.primal, d, force))
+    if not w.shape[1]:
+        return gain > 0
+    far = v + _FAR * d
+    rows, terms = _with_terms(lambda d: batch.couplings(far, d, w)[0], d)
+    slopes = batch.couplings(v, irregular(v).expand_as(v), w)[0].abs()
+    spans = force / slopes.maximum(_CANCELLED * largest(slopes) + TINY**0.5)
+    return _survives(batch.dual, w, -rows, terms, gain, spans)
+
+
+def _climbs(batch: Batch, v: Tensor, w: Tensor, d: Tensor, spans: Tensor, terms: Tensor) -> Tensor:
+    """The rate is convex in v, so it is nowhere under its tangent plane at `v`."""
+
+    def rate(d: Tensor, distance: Tensor | float) -> Tensor:
+        rows = phi - batch.dual_cost(w + distance * d)[1] if batch.structure.has_g else phi
+        return dot(rows, d) - _CANCELLED * dot(terms, d.abs())
+
+    phi = batch.values(v, w)[2]
+    phi = phi.masked_fill((phi <= SLACK) & (d != 0), torch.nan)
+    gain = _lasting(rate, d, _NEAR * (1 + largest(w.abs())), _slope(batch.dual, d, largest(terms)))
+    forces, sizes = _with_terms(lambda d: batch.couplings(v, torch.zeros_like(v), d)[1], d)
+    return _survives(batch.primal, v, forces, sizes, gain, spans)
+
+
+def _lasting(rate: Callable[..., Tensor], d: Tensor, near: Tensor, cost: Tensor) -> Tensor:
+    """The rate, less `cost`, that holds however far the ray goes.
+
+    Far out, the ray's own rounding error meets any curvature across it. A rate that changes wholly
+    when the ray does so by a hair tells nothing, and the nearer one stands.
     """
-    v, w, v_size = point.v, point.w, batch.primal.pool(_spans(survey))
-    rows = batch.dual.pool(survey.row_terms)
-    cost = largest(w.abs() * rows) + largest(v_size * point.first.grad_f.abs()) + TINY**0.5
-    w_size = cost / rows
-    v_short, w_short = (_SHORT * size.square() / cost for size in (v_size, w_size))
+    close, far = rate(d, near) - cost, rate(d, _FAR) - cost
+    other = rate(d * (1 + _CANCELLED * irregular(d)), _FAR) - cost
+    return torch.where(far.abs() < (other - far).abs(), close, far.minimum(close))
 
-    def ahead(x: Tensor, dx: Tensor, size: Tensor) -> Tensor:
-        return x + dx * (_BEYOND * _FAR / largest(dx.abs() / size).clamp(min=TINY))
 
-    proven = torch.zeros_like(cost, dtype=torch.bool)
-    for far_v, far_w in ((ahead(v, v - before.v, v_size), w), (v, ahead(w, w - before.w, w_size))):
-        far_v, far_w = batch.primal.project(far_v), batch.dual.project(far_w)
-        first = batch.first_order(far_v, far_w)
-        # A short proximal step gives a point with a known subgradient.
-        v_in, w_in = far_v - v_short * first.grad_v, far_w + w_short * first.grad_w
-        far_v, far_w = batch.primal.prox(v_in, v_short), batch.dual.prox(w_in, w_short)
-        first = batch.first_order(far_v, far_w)
-        e_v = first.grad_v + (v_in - far_v) / v_short
-        e_w = (w_in - far_w) / w_short - first.grad_w
-        gap = dot(e_v, v - far_v) + dot(e_w, w - far_w)
-        norm = torch.maximum(largest(e_v.abs() * v_size), largest(e_w.abs() * w_size))
-        proven = proven | ((gap > _FAR * norm) & first.follows(point.first))
-    return proven
+def _slope(term: Term, d: Tensor, force: Tensor) -> Tensor:
+    """The rate at which a term that is a cost, as opposed to a set, grows along a ray."""
+    if term.is_set:
+        return torch.zeros_like(force)
+    step = (_SHORT * _FAR / force).expand_as(d)
+    return dot(_FAR * d - term.prox(_FAR * d, step), d / step)
+
+
+def _with_terms(product: Callable[[Tensor], Tensor], d: Tensor) -> tuple[Tensor, Tensor]:
+    """The product with `d`, and the size of its terms, which those with other weights tell."""
+    signs = irregular(d) / 2
+    others = product(d * signs).abs(), product(d * signs.roll(1, -1).abs()).abs()
+    return product(d), torch.maximum(*others)
+
+
+def _survives(
+    term: Term, x: Tensor, slope: Tensor, terms: Tensor, gain: Tensor, spans: Tensor
+) -> Tensor:
+    """Whether `gain + slope'(y - x)` is positive for every `y` of the set within reach."""
+    size = largest(slope.abs()) + TINY
+    lowest = term.project(-_FAR * (slope / size))
+    endless = lowest.abs() > _FAR**0.5
+    leak = size * lowest * endless / _FAR  # The part of the slope that the set does not stop.
+    held, leak = slope + leak, leak.abs()
+    reach = torch.where(leak > _CANCELLED * term.pool(terms), _REACH * spans, _NEARBY * spans)
+    # A user's map may have no digits left that far out, so a nearer point is tried too.
+    near = term.project(x - _NEAR * largest(spans) * held / size)
+    moves = term.project(lowest * ~endless) - x, near - x
+    falls = (dot(held, y) - _CANCELLED * dot(held.abs(), y.abs()) for y in moves)
+    return gain + torch.minimum(*falls).clamp(max=0) > dot(leak, reach)

@@ -1,5 +1,7 @@
 """Judge an answer on the functions that the user wrote, kinks and all."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,24 @@ _NUDGE, _JUMP = 1e-10, 1e-5
 _ELSEWHERE = ((0, 0), (-1, 0), (2, 0), (1, 1), (1, -1))
 
 
+class Scales(NamedTuple):
+    """What an engine has measured at a point."""
+
+    #: The backward error.
+    error: Tensor
+    #: The sum of the sizes of the terms in each variable's condition, and in each row's.
+    columns: Tensor
+    rows: Tensor
+    #: What an error in each entry of v is compared with, and a typical force times length.
+    lengths: Tensor
+    energy: Tensor
+
+
+def scales_of(survey: Survey) -> Scales:
+    lengths, energy = survey.magnitudes.lengths, survey.gauge.energy
+    return Scales(survey.error, survey.column_terms, survey.row_terms, lengths, energy)
+
+
 def needs_judging(batch: Batch) -> bool:
     form = batch.structure.form
     return not form.transparent or bool(
@@ -25,18 +45,18 @@ def needs_judging(batch: Batch) -> bool:
     )
 
 
-def is_faithful(batch: Batch, point: Point, survey: Survey, tol: float) -> Tensor:
+def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> Tensor:
     """Whether a saddle point of what was solved is one of what was written."""
     extension, (v, w, first) = batch.structure.form.extension, point
     cost, rows, wrong = batch.data.map("gaps", extension.gaps, v, w)
-    energy = dot(survey.column_terms, survey.magnitudes.lengths) + dot(survey.row_terms, w.abs())
+    energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
     allowed = max(_GAP, _TOLERANCES * tol)
-    written = dual_failure(batch, w, first.grad_w + rows, survey.row_terms, survey.gauge)
-    ok = ~wrong & (cost <= allowed * energy) & (written <= survey.error + allowed)
+    written = dual_failure(batch, w, first.grad_w + rows, scales.rows, scales.energy)
+    ok = ~wrong & (cost <= allowed * energy) & (written <= scales.error + allowed)
     if extension.kinks("kept") or not batch.structure.form.transparent:
-        ok = ok & _is_off_kinks(batch, point, survey, max(_JUMP, _TOLERANCES * tol))
+        ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
     if any(role != "g" for role, _ in extension.kinks("lone")):
-        ok = ok & _is_above_tangent(batch, point, survey, allowed * energy)
+        ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
     return ok
 
 
@@ -46,26 +66,26 @@ def irregular(x: Tensor) -> Tensor:
     return waves + waves.sign()
 
 
-def _is_off_kinks(batch: Batch, point: Point, survey: Survey, allowed: float) -> Tensor:
+def _is_off_kinks(batch: Batch, point: Point, scales: Scales, allowed: float) -> Tensor:
     """Autograd knows one slope at a kink. That proves nothing, and gives a wrong gradient."""
-    (v, w, _), sizes = point, survey.magnitudes
+    v, w, _ = point
     nudge = max(_NUDGE, batch.eps)
-    dv = nudge * irregular(v) * torch.where(v == 0, sizes.lengths, sizes.v)
-    dw = nudge * irregular(w) * torch.where(w == 0, largest(sizes.w), sizes.w)
-    ok = torch.ones_like(survey.error, dtype=torch.bool)
+    dv = nudge * irregular(v) * torch.where(v == 0, scales.lengths, v.abs())
+    dw = nudge * irregular(w) * torch.where(w == 0, largest(w.abs()), w.abs())
+    ok = torch.ones_like(scales.error, dtype=torch.bool)
     for sign in (1, -1):
         near_w = batch.dual.project(w + sign * dw) if batch.structure.has_g else w
         first = batch.first_order(batch.primal.project(v + sign * dv), near_w)
-        error = primal_failure(batch, v, first.grad_v, sizes.lengths, survey.column_terms)
-        error = error.maximum(dual_failure(batch, w, first.grad_w, survey.row_terms, survey.gauge))
-        ok = ok & ~(error > survey.error + allowed)
+        error = primal_failure(batch, v, first.grad_v, scales.lengths, scales.columns)
+        error = error.maximum(dual_failure(batch, w, first.grad_w, scales.rows, scales.energy))
+        ok = ok & ~(error > scales.error + allowed)
     return ok
 
 
-def _is_above_tangent(batch: Batch, point: Point, survey: Survey, noise: Tensor) -> Tensor:
+def _is_above_tangent(batch: Batch, point: Point, scales: Scales, noise: Tensor) -> Tensor:
     """A Lagrangian that dips under its tangent plane is not convex, and the answer may be local."""
     (v, w, first), ok = point, torch.ones_like(noise, dtype=torch.bool)
-    offset = irregular(v) * largest(survey.magnitudes.v)
+    offset = irregular(v) * largest(v.abs())
     for kept, shifted in _ELSEWHERE:
         other = batch.primal.project(kept * v + shifted * offset)
         there = batch.first_order(other, w)

@@ -80,7 +80,7 @@ def survey_of(
     others = largest(sizes.rows)
     others = torch.where(others > 0, others, sizes.lengths[:, :1])
     w_terms = torch.where(sizes.rows + sizes.G > 0, w_terms, w_terms + others)
-    dual = dual_failure(batch, w, first.grad_w, w_terms, gauge)
+    dual = dual_failure(batch, w, first.grad_w, w_terms, gauge.energy)
     return Survey(primal.maximum(dual), primal, v_terms, w_terms, sizes, gauge, matrices)
 
 
@@ -90,10 +90,12 @@ def primal_failure(
     return _failure(batch.primal, v, gradient, -1, lengths, terms)
 
 
-def dual_failure(batch: Batch, w: Tensor, gradient: Tensor, terms: Tensor, gauge: Gauge) -> Tensor:
+def dual_failure(
+    batch: Batch, w: Tensor, gradient: Tensor, terms: Tensor, energy: Tensor
+) -> Tensor:
     """A multiplier is negligible if its part of the cost is."""
     size = w.abs()
-    work = largest(size * terms).add(gauge.energy, alpha=SHARE)
+    work = largest(size * terms).add(energy, alpha=SHARE)
     return _failure(
         batch.dual, w, gradient, 1, torch.addcdiv(size, work, terms, value=SHARE), terms
     )

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Structure
 from .._options import Options
-from .tensor import Method
+from ._base import Linear, Outcome
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8
@@ -32,7 +32,8 @@ class Plan:
     structure: Structure
     batched: Sequence[bool]
     options: Options
-    method: Method
+    method: str
+    engine: "Engine"
     shape: tuple[int, ...]
     history: bool = False
     #: The layer, for observers.
@@ -40,6 +41,10 @@ class Plan:
     #: Whether this is a stage of a call, whose failures are not yet the user's to hear of.
     quiet: bool = False
     findings: Findings = field(default_factory=Findings)
+
+    @property
+    def factorizes(self) -> bool:
+        return self.method != "matrix_free"
 
     def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
         return Batch.of(self.structure, tensors, self.batched, size, differentiable)
@@ -50,7 +55,7 @@ class Plan:
         """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
         size, count = own[0].shape[0], 1
         whole, own = self.batch([x.detach() for x in tensors], size), [x.detach() for x in own]
-        if self.method.factorizes:
+        if self.factorizes:
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
             form = self.structure.form
@@ -103,3 +108,19 @@ class Plan:
             folded.append(x.contiguous())
             flags.append(batched or dim is not None)
         return replace(self, batched=flags[len(own) :], shape=(count, *self.shape)), folded
+
+
+class Engine(Protocol):
+    """A module that solves batches. Its tensors are plain, and no graph is kept."""
+
+    NAME: str
+
+    def solve(
+        self, plan: Plan, batch: Batch, v0: Tensor, w0: Tensor
+    ) -> tuple[Outcome, list[Outcome]]:
+        """The outcome, and if the plan asks for a history, that after each step."""
+
+    def solve_linear(
+        self, plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
+    ) -> Linear:
+        """Solve with `I - T'`, or its transpose, at the answer `u`."""

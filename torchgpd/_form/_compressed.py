@@ -28,14 +28,22 @@ class Compressed:
 
     def matrices(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         """The entries of H and J, and the diagonals, for one sample."""
+        H, J = self._both(data, v, w)
+        H = defined(H)
+        curvature = H.index_select(0, torch.tensor(self.layout.diagonal, device=v.device)).abs()
+        return H, J, curvature, self.smooth.dual_diagonal(data, w), temper(curvature)
+
+    def linearization(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        """As that of `Smooth`, with the entries of H and J."""
+        first = self.smooth.joined_first_order(data, v, w)
+        return first, *self._both(data, v, w), self.smooth.dual_entries(data, w)
+
+    def _both(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         smooth, (of_H, of_J) = self.smooth, self.colourings
         _, hessian, *_ = vjp(lambda v: smooth.grad_v(data, v, w), v)
         _, backward, *_ = vjp(lambda v: run(smooth.phi, v, *data)[0], v)
         _, forward, *_ = vjp(lambda w: backward(w)[0], torch.zeros_like(w))
-        H = defined(self._entries(of_H, hessian, hessian, v))
-        J = self._entries(of_J, forward, backward, v)
-        curvature = H.index_select(0, torch.tensor(self.layout.diagonal, device=v.device)).abs()
-        return H, J, curvature, smooth.dual_diagonal(data, w), temper(curvature)
+        return self._entries(of_H, hessian, hessian, v), self._entries(of_J, forward, backward, v)
 
     def _entries(
         self, colouring: Colouring, forward: Product, backward: Product, like: Tensor

@@ -6,6 +6,7 @@ The rates were measured on two cores. Only their ratios matter, but for the limi
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 from torch.fx import Graph
@@ -82,6 +83,15 @@ def sparse_form(
     if not cost.within(limits):
         return None
     return SparseForm(Compressed(smooth, layout, colour(H), colour(J)), cost, f.read | phi.read)
+
+
+def dense_patterns(smooth: Smooth, n: int, m: int) -> tuple[sp.csr_array, sp.csr_array]:
+    """The entries of the dense H and J that may not be zero, whatever the data."""
+    try:
+        f, phi = (Patterns(graph, {}, _LARGEST_PATTERN) for graph in (smooth.f, smooth.phi))
+        return f.hessian() + phi.hessian(), phi.outputs[0]
+    except TooDense:
+        return sp.csr_array(np.ones((n, n), bool)), sp.csr_array(np.ones((m, n), bool))
 
 
 def is_diagonal(graph: Graph) -> bool:

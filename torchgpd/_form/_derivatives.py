@@ -92,6 +92,22 @@ class Smooth:
         curvature = diagonal(H).abs()
         return H, Jt, G, curvature, dual_curvature, temper(curvature)
 
+    def linearization(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        """`joined_first_order`, then H, J' and G or its diagonal, as autograd gives them."""
+        _, primal, *_ = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
+        first = self.joined_first_order(data, v, w)
+        return first, *each(primal, identity(v)), self.dual_entries(data, w)
+
+    def joined_first_order(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
+        """grad_v, grad_w, grad_f, the value and the sides of the poles, as one vector."""
+        value, _, grad_f, _, grad_v, grad_w, _, _, sides = self.first_order(data, v, w)
+        return torch.cat([grad_v, grad_w, grad_f, value, sides.to(v.dtype)])
+
+    def dual_entries(self, data: Tensors, w: Tensor) -> Tensor:
+        if self.g is None:
+            return w.new_zeros(0)
+        return self.dual_diagonal(data, w) if self.diagonal_g else self.dual_hessian(data, w)[0]
+
     def dual_cost(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         """g and its gradient."""
         if self.g is None:

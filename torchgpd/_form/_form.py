@@ -1,15 +1,16 @@
 """The graphs of a problem, and all that is derived from them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
+from .._graph._arguments import examples
 from .._graph._capture import Capture, lower
 from .._graph._nodes import (
     REAL,
@@ -24,6 +25,7 @@ from .._graph._nodes import (
 )
 from .._graph._pattern import Patterns
 from .._graph._program import Programs, trace
+from .._graph._record import apart
 from .._lift._extension import Extension, as_written, extend, thinned
 from .._lift._rewrite import Piece, graph_of, run_whole
 from .._linalg._sparse import Groups
@@ -34,6 +36,8 @@ from ._derivatives import Smooth
 
 #: A dense factorisation that takes up to this many seconds is cheap beside a new analysis.
 _QUICK = 0.1
+#: The softness that makes the multipliers of violated rows dwarf any that are bounded.
+_SLIGHT = 1e-12
 
 
 class Preference(NamedTuple):
@@ -44,6 +48,17 @@ class Preference(NamedTuple):
     #: faster.
     forced: bool
     free: bool
+
+
+class Wishes(NamedTuple):
+    """What the options ask of a form."""
+
+    #: None for never.
+    sparse: Preference | None = None
+    #: Whether every norm becomes a cone, which suits interior steps; and up to how many rows and
+    #: columns together a nuclear norm in the cost does.
+    cones: bool = False
+    nuclear: float = 0
 
 
 class Slice(NamedTuple):
@@ -67,7 +82,7 @@ class Request(NamedTuple):
     entries: tuple[Entry, ...]
     primal: tuple[Slice, ...]
     dual: tuple[Slice, ...]
-    preference: Preference | None
+    wishes: Wishes
 
 
 @dataclass
@@ -88,8 +103,11 @@ class Form:
     sparse: Compressed | None = None
     indices: Mapping[int, Tensor] = field(default_factory=dict)
     programs: Programs = field(default_factory=dict)
-    #: The same problem with soft rows, for each count of data tensors.
-    softened: dict[int, "Form"] = field(default_factory=dict)
+    #: The compiled engine's tables, for each set of terms.
+    layouts: dict[Hashable, Any] = field(default_factory=dict)
+    #: The same problem with soft rows, and whether this is the one that has no cost.
+    variants: dict[Hashable, "Form"] = field(default_factory=dict)
+    is_least_violation: bool = False
 
 
 def build_form(
@@ -143,12 +161,13 @@ def build_form(
         cost = dense_cost(n, m, smooth)
         return Form(extension, smooth, terms, transparent, reusable, cost), primal + dual
 
-    problem = as_written(written, v, w, data, request.bounded)
+    bounded = request.bounded and not request.wishes.cones
+    problem = as_written(written, v, w, data, bounded, request.wishes.nuclear)
     form, blocks = formed(extend(problem, v, w, data, ties) if request.lift else problem)
-    if (limits := _sparse_limits(request.preference, form.cost, changing)) is None:
+    if (limits := _sparse_limits(request.wishes.sparse, form.cost, changing)) is None:
         return form
     other = form
-    if (thin := thinned(problem, v, w, data, ties, request.bounded)) is not None:
+    if (thin := thinned(problem, v, w, data, ties, bounded)) is not None:
         other, blocks = formed(thin)
     groups = _groups(blocks)
     if groups is None or (found := sparse_form(other.smooth, known, groups, limits)) is None:
@@ -157,10 +176,12 @@ def build_form(
     return replace(other, cost=found.cost, sparse=found.derivatives, indices=indices)
 
 
-def softened(form: Form, rows: int, m: int, data: Sequence[Tensor]) -> Form:
+def softened(
+    form: Form, rows: int, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]
+) -> Form:
     """The form with `softness * |w|^2 / 2` added to g, for the first `rows` of `m` multipliers.
 
-    The softness is the last tensor of the data.
+    The softness is the last of the tensors.
     """
     smooth = form.smooth
 
@@ -168,10 +189,39 @@ def softened(form: Form, rows: int, m: int, data: Sequence[Tensor]) -> Form:
         added = data[-1] * w[:rows].square().sum() / 2
         return [added if smooth.g is None else added + run_whole(smooth.g, w, *data)[0]]
 
-    graph = graph_of(g, [data[-1].new_ones(m), *data])
-    soft = Smooth(smooth.f, smooth.phi, graph, smooth.eps, smooth.g is None or smooth.diagonal_g)
-    sparse = form.sparse and Compressed(soft, form.sparse.layout, *form.sparse.colourings)
-    return replace(form, smooth=soft, sparse=sparse, programs={}, softened={})
+    def build() -> Form:
+        data = examples(tensors, batched)
+        graph, diagonal = (
+            graph_of(g, [data[-1].new_ones(m), *data]),
+            smooth.g is None or smooth.diagonal_g,
+        )
+        return _with_smooth(form, Smooth(smooth.f, smooth.phi, graph, smooth.eps, diagonal))
+
+    if len(tensors) not in form.variants:
+        form.variants[len(tensors)] = apart(build)
+    return form.variants[len(tensors)]
+
+
+def least_violation(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]) -> Form:
+    """The form with no f, and a g so slight that w is a large multiple of the rows' violations."""
+
+    def build() -> Form:
+        data, smooth = examples(tensors, batched), form.smooth
+        meta = inputs_of(smooth.f)[0].meta
+        v, w = (torch.ones(x, dtype=REAL, device=meta["device"]) for x in (meta["shape"], m))
+        f = graph_of(lambda v, *_: [v.new_zeros(())], [v, *data])
+        g = graph_of(lambda w, *_: [_SLIGHT * w.square().sum() / 2], [w, *data])
+        soft = _with_smooth(form, Smooth(f, smooth.phi, g, smooth.eps, True))
+        return replace(soft, is_least_violation=True)
+
+    if "least violation" not in form.variants:
+        form.variants["least violation"] = apart(build)
+    return form.variants["least violation"]
+
+
+def _with_smooth(form: Form, smooth: Smooth) -> Form:
+    sparse = form.sparse and Compressed(smooth, form.sparse.layout, *form.sparse.colourings)
+    return replace(form, smooth=smooth, sparse=sparse, programs={}, layouts={}, variants={})
 
 
 def _sparse_limits(preference: Preference | None, dense: Cost, changing: bool) -> Cost | None:

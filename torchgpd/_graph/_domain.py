@@ -3,13 +3,14 @@
 `1 / v` and `logdet(X)` have values on the far side of their poles, but are convex on one side only.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from ._nodes import downstream, extract, inputs_of, name_of, run, upstream
+from ._nodes import downstream, extract, inputs_of, name_of, run, shape_of, upstream
 from ._signs import is_nonnegative
 
 _OF_MATRICES = ("_linalg_slogdet", "_linalg_det", "linalg_inv_ex", "_linalg_solve_ex")
@@ -31,6 +32,9 @@ class Poles:
         ]
         matrices = [x.args[0] for x in nodes if name_of(x) in _OF_MATRICES and x.args[0] in moving]
         self._count, self.any = len(divisors), bool(divisors or matrices)
+        #: Of the flags.
+        self.count = sum(2 * math.prod(shape_of(x)) for x in divisors)
+        self.count += sum(math.prod(shape_of(x)[:-2]) for x in matrices)
         self._graph = extract(graph, inputs_of(graph), [*divisors, *matrices])
 
     def sides(self, data: Sequence[Tensor], v: Tensor) -> Tensor:

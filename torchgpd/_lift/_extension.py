@@ -36,6 +36,8 @@ class Extension:
     n: int
     m: int
     slots: int
+    #: A nuclear norm of up to this many rows and columns together is never a plain term.
+    nuclear: float
     #: The terms on what is added to v, and to w.
     primal: list[Piece] = field(default_factory=list)
     dual: list[Piece] = field(default_factory=list)
@@ -122,11 +124,11 @@ _ROUNDING = 1e-12
 
 
 def as_written(
-    graphs: Mapping[str, Graph], v: Tensor, w: Tensor, data: Tensors, bounded: bool
+    graphs: Mapping[str, Graph], v: Tensor, w: Tensor, data: Tensors, bounded: bool, nuclear: float
 ) -> Extension:
     """`bounded` says that every row is a plain inequality or equality."""
     verdicts = {role: analyse(graph, bounded and role == "phi") for role, graph in graphs.items()}
-    return Extension(graphs, graphs, verdicts, len(v), len(w), len(data))
+    return Extension(graphs, graphs, verdicts, len(v), len(w), len(data), nuclear)
 
 
 def extend(
@@ -150,12 +152,16 @@ def extend(
     }
     if not ties and not any(x.lifted or x.smooth for x in rewrites.values()):
         return problem
-    lift, graphs = Lifted([rewrites["f"], rewrites["phi"]], v, data), dict(written)
-    extension = Extension(written, graphs, verdicts, n, m, len(data), lifts={"f": lift})
+    lift, graphs = Lifted([rewrites["f"], rewrites["phi"]], v, data, problem.nuclear), dict(written)
+    extension = Extension(
+        written, graphs, verdicts, n, m, len(data), problem.nuclear, lifts={"f": lift}
+    )
     extension.primal += lift.variables
     extension.dual += [*lift.rows, *[Piece(Free(), len(ties), 1)] * bool(ties)]
 
-    other, coupling = _lift_g(rewrites["g"], w, data) if "g" in written else (None, None)
+    other, coupling = (
+        _lift_g(rewrites["g"], w, data, problem.nuclear) if "g" in written else (None, None)
+    )
     if other is not None:
         extension.lifts["g"], before = other, sum(piece.weight is not None for piece in lift.rows)
         extension.primal += [
@@ -214,7 +220,9 @@ def thinned(
     )
 
 
-def _lift_g(rewrite: Rewrite, w: Tensor, data: Tensors) -> tuple[Lifted | None, Graph | None]:
+def _lift_g(
+    rewrite: Rewrite, w: Tensor, data: Tensors, nuclear: float
+) -> tuple[Lifted | None, Graph | None]:
     """The rows A x + b that lift g have their multipliers y in v, so they must be affine.
 
     The graph goes from y and the data to b'y and A'y.
@@ -223,7 +231,7 @@ def _lift_g(rewrite: Rewrite, w: Tensor, data: Tensors) -> tuple[Lifted | None, 
         is_opaque(x) or name_of(x) == "detach" for x in rewrite.graph.nodes
     ):
         return None, None
-    lift, m = Lifted([rewrite], w, data), len(w)
+    lift, m = Lifted([rewrite], w, data, nuclear), len(w)
     zero = w.new_zeros(m + lift.size)
     rows = graph_of(lambda x, *data: [lift.evaluate(x[:m], x[m:], data)[1]], [zero, *data])
     if outputs_of(rows)[0] in curved_nodes(rows, downstream(rows, inputs_of(rows)[:1])):

@@ -23,7 +23,7 @@ from .._graph._nodes import (
 from .._graph._record import call_whole, record
 from .._graph._simplify import fill_of, simplify
 from ..prox._base import BuiltIn
-from ._atoms import Atom, Shape
+from ._atoms import NUCLEAR_NORM, Atom, Shape
 from ._kinks import Apply, Kink, safe_norm
 
 Tensors = Sequence[Tensor]
@@ -107,7 +107,9 @@ class Lifted:
     Its functions take the added variables as one vector, and are meant to be recorded.
     """
 
-    def __init__(self, rewrites: Sequence[Rewrite], x: Tensor, data: Tensors) -> None:
+    def __init__(
+        self, rewrites: Sequence[Rewrite], x: Tensor, data: Tensors, nuclear: float
+    ) -> None:
         self._rewrites, self._uses = rewrites, list[_Use]()
         self._walk(x, data, lambda i, atom, z: self._note(atom, z))
         guesses = [x.new_ones(use.count) for use in self._uses]
@@ -116,7 +118,7 @@ class Lifted:
         self._graph = graph_of(
             lambda x, *rest: self._open(x, rest[:count], rest[count:]), [x, *guesses, *data]
         )
-        self._weights = self._find_plain(x, guesses, data)
+        self._weights = self._find_plain(x, guesses, data, nuclear)
         groups: dict[Any, list[int]] = {}
         for i, use in enumerate(self._uses):
             groups.setdefault((use.atom, use.shape, use.plain), []).append(i)
@@ -205,7 +207,7 @@ class Lifted:
 
         return [*self._walk(x, data, given), *zs]
 
-    def _find_plain(self, x: Tensor, guesses: Tensors, data: Tensors) -> Graph:
+    def _find_plain(self, x: Tensor, guesses: Tensors, data: Tensors, nuclear: float) -> Graph:
         """Mark the uses that only the cost reads, with a fixed weight. Returns their weights."""
         count, inputs, (cost, *others) = (
             len(guesses),
@@ -229,6 +231,7 @@ class Lifted:
                 value not in elsewhere
                 and slope not in moving
                 and use.atom.support(use.shape) is not None
+                and (use.atom is not NUCLEAR_NORM or sum(use.shape) > nuclear)
             )
         kept = [slope for use, slope in zip(self._uses, outputs_of(graph)) if use.plain]
         return extract(graph, inputs_of(graph)[1 + count :], kept)

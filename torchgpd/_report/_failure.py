@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Structure
+from .._engines._base import Outcome
 from .._engines._plan import Plan
-from .._engines.tensor._run import Outcome
 from .._solution import Status
 
 _LISTED = 8

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .._engines.tensor._run import Outcome
+from .._engines._base import Outcome
 
 
 class Observer(Protocol):

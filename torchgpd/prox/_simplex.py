@@ -19,7 +19,9 @@ class Simplex(BuiltIn):
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
         # The result is relu(x - step * shift) for the shift that makes the sum right.
         total = settings[0]
-        order = (x / step).argsort(-1, descending=True)
+        ratios = x / step
+        order = ratios.argsort(-1, descending=True)
+        x = step * (ratios - ratios.detach().amax(-1, keepdim=True))  # A huge x keeps its vertex.
         shifts = (x.gather(-1, order).cumsum(-1) - total) / step.gather(-1, order).cumsum(-1)
         point = (x - step * shifts.max(-1, keepdim=True).values).relu()
         # Where x dwarfs the result, rounding has moved the sum. Spread the error as a shift would.

@@ -19,8 +19,10 @@ from ..._linalg._krylov import minres, refine
 from ..._linalg._loop import finished
 from ..._linalg._matrices import Factors, Matrices, Side
 from ..._linalg._ops import dot
-from . import MatrixFree, Method
-from ._chart import arguments, chart_at, equilibrate
+from .._map import arguments
+from ._chart import chart_at, equilibrate
+from ._method import Method
+from .matrix_free._method import MatrixFree
 
 Pair = tuple[Tensor, Tensor]
 #: The most steps of MINRES and of refinement, with `early_exit` and without it.

@@ -1,11 +1,10 @@
-"""The map T whose fixed point is the saddle point, and the constants that define it.
+"""The `Chart` of an answer.
 
-Any positive steps give the same fixed point. They are chosen so that the adjoint's system is well
+Its steps are chosen so that the adjoint's system is well
 scaled, entry by entry, whatever the units and however large the forces that bounds hold at rest.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from ..._batch._term import Term
 from ..._lift._rewrite import Piece
 from ..._linalg._matrices import Matrices, temper
 from ..._linalg._ops import EPS, largest
+from .._base import Chart
 
 #: An entry at zero is given this share of the largest as its length.
 _SHARE = 1e-3
@@ -30,30 +30,6 @@ _ROUNDING = 50 * EPS
 _BEND = 0.2
 #: How far past a tie a lifted kink leans, in multiples of how well ties are seen.
 _LEAN = 10
-
-
-class Chart(NamedTuple):
-    v_step: Tensor
-    w_step: Tensor
-    #: Added to the proximal arguments, to choose a side at a kink.
-    v_shift: Tensor
-    w_shift: Tensor
-
-
-def fixed_point_map(batch: Batch, chart: Chart, v: Tensor, w: Tensor) -> Tensor:
-    v_in, w_in = arguments(chart, Point.at(batch, v, w))
-    return torch.cat(
-        [batch.primal.prox(v_in, chart.v_step), batch.dual.prox(w_in, chart.w_step)], -1
-    )
-
-
-def arguments(chart: Chart, point: Point) -> tuple[Tensor, Tensor]:
-    """Of the two proximal maps."""
-    v, w, first = point
-    return (
-        torch.addcmul(v + chart.v_shift, chart.v_step, first.grad_v, value=-1),
-        torch.addcmul(w + chart.w_shift, chart.w_step, first.grad_w),
-    )
 
 
 def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """What the driver asks of a method."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,10 +23,6 @@ class Method(ABC):
 
     A state is a named tuple of per-sample tensors whose field `point` is the answer so far.
     """
-
-    name: ClassVar[str]
-    #: Whether the method forms matrices.
-    factorizes: ClassVar[bool] = True
 
     def __init__(self, options: Options) -> None:
         self.options = options

@@ -1,41 +1,33 @@
 """The loop that every method runs in: check, freeze, step."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch, Point
-from ..._certificate._divergence import (
+from ..._certificate._faith import needs_judging, scales_of
+from ..._certificate._gauge import reach
+from ..._certificate._residual import Survey
+from ..._linalg._loop import Remaining, finished, select
+from ..._options import Options
+from ..._solution import Status
+from .._base import Outcome, has_failed
+from .._start import starting_point
+from .._verdict import judged, with_placeholders
+from ._divergence import (
     Limits,
     has_exploded,
     is_out_of_reach,
     keeps_falling,
     limits_from,
 )
-from ..._certificate._faith import is_faithful, needs_judging
-from ..._certificate._gauge import Gauge, reach
-from ..._certificate._residual import Survey
-from ..._linalg._loop import Remaining, finished, select
-from ..._options import Options
-from ..._solution import Status
-from .._start import starting_point
-from . import LATE, Method
+from ._method import LATE, Method
 
 #: What a sample weighs in a step besides its matrices, per entry of v and w.
 _VECTORS = 10
 #: A diverging v of this multiple of the problem's length tells of a cost that has no bound.
 _RAN_OFF = 1e2
-
-
-class Outcome(NamedTuple):
-    """`status`, `residual` and `iterations` are columns."""
-
-    v: Tensor
-    w: Tensor
-    status: Tensor
-    residual: Tensor
-    iterations: Tensor
 
 
 def run(
@@ -93,8 +85,14 @@ def run(
 
     outcome = remaining.restore(outcome)
     if needs_judging(whole):
-        outcome = _judged(method, whole, outcome, gauge, tol)
-    return _with_placeholders(whole, outcome, skip), records
+        with torch.no_grad():
+            point = Point.at(whole, outcome.v, outcome.w)
+            survey = method.survey(whole, point, gauge)
+            unbounded = reach(gauge, survey.magnitudes.v) > _RAN_OFF * gauge.length
+        outcome = judged(whole, outcome, point, scales_of(survey), unbounded, tol)
+    if not finished(~has_failed(outcome.status), skip):
+        outcome = with_placeholders(whole, outcome)
+    return outcome, records
 
 
 def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Limits, Outcome]:
@@ -120,24 +118,6 @@ def _is_diverging(
     return diverging | (running & keeps_falling(batch, before, state.point))
 
 
-@torch.no_grad()
-def _judged(method: Method, batch: Batch, outcome: Outcome, gauge: Gauge, tol: float) -> Outcome:
-    """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
-    point, status = Point.at(batch, outcome.v, outcome.w), outcome.status
-    survey = method.survey(batch, point, gauge)
-    unfaithful = ~is_faithful(batch, point, survey, tol)
-    roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
-    # A lifted problem has more points than the written one, so if it has none, that is certain.
-    unbounded = reach(gauge, survey.magnitudes.v) > _RAN_OFF * gauge.length
-    doubtful = torch.where(unbounded, unfaithful | bool(roles), bool(roles - {"f"}))
-    withdrawn = (status == Status.CONVERGED) & unfaithful
-    withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
-    return outcome._replace(
-        status=status.masked_fill(withdrawn, Status.MAX_ITERATIONS),
-        residual=outcome.residual.masked_fill(withdrawn, 1.0),
-    )
-
-
 def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
     defined = point.first.finite & (survey.error < torch.inf)
     status = torch.where(defined, Status.MAX_ITERATIONS, Status.NON_FINITE)
@@ -151,29 +131,3 @@ def _verdict(residual: Tensor, tol: float, diverging: Tensor | None) -> Tensor:
     if diverging is not None:
         status = status.masked_fill(diverging & (residual > tol), Status.DIVERGING)
     return torch.where(residual < torch.inf, status, Status.NON_FINITE)
-
-
-def has_failed(status: Tensor) -> Tensor:
-    """Whether there is no usable point, as opposed to an exact or an approximate one."""
-    return status > Status.MAX_ITERATIONS
-
-
-def _with_placeholders(batch: Batch, outcome: Outcome, skip: bool) -> Outcome:
-    failed = has_failed(outcome.status)
-    if finished(~failed, skip):
-        return outcome
-    with torch.no_grad():
-        v = batch.primal.project(torch.zeros_like(outcome.v)).nan_to_num(0, 0, 0)
-        w = batch.dual.project(torch.zeros_like(outcome.w)).nan_to_num(0, 0, 0)
-    return outcome._replace(
-        v=torch.where(failed, v, outcome.v),
-        w=torch.where(failed, w, outcome.w),
-        residual=outcome.residual.nan_to_num(torch.inf, torch.inf),
-    )
-
-
-def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[Tensor]:
-    """v, w and the residual as `(size, steps, .)`, padded with the last record."""
-    filler = [(records or [outcome])[-1]] * (steps + 1 - len(records))
-    columns = zip(*((x.v, x.w, x.residual) for x in (*records, *filler)))
-    return [torch.stack(column, 1)[:, :steps] for column in columns]

@@ -78,9 +78,6 @@ class State(NamedTuple):
 
 
 class MatrixFree(Method):
-    name = "matrix_free"
-    factorizes = False
-
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self._probes = Probes()

@@ -13,6 +13,7 @@ from ...._certificate._gauge import reach
 from ...._certificate._residual import Survey
 from ...._linalg._loop import choose
 from ...._linalg._ops import largest
+from ..._base import ACCURACY
 from .._method import LATE, Method
 from . import _stopping
 from ._damping import WHOLE, Damping, Report
@@ -30,8 +31,6 @@ _HUGE, _LOOSE, _RUN, _PACE = 1e4, 2e-6, 12, 0.5
 
 
 class Curvature(Method):
-    name = "curvature"
-
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
         # Without damping `mu` would have nothing to divide, and unrolling would lose digits.
         bold = self.mu == 1 and self.options.backward == "implicit"
@@ -99,19 +98,13 @@ class Curvature(Method):
         return _stopping.residual(batch, state, before, earlier, survey, self.mu, late)
 
     def accuracy(self, batch: Batch) -> float:
-        return _stopping.ACCURACY[batch.structure.dtype]
+        return ACCURACY[batch.structure.dtype]
 
     def is_plausible(self, survey: Survey, tol: float, late: bool) -> Tensor:
         return (survey.primal_error if late else survey.error) <= tol
 
     def is_running_off(self, state: State) -> Tensor:
         return state.growth >= _RUN
-
-
-class SparseCurvature(Curvature):
-    """The same steps. The form of the problem has the sparse matrices."""
-
-    name = "sparse"
 
 
 def _next_lengths(tried: Tensor, count: int) -> list[Tensor]:

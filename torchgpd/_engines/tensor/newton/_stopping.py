@@ -11,12 +11,12 @@ from ...._batch._batch import Batch, Point
 from ...._certificate._gauge import reach
 from ...._certificate._residual import Survey, drift
 from ...._linalg._ops import dot
+from ..._base import ACCURACY
 from ._damping import is_starved
 from ._state import State
 
-#: The error must be this share of the tolerance, or else within the next number's rounding errors.
-#: The arithmetic is the same for both dtypes, so at their default tolerances they end up equal.
-ACCURACY, _NOISE = {torch.float64: 1e-3, torch.float32: 1e-6}, 1e3
+#: An error within this many rounding errors need not be that share of the tolerance.
+_NOISE = 1e3
 #: A step that leaves this share of the error has stalled. v may then be creeping, with the second
 #: number of such moves still to go. If no weight is to blame, the third undoes most of `ACCURACY`.
 _STALLED, _CREEP, _RELAXED = 0.5, 30, 1e-3

@@ -47,8 +47,6 @@ class State(NamedTuple):
 
 
 class Paper(ScalarMetric):
-    name = "paper"
-
     def start(self, batch: Batch, point: Point, survey: Survey) -> State:
         return State(point, point.v)
 

@@ -24,8 +24,6 @@ class _FixedMetric(ScalarMetric):
 class ArrowHurwicz(_FixedMetric):
     """The predictor with alpha = 0, and no correction."""
 
-    name = "arrow_hurwicz"
-
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         (v, w, _), r = state
         v = self.solve(primal_subproblem(batch, w, v, self.metric(r, v)), v, done)
@@ -35,8 +33,6 @@ class ArrowHurwicz(_FixedMetric):
 
 class PDHGM(_FixedMetric):
     """The dual step, then a primal step with w extrapolated and phi linearised."""
-
-    name = "pdhgm"
 
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         (v, w, first), r = state

@@ -1,0 +1,54 @@
+"""What an engine returns."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._solution import Status
+
+#: The share of the tolerance at which the Newton methods aim their backward error. The arithmetic
+#: is the same for both dtypes, so at their default tolerances they end up equal.
+ACCURACY = {torch.float64: 1e-3, torch.float32: 1e-6}
+
+
+class Outcome(NamedTuple):
+    """`status`, `residual` and `iterations` are columns."""
+
+    v: Tensor
+    w: Tensor
+    status: Tensor
+    residual: Tensor
+    iterations: Tensor
+
+
+class Chart(NamedTuple):
+    """The constants of the map `T(u) = prox(u - step * F(u) + shift)`, whose fixed point is u.
+
+    Any positive steps give the same fixed point. The shifts choose a side at a kink.
+    """
+
+    v_step: Tensor
+    w_step: Tensor
+    v_shift: Tensor
+    w_shift: Tensor
+
+
+class Linear(NamedTuple):
+    """The solution `x` of a system with `I - T'` or its transpose, and where it can be trusted."""
+
+    ok: Tensor
+    x: Tensor
+    chart: Chart
+
+
+def has_failed(status: Tensor) -> Tensor:
+    """Whether there is no usable point, as opposed to an exact or an approximate one."""
+    return status > Status.MAX_ITERATIONS
+
+
+def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[Tensor]:
+    """v, w and the residual as `(size, steps, .)`, padded with the last record."""
+    filler = [(records or [outcome])[-1]] * (steps + 1 - len(records))
+    columns = zip(*((x.v, x.w, x.residual) for x in (*records, *filler)))
+    return [torch.stack(column, 1)[:, :steps] for column in columns]

@@ -1,0 +1,120 @@
+"""Which method runs, and on which engine."""
+
+import math
+
+import torch
+
+from .._batch._batch import Structure
+from .._form._costs import Cost
+from .._form._form import Preference, Wishes
+from .._options import Options
+from .._torch import is_exporting
+from . import compiled, tensor
+from ._plan import Engine
+
+#: "auto" factorises if one factorisation takes up to this many seconds. With enough `iterations`
+#: for the matrix-free method to converge, it does so only up to the second number.
+_PATIENT, _IMPATIENT, _ENOUGH_ITERATIONS = 20.0, 0.5, 1000
+#: The compiled engine takes a nuclear norm as a semidefinite program. For a matrix with more rows
+#: and columns than this together, the torch engine is faster.
+_SMALL_MATRIX = 16
+
+
+def _limits(options: Options) -> Cost:
+    if options.method != "auto":
+        return Cost(math.inf, options.memory_limit)
+    return Cost(
+        _IMPATIENT if options.iterations >= _ENOUGH_ITERATIONS else _PATIENT, options.memory_limit
+    )
+
+
+def _obstacle(options: Options, device: torch.device) -> str | None:
+    """What rules the compiled engine out, before the problem has been read."""
+    if options.method not in ("auto", "curvature", "sparse"):
+        return f"method={options.method!r}"
+    if not options.early_exit:
+        return "early_exit=False"
+    if options.inner_iterations is not None:
+        return f"inner_iterations={options.inner_iterations}"
+    if options.backward == "unroll":
+        return "backward='unroll'"
+    if device.type == "meta":
+        return "the meta device"
+    if isinstance(engine := compiled.load(), ImportError):
+        return f"a machine where Numba cannot be imported ({engine})"
+    return None
+
+
+def _wants_compiled(options: Options, device: torch.device) -> bool:
+    if options.engine == "torch" or (options.engine == "auto" and device.type != "cpu"):
+        return False
+    return _allowed(options, _obstacle(options, device))
+
+
+def _allowed(options: Options, obstacle: str | None) -> bool:
+    if obstacle and options.engine == "compiled":
+        raise ValueError(f"engine='compiled' cannot serve {obstacle}. Use engine='auto'.")
+    return obstacle is None
+
+
+def wishes(options: Options, device: torch.device) -> Wishes:
+    if not _wants_compiled(options, device):
+        return Wishes(_preference(options, device), options.infeasible == "relax")
+    nuclear = math.inf if options.engine == "compiled" else _SMALL_MATRIX
+    return Wishes(_preference(options, device), True, nuclear)
+
+
+def _preference(options: Options, device: torch.device) -> Preference | None:
+    """When to take the sparse back end; None for never.
+
+    It works on the host and outside autograd, which rules it out for an unrolled derivative, and
+    for a device that must not be waited for.
+    """
+    if options.method != "sparse" and is_exporting():
+        return None
+    if options.method == "sparse":
+        if options.backward == "unroll":
+            raise ValueError("method='sparse' cannot be unrolled. Use backward='implicit'.")
+        return Preference(_limits(options), True, True)
+    on_host = device.type == "cpu"
+    waits = options.early_exit and device.type != "meta"
+    if options.method != "auto" or options.backward == "unroll" or not (on_host or waits):
+        return None
+    return Preference(_limits(options), False, device.type == "cpu" and options.early_exit)
+
+
+def choose(options: Options, structure: Structure) -> tuple[str, Engine]:
+    method = _method(options, structure)
+    if not _wants_compiled(options, structure.device):
+        return method, tensor
+    obstacle = None
+    if method == "matrix_free":
+        obstacle = "method='matrix_free', which a problem needs if no factor fits in memory_limit"
+    elif not compiled.knows(structure):
+        obstacle = "a term of your own in `primal`, `dual` or `sets`"
+    engine = compiled.load() if _allowed(options, obstacle) else tensor
+    assert not isinstance(engine, ImportError)
+    return method, engine
+
+
+def _method(options: Options, structure: Structure) -> str:
+    name, form, limits = options.method, structure.form, _limits(options)
+    if name == "auto":
+        name = (
+            "sparse" if form.sparse else "curvature" if form.cost.within(limits) else "matrix_free"
+        )
+    elif name == "sparse" and form.sparse is None:
+        raise ValueError(
+            "method='sparse' needs a factor that fits in memory_limit, a g that is a sum over "
+            "entries and has an entrywise `dual`, and terms that are built in or act entry by "
+            "entry. Use method='auto'."
+        )
+    if name != "matrix_free" and not form.cost.within(limits):
+        raise ValueError(
+            f"method={name!r} forms dense matrices and would need about "
+            f"{form.cost.bytes / 1e9:.3g} "
+            f"GB of memory per sample for n={structure.n} and m={structure.m}, past memory_limit="
+            f"{options.memory_limit / 1e9:.3g} GB. Use method='auto' or method='matrix_free', or "
+            "raise memory_limit."
+        )
+    return name

@@ -1,0 +1,63 @@
+"""The last word on a solve, whichever engine made it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._batch._batch import Batch, Point
+from .._certificate._divergence import is_infeasible
+from .._certificate._faith import Scales, is_faithful
+from .._form._form import least_violation
+from .._solution import Status
+from ._base import Outcome, has_failed
+from ._plan import Plan
+
+
+@torch.no_grad()
+def judged(
+    batch: Batch, outcome: Outcome, point: Point, scales: Scales, unbounded: Tensor, tol: float
+) -> Outcome:
+    """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
+    status, unfaithful = outcome.status, ~is_faithful(batch, point, scales, tol)
+    roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
+    # A lifted problem has more points than the written one, so if it has none, that is certain.
+    doubtful = torch.where(unbounded, unfaithful | bool(roles), bool(roles - {"f"}))
+    withdrawn = (status == Status.CONVERGED) & unfaithful
+    withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
+    return outcome._replace(
+        status=status.masked_fill(withdrawn, Status.MAX_ITERATIONS),
+        residual=outcome.residual.masked_fill(withdrawn, 1.0),
+    )
+
+
+def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, suspects: Tensor) -> Outcome:
+    """Look for a ray of w by solving for the point that violates the rows least.
+
+    Multipliers that merely grow often point near such a ray, but with a v too rough to prove it.
+    """
+    index, structure = suspects.nonzero()[:, 0], batch.structure
+    if structure.form.is_least_violation or not structure.m:
+        return outcome
+    part, v = batch.select(index), outcome.v[index]
+    tensors, batched = part.data.tensors, part.data.batched
+    form = least_violation(structure.form, structure.m, tensors, batched)
+    soft = Batch.of(replace(structure, form=form), tensors, batched, len(index))
+    options = replace(plan.options, tol=None)
+    w0 = torch.zeros_like(outcome.w[index])
+    found, _ = plan.engine.solve(replace(plan, options=options, history=False), soft, v, w0)
+    proven = is_infeasible(part, found.v, found.w)
+    status = outcome.status[index].masked_fill(proven, Status.DIVERGING)
+    return outcome._replace(status=outcome.status.index_copy(0, index, status))
+
+
+def with_placeholders(batch: Batch, outcome: Outcome) -> Outcome:
+    failed = has_failed(outcome.status)
+    with torch.no_grad():
+        v = batch.primal.project(torch.zeros_like(outcome.v)).nan_to_num(0, 0, 0)
+        w = batch.dual.project(torch.zeros_like(outcome.w)).nan_to_num(0, 0, 0)
+    return outcome._replace(
+        v=torch.where(failed, v, outcome.v),
+        w=torch.where(failed, w, outcome.w),
+        residual=outcome.residual.nan_to_num(torch.inf, torch.inf),
+    )

@@ -1,0 +1,141 @@
+"""The loop of the compiled engine: torch evaluates the functions, and the kernels do the rest."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._batch._batch import Batch, Point
+from ..._certificate._divergence import Rays, proven_rays
+from ..._certificate._faith import Scales, needs_judging
+from ..._solution import Status
+from .._base import ACCURACY, Chart, Linear, Outcome
+from .._plan import Plan
+from .._start import starting_point
+from .._verdict import judged, with_infeasible, with_placeholders
+from ._states import States, on_host
+from .kernels._entry import ADJOINT, ADVANCE, TRANSPOSED
+from .kernels._sample import DONE, KNOWN, PAUSED, START, SUSPECT
+
+NAME = "compiled"
+#: Finished samples are dropped from the evaluations once they are this share of them, and this
+#: many seconds of an iteration.
+_WORTH_SHARE, _WORTH_SECONDS = 0.25, 2e-4
+
+
+def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
+    options, states, records = plan.options, States(batch), []
+    dtype, last = batch.structure.dtype, options.iterations
+    given = options.tolerance(dtype), ACCURACY[dtype], options.mu, batch.eps, options.tol != 0, last
+    states.array[:, : len(given)] = given
+    states.begin(torch.cat([v0, w0], -1))
+    start, unbounded = states["trial"].copy(), np.zeros(len(v0), bool)
+    for until in range(1 if plan.history else last, last + 1):
+        _advance(states, batch, until, start, unbounded)
+        if plan.history:
+            records.append(_outcome(states, batch))
+            if not _resume(states, batch, states["waiting"] == PAUSED):
+                break
+    outcome = _outcome(states, batch)
+    if states["status"].any() and (grown := states["grown"] * states["status"] == 1).any():
+        suspects = torch.from_numpy(grown).to(v0.device)
+        outcome = with_infeasible(plan, batch, outcome, suspects)
+    if needs_judging(batch):
+        ran_off = torch.from_numpy(unbounded[:, None]).to(v0.device)
+        point = Point.at(batch, outcome.v, outcome.w)
+        outcome = judged(batch, outcome, point, _scales(states, batch), ran_off, given[0])
+    if states["status"].max() > Status.MAX_ITERATIONS:
+        outcome = with_placeholders(batch, outcome)
+    return outcome, records
+
+
+def _advance(
+    states: States, batch: Batch, until: int, start: np.ndarray, unbounded: np.ndarray
+) -> None:
+    """Until every sample is done, or has taken that many steps."""
+    waiting, searched = states["waiting"], False
+    while True:
+        while count := states.run(ADVANCE, until):
+            idle = states.todo.size - count
+            worth = idle * states.layout.seconds > _WORTH_SECONDS
+            if worth and idle >= _WORTH_SHARE * states.todo.size:
+                states.keep(batch, np.flatnonzero(waiting < PAUSED))
+        if not states["status"].any():
+            return
+        undefined = (states["status"] == Status.NON_FINITE) & (states["steps"] == 0)
+        if not searched and undefined.any():
+            searched = True
+            _start_elsewhere(states, batch, np.flatnonzero(undefined), start)
+        elif (suspects := waiting == SUSPECT).any():
+            _check_rays(states, batch, np.flatnonzero(suspects), start, unbounded)
+        else:
+            return
+
+
+def _resume(states: States, batch: Batch, chosen: np.ndarray) -> bool:
+    states["waiting"][chosen] = KNOWN
+    if chosen.any():
+        states.keep(batch, np.flatnonzero(chosen))
+    return bool(chosen.any())
+
+
+def _start_elsewhere(states: States, batch: Batch, todo: np.ndarray, start: np.ndarray) -> None:
+    states.keep(batch, todo)
+    v, w, _ = starting_point(states.batch, *states.trials(), skip=True)
+    u = on_host(torch.cat([v, w], -1))
+    sound = states["failed_settings"][todo] == 0
+    states["trial"][todo] = start[todo] = u
+    states["waiting"][todo[sound]] = START
+
+
+def _check_rays(
+    states: States, batch: Batch, todo: np.ndarray, start: np.ndarray, unbounded: np.ndarray
+) -> None:
+    states.keep(batch, todo)
+    n, device = batch.structure.n, batch.structure.device
+    u, du, origin = (
+        torch.from_numpy(x[todo]).to(device) for x in (states["u"], states["ray"], start)
+    )
+    scales = _scales(states, batch, todo)
+    length = torch.from_numpy(states["length"][todo, None]).to(device)
+    rays = [Rays(x[:, :n], x[:, n:]) for x in (du, u - origin)]
+    falls, climbs = proven_rays(states.batch, origin[:, :n], u[:, :n], length, scales, rays)
+    unbounded[todo], proven = on_host(falls)[:, 0], on_host(falls | climbs)[:, 0]
+    states["status"][todo[proven]] = Status.DIVERGING
+    states["waiting"][todo] = np.where(proven, DONE, KNOWN)
+
+
+def _scales(states: States, batch: Batch, todo: np.ndarray | slice = slice(None)) -> Scales:
+    n, device = batch.structure.n, batch.structure.device
+    error, terms, scale, energy = (
+        torch.from_numpy(x[todo]).to(device)
+        for x in (
+            states["error"][:, None],
+            states["terms"],
+            states["scale"],
+            states["energy"][:, None],
+        )
+    )
+    return Scales(error, terms[:, :n], terms[:, n:], scale[:, :n], energy)
+
+
+def _outcome(states: States, batch: Batch) -> Outcome:
+    n, answer = batch.structure.n, states["answer"]
+    arrays = (
+        answer[:, :n].copy(),
+        answer[:, n:].copy(),
+        states["status"].astype(np.int64)[:, None],
+        states["residual"][:, None].copy(),
+        states["steps"].astype(np.int64)[:, None],
+    )
+    return Outcome(*(torch.from_numpy(x).to(batch.structure.device) for x in arrays))
+
+
+def solve_linear(
+    plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
+) -> Linear:
+    states, n = States(batch), batch.structure.n
+    states["trial"][:], states["mu"][:] = u.numpy(force=True), 1
+    states.run(TRANSPOSED if transposed else ADJOINT, given=on_host(b))
+    arrays = states["status"][:, None] == 0, states["answer"], 1 / states["metric"], states["shift"]
+    ok, x, step, shift = (torch.from_numpy(y).to(b.device) for y in arrays)
+    return Linear(ok, x, Chart(step[:, :n], step[:, n:], shift[:, :n], shift[:, n:]))

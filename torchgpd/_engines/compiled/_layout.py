@@ -1,0 +1,187 @@
+"""Work out, once for a problem, the table that the kernels read it from (see `kernels._sample`)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numba.extending import get_cython_function_address
+
+from ..._batch._batch import Batch, Structure
+from ..._form._costs import dense_patterns
+from ._panels import analyse
+from ._terms import signature, terms_of
+from .kernels import _sample as kernels
+from .kernels._jit import LANES
+from .kernels._ldl import TILE
+from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, SLOTS, fields
+from .kernels._system import BASIS
+
+#: LAPACK's workspace, for each row of a matrix.
+_WORKSPACE = 66
+#: Seconds for each multiplication of a factorisation, each entry of K, and each node, in one
+#: iteration. They only decide whether threads pay.
+_PER_PRODUCT, _PER_ENTRY, _PER_NODE = 1e-10, 5e-9, 1e-7
+
+
+class Layout:
+    def __init__(self, batch: Batch, quadratic: bool, sides: int) -> None:
+        structure, (terms, self.slots) = batch.structure, terms_of(batch)
+        n, size = structure.n, structure.n + structure.m
+        blocks, sign = _blocks(terms, n, size)
+        sources = _sources(structure)
+        pattern, filled = _pattern(sources, terms | blocks, len(sign))
+        factor, factor_length, work = analyse(pattern)
+        scalars = {
+            "n": n,
+            "size": size,
+            "quadratic": quadratic,
+            "rotates": blocks["side"].any(),
+            "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
+        }
+        arrays = terms | blocks | factor | _entries(pattern, sources, n, size)
+        lengths = {
+            "n": n,
+            "size": size,
+            "bounds": 2 * size,
+            "order": len(sign),
+            "blocks": len(filled),
+            "cones": blocks["place"][-1],
+            "entries": pattern.nnz,
+            "sides": sides,
+            "basis": 2 * BASIS * len(sign),
+            "overlaps": BASIS,
+            "factor": factor_length,
+            "tile": TILE * LANES,
+            "square": np.diff(blocks["place"]).max(initial=0),
+            "lapack": _WORKSPACE * blocks["side"].max(initial=0),
+        }
+        self.table = np.zeros((1, 2 * len(SLOTS)), np.int64)
+        #: The table holds their addresses.
+        self._arrays = {
+            name: np.ascontiguousarray(x, np.int64).ravel()
+            for name, x in (arrays | {"sign": sign, "filled": filled}).items()
+        }
+        for name, value in scalars.items():
+            self._set(name, value, 0)
+        for name, x in self._arrays.items():
+            self._set(name, x.ctypes.data, len(x))
+        self.state_length = self._allot(kernels.State, lengths)
+        self.scratch_length = self._allot(kernels.Scratch, lengths, scalars["rotates"])
+        #: Of one iteration of one sample.
+        self.seconds = _PER_PRODUCT * work + _PER_ENTRY * pattern.nnz + _PER_NODE * len(sign)
+        #: Where each field of the state lies in it.
+        self.at: dict[str, Any] = {}
+        for name, (kind, _) in fields(kernels.State).items():
+            start, length = self.table[0, SLOTS[name] :][:2].tolist()
+            self.at[name] = start if kind is float else slice(start, start + length)
+
+    def _set(self, name: str, value: Any, length: int) -> None:
+        self.table[0, SLOTS[name] : SLOTS[name] + 2] = value, length
+
+    def _allot(self, part: type, lengths: Mapping[str, int], rotates: bool = False) -> int:
+        used = 0
+        for name, (_, dimension) in fields(part).items():
+            length = lengths[dimension] if dimension else 1
+            if name == "rotated" and not rotates:
+                self._set(name, self.table[0, SLOTS["K"]], length)
+            else:
+                self._set(name, used, length)
+                used += length
+        return int(used)
+
+
+def layout_for(batch: Batch, quadratic: bool, sides: int) -> Layout:
+    layouts, key = batch.structure.form.layouts, (signature(batch.structure), quadratic)
+    if key not in layouts:
+        layouts[key] = Layout(batch, quadratic, sides)
+    return layouts[key]
+
+
+def _blocks(terms: Mapping[str, np.ndarray], n: int, size: int) -> tuple[dict, np.ndarray]:
+    """The places of the blocks' cones and helpers, and the sign of every node.
+
+    A helper that stiffens its block is on the other side from it, and one that softens it is not.
+    """
+    kind, count, own = terms["kind"], terms["count"], np.where(terms["first"] < n, 1, -1)
+    stiff = (kind == SIMPLEX) | (kind == CONE) | ((kind == BALL) & (count > 1))
+    soft = (kind == CONE) | ((kind == NORM) & (count > 1))
+    helpers = np.stack([-own * stiff, own * soft], 1)
+    lengths = np.where(kind == SIMPLEX, 1, count + ((kind == BALL) | (kind == NORM)))
+    blocks = {
+        "place": np.append(0, np.cumsum(lengths)),
+        "helper": size + np.append(0, np.cumsum(np.abs(helpers).sum(1))),
+        "side": np.where(kind == SEMIDEFINITE, np.sqrt(count).round(), 0).astype(int),
+    }
+    return blocks, np.concatenate([np.where(np.arange(size) < n, 1, -1), helpers[helpers != 0]])
+
+
+def _sources(structure: Structure) -> dict[str, np.ndarray]:
+    """For H, J and G: the row and column in K of each entry, and its place in torch's result."""
+    n, m, form = structure.n, structure.m, structure.form
+    if form.sparse is not None:
+        sparsities = form.sparse.layout.H, form.sparse.layout.J
+        H, J = ((x.rows, x.columns, np.arange(len(x.rows))) for x in sparsities)
+    else:
+        (i, j), (k, l) = (x.nonzero() for x in dense_patterns(form.smooth, n, m))  # noqa: E741
+        H, J = (i, j, i * n + j), (k, l, l * m + k)
+    if form.smooth.g is None or form.smooth.diagonal_g:
+        G = np.tile(np.arange(m * structure.has_g), (3, 1))
+    else:
+        i, j = np.tril_indices(m)
+        G = np.stack([i, j, i * m + j])
+    return {
+        "from_h": np.stack(H).astype(np.int64)[:, H[0] >= H[1]],
+        "from_j": np.stack(J) + np.array([[n], [0], [0]]),
+        "from_g": G + np.array([[n], [n], [0]]),
+    }
+
+
+def _pattern(
+    sources: Mapping[str, np.ndarray], blocks: Mapping[str, np.ndarray], order: int
+) -> tuple[sp.csr_array, np.ndarray]:
+    """Of the whole system; and for each block, whether it is a matrix whose square is filled."""
+
+    def matrix(rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+        return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(order, order))
+
+    first, count, helper = blocks["first"], blocks["count"], blocks["helper"]
+    owner = np.repeat(np.arange(len(first)), np.diff(helper))
+    rows = np.repeat(np.arange(helper[0], order), count[owner])
+    within = np.arange(len(rows)) - np.repeat(np.cumsum(count[owner]) - count[owner], count[owner])
+    of_helpers = np.stack([rows, np.repeat(first[owner], count[owner]) + within])
+    lower = matrix(*np.concatenate([*(x[:2] for x in sources.values()), of_helpers], 1))
+    pattern, filled = lower + lower.T, np.zeros(len(first), bool)
+    if blocks["side"].any():  # A rotation mixes all entries of a block.
+        leader = np.arange(order)
+        for b in np.flatnonzero(blocks["side"]):
+            leader[first[b] : first[b] + count[b]] = first[b]
+        groups = matrix(np.arange(order), leader)
+        merged = groups.T @ pattern @ groups
+        pattern, filled = groups @ merged @ groups.T, merged.diagonal()[first]
+    pattern = sp.csr_array(pattern + sp.eye_array(order, dtype=bool))
+    pattern.sort_indices()
+    return pattern, filled
+
+
+def _entries(
+    pattern: sp.csr_array, sources: Mapping[str, np.ndarray], n: int, size: int
+) -> dict[str, np.ndarray]:
+    order, starts, columns = pattern.shape[0], pattern.indptr, pattern.indices.astype(np.int64)
+    rows = np.repeat(np.arange(order), np.diff(starts))
+    keys = rows * order + columns
+
+    def entry(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return np.searchsorted(keys, i * order + j)
+
+    breaks = (np.diff(keys, prepend=-2) != 1) | np.isin(columns, (0, n, size))
+    runs = np.flatnonzero(breaks)
+    return {
+        "row_start": starts,
+        "column": columns,
+        "mirror": entry(columns, rows),
+        "diagonal_entry": entry(np.arange(order), np.arange(order)),
+        "run_start": np.searchsorted(runs, starts),
+        "run_entry": np.append(runs, len(keys)),
+        **{name: np.stack([entry(i, j), at], 1) for name, (i, j, at) in sources.items()},
+    }

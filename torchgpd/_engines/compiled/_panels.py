@@ -1,0 +1,144 @@
+"""Order the nodes of a symmetric pattern, and cut its factor into panels (see `kernels._ldl`)."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
+
+#: The most columns of a panel.
+_WIDTH = 64
+#: A column joins a panel if that pads it with no more zeros than this, plus a share of its height.
+_PADDING, _PADDING_SHARE = 2, 0.1
+#: A node with this multiple of the root of the order as its degree is ordered last, as in AMD.
+_DENSE = 10
+
+
+def analyse(pattern: sp.csr_array) -> tuple[dict[str, np.ndarray], int, float]:
+    """The fields of `Layout` that describe the factor, its length, and the work to make it."""
+    order = _minimum_degree(pattern)
+    parents, counts, twins = _elimination_tree(_under_diagonal(pattern, order))
+    post = _postorder(parents, twins)
+    order, position = order[post], np.append(np.argsort(post), -1)
+    first, head = _cut(position[parents[post]], counts[post], twins[post])
+    width = np.diff(first)
+    panel_of = np.repeat(np.arange(len(width)), width)
+    start, rows = _rows_under(_under_diagonal(pattern, order), first, panel_of)
+    height = head + np.diff(start)
+    place = np.append(0, np.cumsum(height * width))
+
+    # Each stretch of a panel's rows that lies in one later panel is an update.
+    source, target = np.repeat(np.arange(len(width)), np.diff(start)), panel_of[rows]
+    edges = np.flatnonzero(np.diff(source * len(width) + target, prepend=-1, append=-1))
+    by = np.argsort(target[edges[:-1]], kind="stable")
+    begins, ends = edges[:-1][by], edges[1:][by]
+    offset = (head - start[:-1])[source[begins]]
+    updates = np.stack([source[begins], begins + offset, ends + offset], 1)
+
+    position = np.argsort(order)
+    i = position[np.repeat(np.arange(len(order)), np.diff(pattern.indptr))]
+    j = position[pattern.indices]
+    entries = np.flatnonzero(i > j)
+    i, j = i[entries], j[entries]
+    p = panel_of[j]
+    under = np.searchsorted(source * len(order) + rows, p * len(order) + i) - start[p] + head[p]
+    places = place[p] + (j - first[p]) * height[p] + np.where(panel_of[i] == p, i - first[p], under)
+    fields = {
+        "permutation": order,
+        "assembly": np.stack([entries, places], 1),
+        "panel_first": first,
+        "panel_head": head,
+        "panel_place": place,
+        "panel_start": start,
+        "panel_rows": rows,
+        "update_start": np.searchsorted(target[begins], np.arange(len(width) + 1)),
+        "updates": updates,
+    }
+    return fields, int(place[-1]), float(np.square(counts, dtype=float).sum() / 2)
+
+
+def _minimum_degree(pattern: sp.csr_array) -> np.ndarray:
+    """SuperLU's ordering, by way of an incomplete factorisation that drops everything."""
+    degrees = np.diff(pattern.indptr)
+    dense = degrees > _DENSE * math.sqrt(len(degrees))
+    rest, last = np.flatnonzero(~dense), np.flatnonzero(dense)
+    if len(rest) > 1:
+        core = pattern[rest][:, rest].astype(float)
+        core = sp.csc_matrix(core + len(degrees) * sp.eye_array(len(rest)))
+        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        rest = rest[np.argsort(spilu(core, drop_tol=1, fill_factor=1, **options).perm_c)]
+    return np.concatenate([rest, last[np.argsort(degrees[last], kind="stable")]])
+
+
+def _under_diagonal(pattern: sp.csr_array, order: np.ndarray) -> list[list[int]]:
+    upper = sp.triu(pattern[order][:, order], 1, format="csr")
+    upper.sort_indices()
+    rows = upper.indices.tolist()
+    return [rows[a:b] for a, b in itertools.pairwise(upper.indptr.tolist())]
+
+
+def _elimination_tree(columns: list[list[int]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's parent and count of rows; and for a leaf, a number that its twins share."""
+    parents, counts, twins = (np.full(len(columns), -1) for _ in range(3))
+    inherited: dict[int, set[int]] = {}
+    kinds: dict[tuple[int, ...], int] = {}
+    for j, own in enumerate(columns):
+        if (rows := inherited.pop(j, None)) is None:
+            twins[j], rows = kinds.setdefault(tuple(own), len(kinds)), set()
+        rows.update(own)
+        rows.discard(j)
+        counts[j] = len(rows)
+        if rows:
+            parent = parents[j] = min(rows)
+            small, large = sorted((rows, inherited.get(parent, set())), key=len)
+            large |= small
+            inherited[parent] = large
+    return parents, counts, twins
+
+
+def _postorder(parents: np.ndarray, twins: np.ndarray) -> np.ndarray:
+    """Leaves that have twins come first. Each other node follows all of its subtree."""
+    grouped = (twins >= 0) & (np.bincount(twins + 1)[twins + 1] > 1)
+    children: list[list[int]] = [[] for _ in range(len(parents) + 1)]
+    for j, parent in zip(np.flatnonzero(~grouped).tolist(), parents[~grouped].tolist()):
+        children[parent].append(j)
+    backwards, stack = [], children[-1]
+    while stack:
+        backwards.append(j := stack.pop())
+        stack += children[j]
+    leaves = np.flatnonzero(grouped)
+    return np.array([*leaves[np.argsort(twins[leaves], kind="stable")], *backwards[::-1]], int)
+
+
+def _cut(parents: np.ndarray, counts: np.ndarray, twins: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The first column of each panel, and how many rows of its own square it keeps."""
+    first, head = [0], [1]
+    parent, count, twin = parents.tolist(), counts.tolist(), twins.tolist()
+    for j in range(1, len(parent)):
+        width = j - first[-1]
+        if width < _WIDTH and twin[j] >= 0 and twin[j] == twin[j - 1] and head[-1] == 1:
+            continue
+        padding = count[j] + width - count[first[-1]]
+        cheap = padding <= _PADDING + _PADDING_SHARE * count[j]
+        if width < _WIDTH and parent[j - 1] == j and head[-1] == width and cheap:
+            head[-1] += 1
+        else:
+            first.append(j)
+            head.append(1)
+    return np.array([*first, len(parent)]), np.array(head)
+
+
+def _rows_under(
+    columns: list[list[int]], first: np.ndarray, panel_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each panel's rows under its square start, and those rows."""
+    inherited: dict[int, set[int]] = {}
+    start, rows = [0], []
+    for p, (a, b) in enumerate(itertools.pairwise(first.tolist())):
+        own = sorted(inherited.pop(p, set()).union(*columns[a:b]).difference(range(a, b)))
+        if own:
+            inherited.setdefault(int(panel_of[own[0]]), set()).update(own)
+        rows += own
+        start.append(len(rows))
+    return np.array(start), np.array(rows, int)

@@ -1,0 +1,106 @@
+"""The terms of a problem as the kernels take them: a pair of bounds on each unknown, and blocks."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..._batch._batch import Batch, Structure
+from ..._batch._term import BuiltInBlock
+from ...prox import (
+    L1,
+    Box,
+    Free,
+    GroupL2,
+    L2Ball,
+    NonNegative,
+    SecondOrderCone,
+    Semidefinite,
+    Simplex,
+)
+from .kernels._adjoint import NO_LEAN
+from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX
+
+#: Every sample's settings start with these numbers.
+_NUMBERS = np.array([[-math.inf, math.inf, 0.0, 1.0]])
+_BELOW, _ABOVE, _ZERO, _ONE = range(4)
+_KINDS = {
+    Simplex: SIMPLEX,
+    L2Ball: BALL,
+    L1: NORM,
+    GroupL2: NORM,
+    SecondOrderCone: CONE,
+    Semidefinite: SEMIDEFINITE,
+}
+
+
+class Terms(NamedTuple):
+    #: Those of `Layout`.
+    fields: dict[str, np.ndarray]
+    #: The tensors whose entries follow those numbers.
+    slots: list[int]
+
+
+def signature(structure: Structure) -> tuple:
+    """Equal for structures of one form that have the same `Terms`."""
+    return tuple(
+        (type(x.term), x.length, x.settings, x.repeats, getattr(x.term, "size", 0))
+        for x in (*structure.primal, *structure.dual)
+        if isinstance(x, BuiltInBlock)
+    )
+
+
+def terms_of(batch: Batch) -> Terms:
+    structure, data = batch.structure, batch.data
+    size, slots = structure.n + structure.m, list[int]()
+    lower, upper = np.full(size, _BELOW), np.full(size, _ABOVE)
+    blocks, first, used = [np.zeros((0, 4), int)], 0, _NUMBERS.size
+
+    def places(slot: int, count: int) -> np.ndarray:
+        nonlocal used
+        entries = math.prod(data.tensors[slot].shape[data.batched[slot] :])
+        slots.append(slot)
+        used += entries
+        return used - entries + np.arange(count) % entries
+
+    for block in (*structure.primal, *structure.dual):
+        assert isinstance(block, BuiltInBlock)
+        term, own = block.term, slice(first, first + block.length)
+        if isinstance(term, Box):
+            lower[own], upper[own] = (places(slot, block.length) for slot in block.settings)
+        elif isinstance(term, (NonNegative, Simplex)):
+            lower[own] = _ZERO
+        if not isinstance(term, (Box, NonNegative, Free)):
+            kind = next(kind for base, kind in _KINDS.items() if isinstance(term, base))
+            length = 1 if block.separable else getattr(term, "size", block.length // block.repeats)
+            starts = np.arange(own.start, own.stop, length)
+            setting = places(block.settings[0], len(starts)) if block.settings else _ONE
+            blocks.append(np.stack(np.broadcast_arrays(kind, starts, length, setting), 1))
+        first += block.length
+    fields = dict(zip(("kind", "first", "count", "setting_slot"), np.concatenate(blocks).T))
+    return Terms(
+        fields | {"lower_slot": lower, "upper_slot": upper, "lean": _leans(structure)}, slots
+    )
+
+
+def _leans(structure: Structure) -> np.ndarray:
+    lean, extension = np.full(structure.n + structure.m, NO_LEAN), structure.form.extension
+    for pieces, end in ((extension.primal, structure.n), (extension.dual, len(lean))):
+        for piece in reversed(pieces):
+            end -= (length := piece.count * piece.length)
+            if piece.lean is not None:
+                lean[end : end + length] = piece.lean.tolist() * piece.count
+    return lean
+
+
+def settings_of(batch: Batch, slots: Sequence[int]) -> np.ndarray:
+    """A row for each sample, or one for all."""
+    if not slots:
+        return _NUMBERS
+    data = batch.data
+    size = len(data.like) if any(data.batched[slot] for slot in slots) else 1
+    parts = [torch.from_numpy(_NUMBERS)]
+    parts += [data.tensors[i].reshape(size if data.batched[i] else 1, -1).cpu() for i in slots]
+    return torch.cat([x.expand(size, -1) for x in parts], -1).numpy()

@@ -1,0 +1,1 @@
+"""The solver of one sample, as loops that Numba compiles once for all problems."""

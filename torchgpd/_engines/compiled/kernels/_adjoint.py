@@ -1,0 +1,97 @@
+"""The linear system behind the derivative of one sample's solution.
+
+With T(u) = prox(u - F(u) / m), both `I - T'` and its transpose reduce to the system of a Newton
+step. It is singular if the solution or its multipliers are not unique. What it cannot reach is then
+dropped, as by a pseudo-inverse.
+"""
+
+import math
+
+from ._blas import axpy, dot
+from ._jit import Reals, clear, copy, kernel, larger, smaller
+from ._prox import prox
+from ._sample import Sample
+from ._scales import gauge, measure
+from ._system import BASIS, drop_null_space, jacobian, multiply, prepare, solve, true_residual
+
+#: Ties are seen to this multiple of the backward error, within the range.
+_MARGIN, _NEAR = 10, (1e-13, 1e-5)
+#: A second difference of this share of its step shows a kink.
+_BEND = 0.2
+#: How far past a tie a lifted kink leans, in multiples of how well ties are seen.
+_LEAN = 10
+NO_LEAN = 2
+#: The solve aims at the first relative residual, is done at the second, and reliable at the third.
+_GOAL, _DONE, _RELIABLE = 1e-13, 1e-9, 1e-6
+#: The regularisation: at first, so that rounding errors do not show in the null space; to filter
+#: that out; and for a system that is merely ill-conditioned.
+_REGULARISATIONS = (1e-9, 1e-7, 1e-14)
+
+
+@kernel
+def adjoint(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
+    """Solve at `u`. It leaves the answer in `answer`, the weights of F in `du`, the shift of the
+    proximal argument in `shift`, and in `status` whether it failed.
+    """
+    copy(s.trial, s.u)
+    for i in range(s.size):
+        s.F[i] = s.sign[i] * first[i]
+    for i in range(s.n):
+        s.cost[i] = abs(first[s.size + i])
+    gauge(s)
+    s.steps = 1
+    measure(s)
+    _break_ties(s)
+    m, size = s.pooled, s.size
+    _map(s, s.shift, 1.0)
+    for attempt in range(3):
+        clear(s.rhs)
+        if transposed:
+            copy(b, s.rhs)
+        else:
+            jacobian(s, b, s.dF)
+            for i in range(size):
+                s.rhs[i] = s.sign[i] * (m[i] * b[i] - s.dF[i])
+        prepare(s, 0.0, _REGULARISATIONS[attempt])
+        if attempt == 1 and not drop_null_space(s):
+            continue
+        solve(s, _GOAL, BASIS)
+        s.status = not true_residual(s) <= (_RELIABLE if attempt else _DONE)
+        if not s.status:
+            break
+    s.status = s.status and dot(b, b) < math.inf
+    if transposed:
+        multiply(s, s.K, s.x, s.dF)
+    for i in range(size):
+        s.du[i] = s.sign[i] * s.x[i]
+        s.answer[i] = b[i] + (m[i] * s.du[i] - s.dF[i] if transposed else s.x[i])
+
+
+@kernel
+def _map(s: Sample, shift: Reals, multiple: float) -> None:
+    for i in range(s.size):
+        s.argument[i] = s.u[i] - s.F[i] / s.pooled[i] + multiple * shift[i]
+    prox(s, s.pooled)
+
+
+@kernel
+def _break_ties(s: Sample) -> None:
+    """A constraint that holds with equality counts as active, even if its multiplier is zero.
+
+    Where the derivative exists, that is the side of the kink that gives it.
+    """
+    near, bend = s.trial, s.shift
+    error = smaller(larger(_MARGIN * s.error, _NEAR[0]), _NEAR[1])
+    for i in range(s.size):
+        near[i] = error * (s.scale[i] + s.terms[i] / s.pooled[i])
+    clear(bend)
+    for k in range(3):
+        _map(s, near, k - 1.0)
+        axpy(-2.0 if k == 1 else 1.0, s.point, bend)
+    for i in range(s.size):
+        if s.lean[i] != NO_LEAN:  # A variable that nothing presses on its kink must not pin it.
+            bend[i] = _LEAN * near[i] * s.lean[i]
+        elif abs(bend[i]) > _BEND * near[i]:
+            bend[i] = -2 * s.sign[i] * (near[i] if bend[i] > 0 else -near[i])
+        else:
+            bend[i] = 0.0

@@ -1,0 +1,211 @@
+"""The factors L D L' of a quasi-definite matrix, dense or sparse, without pivoting.
+
+The factor is cut into panels: columns that have the same rows, stored column by column. It keeps
+`L D` and the inverse of `D`, so an inverse of zero takes a node out of the system exactly. A panel
+of columns that do not touch each other keeps only the diagonal of its own square.
+"""
+
+from ._blas import axpy, dot
+from ._jit import (
+    LANES,
+    Reals,
+    clear,
+    fewer,
+    fma,
+    kernel,
+    larger,
+    load,
+    part,
+    smaller,
+    splat,
+    store,
+    times,
+)
+from ._sample import Sample
+
+#: An update is made in tiles of `LANES` rows and this many columns.
+TILE = 4
+#: No pivot may make the entries of the other side grow by more than the inverse of this.
+_STABLE = 1e-10
+#: A pivot of the wrong sign is rounding error up to this share of its node's scale.
+_NOISE = 1e-6
+
+
+@kernel
+def factorize(s: Sample) -> bool:
+    """Of `rotated` plus `diagonal`, regularised. False if the inertia shows negative curvature."""
+    factor, assembly, rows = s.factor, s.assembly, s.panel_rows
+    clear(factor)
+    for e in range(len(assembly) // 2):
+        factor[assembly[2 * e + 1]] = s.rotated[assembly[2 * e]]
+    surplus = 0
+    for p in range(len(s.panel_head)):
+        first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
+        width, below = s.panel_first[p + 1] - first, s.panel_start[p + 1] - start
+        height = head + below
+        panel = part(factor, s.panel_place[p], height * width)
+        if s.update_start[p] < s.update_start[p + 1]:
+            for i in range(head):
+                s.relative[first + i] = i
+            for i in range(below):
+                s.relative[rows[start + i]] = head + i
+            for k in range(s.update_start[p], s.update_start[p + 1]):
+                _update(s, panel, height, k)
+        for j in range(width):
+            own = j if head > 1 else 0
+            if own % TILE == 0 and own:
+                _update_within(s, panel, height, first, j, fewer(TILE, width - j))
+            node, column = s.permutation[first + j], part(panel, j * height + own, height - own)
+            s.inverse_pivot[first + j] = 0.0
+            if s.weight[node] == 0:
+                continue
+            for k in range(own - own % TILE, own):
+                source = part(panel, k * height + j, height - j)
+                axpy(-source[0] * s.inverse_pivot[first + k], source, column)
+            sign, scale = s.sign[node], 1 / s.weight[node]
+            pivot = sign * (column[0] + s.rotated[s.diagonal_entry[node]] + s.diagonal[node])
+            pivot += s.regularisation * scale
+            if pivot < -_NOISE * scale:
+                surplus += sign
+            elif not pivot > _STABLE * scale:
+                least = _STABLE * smaller(_coupling(s, p, first + j, column), scale)
+                pivot = larger(larger(s.regularisation * scale, least), abs(pivot))
+            s.inverse_pivot[first + j] = sign / pivot
+    return surplus == 0
+
+
+@kernel
+def _coupling(s: Sample, p: int, position: int, column: Reals) -> float:
+    """The largest weighted square of the column's entries on the other side."""
+    inside = len(column) - (s.panel_start[p + 1] - s.panel_start[p])
+    sign, most = s.sign[s.permutation[position]], 0.0
+    for i in range(1, len(column)):
+        row = position + i if i < inside else s.panel_rows[s.panel_start[p] + i - inside]
+        node = s.permutation[row]
+        if s.sign[node] != sign:
+            most = larger(most, column[i] * column[i] * s.weight[node])
+    return most
+
+
+@kernel
+def _tile(s: Sample, source: Reals, height: int, inverse: Reals, i: int, j: int) -> None:
+    """Rows from `i` of `-L D L'` in columns from `j`, for the columns that `inverse` covers."""
+    a = b = c = d = splat(0.0)
+    last, at = height - 1, 0
+    j1, j2, j3 = fewer(j + 1, last), fewer(j + 2, last), fewer(j + 3, last)
+    for k in range(len(inverse)):
+        lanes = times(load(source, at + i, height - i), splat(inverse[k]))
+        a = fma(lanes, splat(source[at + j]), a)
+        b = fma(lanes, splat(source[at + j1]), b)
+        c = fma(lanes, splat(source[at + j2]), c)
+        d = fma(lanes, splat(source[at + j3]), d)
+        at += height
+    store(s.tile, 0, LANES, a)
+    store(s.tile, LANES, LANES, b)
+    store(s.tile, 2 * LANES, LANES, c)
+    store(s.tile, 3 * LANES, LANES, d)
+
+
+@kernel
+def _subtract(s: Sample, column: int, target: Reals, at: int, count: int) -> None:
+    """A column of the tile from consecutive entries."""
+    lanes = fma(splat(-1.0), load(s.tile, column * LANES, LANES), load(target, at, count))
+    store(target, at, count, lanes)
+
+
+@kernel
+def _update_within(s: Sample, panel: Reals, height: int, first: int, j: int, count: int) -> None:
+    """Apply a panel's first `j` columns to its next `count`."""
+    i = j
+    while i < height:
+        _tile(s, panel, height, part(s.inverse_pivot, first, j), i, j)
+        for k in range(count):
+            _subtract(s, k, panel, (j + k) * height + i, height - i)
+        i += LANES
+
+
+@kernel
+def _update(s: Sample, target: Reals, target_height: int, number: int) -> None:
+    """Apply an earlier panel to `target`."""
+    q, j, stop = s.updates[3 * number], s.updates[3 * number + 1], s.updates[3 * number + 2]
+    rows, relative, start = s.panel_rows, s.relative, s.panel_start[q] - s.panel_head[q]
+    height, width = s.panel_start[q + 1] - start, s.panel_first[q + 1] - s.panel_first[q]
+    source = part(s.factor, s.panel_place[q], height * width)
+    inverse = part(s.inverse_pivot, s.panel_first[q], width)
+    if width == 1:
+        while j < stop and inverse[0] != 0:
+            at, multiple, i = relative[rows[start + j]] * target_height, source[j] * inverse[0], j
+            while i < height:
+                target[at + relative[rows[start + i]]] -= multiple * source[i]
+                i += 1
+            j += 1
+        return
+    while j < stop:
+        i = j
+        while i < height:
+            _tile(s, source, height, inverse, i, j)
+            count, top = fewer(LANES, height - i), relative[rows[start + i]]
+            joined = relative[rows[start + i + count - 1]] == top + count - 1
+            for k in range(fewer(TILE, stop - j)):
+                at = relative[rows[start + j + k]] * target_height
+                if joined:
+                    _subtract(s, k, target, at + top, count)
+                else:
+                    for lane in range(count):
+                        target[at + relative[rows[start + i + lane]]] -= s.tile[k * LANES + lane]
+            i += LANES
+        j += TILE
+
+
+@kernel
+def substitute(s: Sample, b: Reals, out: Reals) -> None:
+    """Solve with the factors."""
+    x, rows, inverse, factor = s.permuted, s.panel_rows, s.inverse_pivot, s.factor
+    for i in range(len(x)):
+        x[i] = b[s.permutation[i]]
+    for p in range(len(s.panel_head)):
+        first, head, start, at = (
+            s.panel_first[p],
+            s.panel_head[p],
+            s.panel_start[p],
+            s.panel_place[p],
+        )
+        stop, below = s.panel_first[p + 1], s.panel_start[p + 1] - start
+        if stop == first + 1:
+            y = x[first] = x[first] * inverse[first]
+            for i in range(below):
+                x[rows[start + i]] -= y * factor[at + 1 + i]
+            continue
+        gathered = part(s.gathered, 0, below)
+        clear(gathered)
+        for j in range(first, stop):
+            y = x[j] = x[j] * inverse[j]
+            if head > 1:
+                after = stop - j - 1
+                axpy(-y, part(factor, at + head - after, after), part(x, j + 1, after))
+            axpy(y, part(factor, at + head, below), gathered)
+            at += head + below
+        for i in range(below):
+            x[rows[start + i]] -= gathered[i]
+    for back in range(len(s.panel_head)):
+        p = len(s.panel_head) - 1 - back
+        first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
+        j, below, at = s.panel_first[p + 1], s.panel_start[p + 1] - start, s.panel_place[p + 1]
+        stop, gathered = j, part(s.gathered, 0, below)
+        if stop == first + 1:
+            y = 0.0
+            for i in range(below):
+                y += x[rows[start + i]] * factor[at - below + i]
+            x[first] -= y * inverse[first]
+            continue
+        for i in range(below):
+            gathered[i] = x[rows[start + i]]
+        while j > first:
+            j, at = j - 1, at - head - below
+            y = dot(part(factor, at + head, below), gathered)
+            if head > 1:
+                after = stop - j - 1
+                y += dot(part(factor, at + head - after, after), part(x, j + 1, after))
+            x[j] -= y * inverse[j]
+    for i in range(len(x)):
+        out[s.permutation[i]] = x[i]

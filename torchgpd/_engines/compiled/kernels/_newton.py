@@ -1,0 +1,115 @@
+"""A Newton step: solve the problem with F linearised, keeping the terms whole.
+
+That model is solved by semismooth Newton iterations on its normal map (Robinson, 1992), which
+between bounds are a primal-dual active-set method. They are fast and exact, but may cycle, and the
+step then fails.
+"""
+
+import math
+
+from ._jit import clear, copy, kernel, larger, part, smaller
+from ._prox import prox
+from ._sample import Sample
+from ._system import BASIS, hold, jacobian, prepare, solve
+
+#: The most factorisations of one model.
+_ITERATIONS = 12
+#: The model is solved until its residual has fallen by the backward error, kept within this range.
+_FORCING = (1e-9, 1e-3)
+#: Short of that, a fall to this share is still a step.
+_PROGRESS = 0.1
+#: A residual of this many rounding errors of its terms is noise.
+NOISE = 10
+#: The relative residual of the linear solves, where the model is not exact.
+_TOLERANCE = 1e-10
+#: A linear solve that leaves this share of its residual has fallen short.
+_SHORT = 1e-3
+#: The first regularisation is then multiplied by the second number, down to the third.
+SOFTNESS, _FINER, _FINEST = 1e-9, 1e-3, 1e-15
+#: Rows contradict each other if w climbs while v moves by no more than this share of that.
+_STILL = 1e-9
+#: Rows may disagree by this share of their terms, which is the rounding error of float32.
+_DISAGREEMENT = 2.5e-7
+
+
+@kernel
+def newton_step(s: Sample, damping: float, patience: int) -> bool:
+    """Set `du`, `dF` and `subgradient`. It gives up once `patience` iterations have not helped."""
+    m = s.pooled
+    for i in range(s.size):
+        s.argument[i] = s.u[i] + s.subgradient[i] / m[i]
+    first = best = residual = _residual(s, damping)
+    forcing = smaller(larger(s.error, _FORCING[0]), _FORCING[1])
+    noise = 0.0
+    for i in range(s.size):
+        noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.stiffness[i] < math.inf else 0.0
+    goal, idle = larger(forcing * forcing * first, NOISE * NOISE * noise), 0
+    for _ in range(_ITERATIONS):
+        prepare(s, damping, s.softness)
+        tolerance = math.sqrt(noise / residual) / NOISE
+        tolerance = larger(tolerance, s.eps if s.quadratic else _TOLERANCE)
+        left = solve(s, tolerance, 0 if s.concave else BASIS)
+        if not left < math.inf:
+            return False
+        jacobian(s, s.x, s.spare)
+        for i in range(s.size):
+            moved = s.point[i] + s.x[i]
+            force = s.F[i] + s.dF[i] + s.spare[i] + hold(s, i, damping) * (moved - s.u[i])
+            s.argument[i] = moved - force / m[i]
+        before, residual = residual, _residual(s, damping)
+        if residual <= goal:
+            return True
+        if left > _SHORT and abs(residual / (left * left * before) - 1) < _SHORT:
+            if left > 1 - _SHORT and _is_contradiction(s):
+                return _reconcile(s)
+            if left > 1 - _SHORT or idle:
+                s.softness = larger(_FINER * s.softness, _FINEST)
+        best, idle = smaller(best, residual), 0 if residual < best / 2 else idle + 1
+        if idle >= patience:
+            break
+    return residual <= _PROGRESS * _PROGRESS * first
+
+
+@kernel
+def _is_contradiction(s: Sample) -> bool:
+    moves = climbs = 0.0
+    for i in range(s.size):
+        square = s.pooled[i] * s.x[i] * s.x[i]
+        moves, climbs = (moves + square, climbs) if i < s.n else (moves, climbs + square)
+    return moves <= _STILL * _STILL * climbs
+
+
+@kernel
+def _residual(s: Sample, damping: float) -> float:
+    """Map the argument, and set the right side there. Returns its squared norm."""
+    prox(s, s.pooled)
+    for i in range(s.size):
+        s.du[i] = s.point[i] - s.u[i]
+        s.subgradient[i] = s.pooled[i] * (s.argument[i] - s.point[i])
+    jacobian(s, s.du, s.dF)
+    clear(s.rhs)
+    norm = 0.0
+    for i in range(s.size):
+        r = s.F[i] + s.dF[i] + s.subgradient[i] + hold(s, i, damping) * s.du[i]
+        s.rhs[i] = -s.sign[i] * r
+        norm += r * r / s.pooled[i]
+    return norm
+
+
+@kernel
+def _reconcile(s: Sample) -> bool:
+    """The rows contradict each other, however far w climbs. If only by rounding, shift them."""
+    conflict = allowed = 0.0
+    for i in range(s.n, s.size):
+        climb = s.remainder[i] / s.pooled[i]
+        conflict += climb * (s.remainder[i] - s.shift[i])
+        allowed += _DISAGREEMENT * abs(climb) * s.terms[i]
+    if not 0 < conflict < allowed:
+        copy(part(s.x, 0, s.size), s.ray)
+        return False
+    for i in range(s.n, s.size):
+        s.shift[i] -= s.remainder[i]
+        s.F[i] -= s.remainder[i]
+        s.constant[i] -= s.remainder[i]
+    s.least = math.inf
+    return True

@@ -1,0 +1,375 @@
+"""All that a kernel knows of the sample that it works on.
+
+The unknowns u = (v, w) solve the monotone inclusion `0 in F(u) + dh(u)`, where F is
+`(grad_v L, -grad_w L)` and h is the sum of the terms. The Jacobian of F is `sign * K`, for the
+symmetric `K = [H, J'; J, -G]`.
+
+A `Sample` is three pointers: to the problem's `Layout`, to the sample's `State` and to the thread's
+`Scratch`. The annotations below are the one definition of all three. Each vector's annotation
+names its length, which `.._layout` works out.
+"""
+
+from typing import Annotated, Any, get_args, get_type_hints
+
+from numba.core import cgutils, types
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import (
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+
+from ._jit import INTS, REALS, TYPES, WORD, Ints, Reals
+
+#: The values of `Status`.
+CONVERGED, MAX_ITERATIONS, DIVERGING, NON_FINITE = range(4)
+#: What a sample waits for: an evaluation at the start, at the end of a step, at the start of a path,
+#: or at a point that is already accepted; leave to take more steps; a search for a ray; nothing.
+START, STEP, ENTRY, KNOWN, PAUSED, SUSPECT, DONE = range(7)
+#: The kinds of step.
+NEWTON, INTERIOR = range(2)
+#: The words that threads share: the next sample to take, the steps allowed so far, and the job.
+TICKET, UNTIL, JOB = range(3)
+#: The kinds of block. Bounds are no block, and L1 is a norm of each entry.
+SIMPLEX, BALL, NORM, CONE, SEMIDEFINITE = range(5)
+
+#: One entry for each unknown; for those and the helpers of the linear system; for each block.
+Unknowns = Annotated[Reals, "size"]
+Nodes = Annotated[Reals, "order"]
+Blocks = Annotated[Reals, "blocks"]
+#: The blocks as cones, in which a ball and a norm have one more entry, their head.
+Cones = Annotated[Reals, "cones"]
+Entries = Annotated[Reals, "entries"]
+Square = Annotated[Reals, "square"]
+
+
+class Layout:
+    """What all samples of a problem share."""
+
+    n: int
+    #: n + m.
+    size: int
+    #: Whether K is the same at every point.
+    quadratic: int
+    #: The address of LAPACK's eigensolver.
+    dsyev: int
+    #: +1 for what is minimised and -1 for what is maximised, helpers included.
+    sign: Ints
+
+    #: Where among a sample's settings each bound stands, and each block's total, radius or weight.
+    lower_slot: Ints
+    upper_slot: Ints
+    setting_slot: Ints
+    #: Of each block: its kind, its first unknown, their count, its place in the cones, its first
+    #: helper, and the order of its matrix.
+    kind: Ints
+    first: Ints
+    count: Ints
+    place: Ints
+    helper: Ints
+    side: Ints
+    #: Whether the pattern of K has the whole square of a matrix block.
+    filled: Ints
+    #: Whether any block is a matrix.
+    rotates: int
+    #: To which side of a tie each lifted unknown leans, or 2 if it has no such wish.
+    lean: Ints
+
+    #: K and the helpers' rows, row by row: where each row's entries start, each entry's column and
+    #: its mirror image, and each row's entry on the diagonal.
+    row_start: Ints
+    column: Ints
+    mirror: Ints
+    diagonal_entry: Ints
+    #: Runs of entries in consecutive columns: where each row's start, and each run's first entry.
+    run_start: Ints
+    run_entry: Ints
+    #: The entries that come from H, J and G, each followed by its position there.
+    from_h: Ints
+    from_j: Ints
+    from_g: Ints
+
+    #: The nodes in the order of elimination.
+    permutation: Ints
+    #: The entries under the diagonal, each followed by its position in the factor.
+    assembly: Ints
+    #: Of each panel: its first column, the rows that it keeps of its own square, its place in the
+    #: factor, and where its rows under that square start in `panel_rows`.
+    panel_first: Ints
+    panel_head: Ints
+    panel_place: Ints
+    panel_start: Ints
+    panel_rows: Ints
+    #: For each panel, triples of an earlier one and the range of its rows that lie in this one.
+    update_start: Ints
+    updates: Ints
+
+
+class State:
+    """What a sample keeps while torch evaluates its functions. It starts as zeros."""
+
+    #: The caller's tolerance, the share of it that the error aims at, the divisor of the damping of
+    #: v, the rounding error of the functions, and whether to stop at an answer.
+    tol: float
+    accuracy: float
+    mu: float
+    eps: float
+    freezes: float
+    iterations: float
+
+    #: What the caller reads: a `Status`, the residual of `answer` and the steps taken.
+    status: float
+    residual: float
+    steps: float
+    #: Why the functions are to be evaluated at `trial`, and which kind of step is being taken.
+    waiting: float
+    phase: float
+
+    #: From the start: the likely size of v, a typical force on it, and the most that curvature
+    #: may count for.
+    length: float
+    force: float
+    ceiling: float
+    #: At u: a typical force times length, the size of v, and the backward error.
+    energy: float
+    reach: float
+    error: float
+    #: The error of the cost that the residuals may stand for.
+    duality: float
+    #: The sum of the sizes of the terms of the cost, which that is relative to.
+    stake: float
+    #: The least lenient residual so far, and for how many steps one that would do has stood.
+    best: float
+    idle: float
+    least_gap: float
+
+    #: Of the step: the share of it that is tried, the trials so far, the size of v's move, the
+    #: proximal weight, and how far the functions were from their model.
+    fraction: float
+    trials: float
+    move: float
+    damping: float
+    nonlinearity: float
+    #: The factor by which the search has cut it, and its curvature in the metric.
+    shortened: float
+    rayleigh: float
+    #: The work that the barrier does in it, and whether it left most of the error.
+    barrier_work: float
+    stalled: float
+    #: The energy of what its model left out.
+    bent: float
+    #: The regularisation of the Newton steps.
+    softness: float
+    #: Whether the last system showed negative curvature.
+    concave: float
+    #: The least error of this run of Newton steps, and for how many steps it has stood.
+    least: float
+    stalls: float
+
+    #: Of the interior path: the degree of its barrier, the mean gap, the gap at which to try Newton
+    #: steps next, the share of the first residual that is left, and how many paths were started.
+    degree: float
+    gap: float
+    handover: float
+    #: The share of the gap that the step aims to leave.
+    centring: float
+    infeasibility: float
+    paths: float
+    #: For how many steps in a row the path has hardly moved.
+    jams: float
+    #: The step, and the bulk of u, at which to look next for a proof that there is no solution; and
+    #: whether u has ever been that bulky.
+    next_check: float
+    alarm: float
+    grown: float
+    #: Whether a setting is NaN.
+    failed_settings: float
+
+    trial: Unknowns
+    answer: Unknowns
+    u: Unknowns
+    #: The step, and the change of F that the model expects of it.
+    du: Unknowns
+    dF: Unknowns
+    F: Unknowns
+    #: For a quadratic problem, F at zero.
+    constant: Unknowns
+    #: The size of the cost's own gradient.
+    cost: Annotated[Reals, "n"]
+    #: The subgradient of h that the last step expects.
+    subgradient: Unknowns
+    #: The direction that may be such a proof.
+    ray: Unknowns
+    #: The sum of the sizes of the terms in each condition, and what an error in each unknown is
+    #: compared with.
+    terms: Unknowns
+    scale: Unknowns
+    #: What counts as a curvature of 1 for each unknown.
+    metric: Unknowns
+    #: What has been added to F so that rows which disagree by rounding agree.
+    shift: Unknowns
+    #: The side of each pole that u is on.
+    sides: Annotated[Reals, "sides"]
+
+    #: The last point of the interior path.
+    centre: Unknowns
+    #: The distances from the lower bounds, then from the upper ones; their multipliers; and the
+    #: step of those. Where there is no bound, the distance is infinite.
+    slack: Annotated[Reals, "bounds"]
+    price: Annotated[Reals, "bounds"]
+    d_price: Annotated[Reals, "bounds"]
+    #: The same for cones. A simplex keeps the multiplier of its sum in its one entry of Z.
+    S: Cones
+    Z: Cones
+    dS: Cones
+    dZ: Cones
+
+
+class Scratch:
+    """What a thread reuses from sample to sample."""
+
+    #: The proximal weight that the factors have on top of the system's.
+    regularisation: float
+
+    lower: Unknowns
+    upper: Unknowns
+    setting: Blocks
+    K: Entries
+    #: K in the eigenvectors of the matrix blocks. If there are none, it is K's own memory.
+    rotated: Entries
+
+    #: What torch has found at the trial: F, and the size of the cost's gradient.
+    evaluated: Unknowns
+    gradient: Annotated[Reals, "n"]
+    #: How large each unknown might fairly be.
+    span: Unknowns
+    #: The two parts of a product with |K|: from v, and from w.
+    of_v: Unknowns
+    of_w: Unknowns
+
+    #: A proximal map's argument, its result and its inverse step.
+    argument: Unknowns
+    point: Unknowns
+    pooled: Unknowns
+
+    #: The diagonal of the Hessian of h or of its barrier; infinity holds an unknown still.
+    stiffness: Nodes
+    #: The unit vector of each round block, and the eigenvectors of each matrix block.
+    axis: Unknowns
+    #: The system's diagonal beyond K's, and the weights of its norm.
+    diagonal: Nodes
+    weight: Nodes
+    rhs: Nodes
+    x: Nodes
+    remainder: Nodes
+    spare: Nodes
+    basis: Annotated[Reals, "basis"]
+    overlaps: Annotated[Reals, "overlaps"]
+
+    factor: Annotated[Reals, "factor"]
+    inverse_pivot: Nodes
+    permuted: Nodes
+    gathered: Nodes
+    relative: Annotated[Ints, "order"]
+    tile: Annotated[Reals, "tile"]
+
+    #: Nesterov and Todd's scaling of each cone, the point that it maps S and Z to, and the scaled
+    #: right side.
+    scaling: Cones
+    factor_of: Blocks
+    head_step: Blocks
+    scaled: Cones
+    wanted: Cones
+    #: For the largest block.
+    left: Square
+    right: Square
+    product: Square
+    eigenvalues: Square
+    lapack: Annotated[Reals, "lapack"]
+
+
+class Sample(Layout, State, Scratch):
+    pass
+
+
+def fields(part: type) -> dict[str, Any]:
+    """For each field, its type and the name of its length, if it has one."""
+    hints = get_type_hints(part, include_extras=True)
+    return {
+        name: get_args(hint) if hasattr(hint, "__metadata__") else (hint, None)
+        for name, hint in hints.items()
+    }
+
+
+#: Each field has two words in the layout's table: its value, address or offset; and its length.
+FIELDS = {
+    name: (region, kind)
+    for region, part in enumerate((Layout, State, Scratch))
+    for name, (kind, _) in fields(part).items()
+}
+SLOTS = {name: 2 * i for i, name in enumerate(FIELDS)}
+
+
+class _SampleType(types.Type):
+    pass
+
+
+_SAMPLE = TYPES[Sample] = _SampleType("Sample")
+
+
+@register_model(_SampleType)
+class _SampleModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _SampleType) -> None:
+        table, reals = types.CPointer(types.int64), types.CPointer(types.float64)
+        super().__init__(manager, kind, [("table", table), ("state", reals), ("scratch", reals)])
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = _SampleType
+
+    def generic_resolve(self, sample: Any, name: str) -> Any:
+        return TYPES[FIELDS[name][1]]
+
+
+def _word(builder: Any, sample: Any, slot: int) -> Any:
+    """The table never changes, which lets the compiler take these loads out of loops."""
+    word = builder.load(builder.gep(builder.extract_value(sample, 0), [WORD(slot)]))
+    word.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return word
+
+
+def _own(builder: Any, sample: Any, name: str) -> Any:
+    base = builder.extract_value(sample, FIELDS[name][0])
+    return builder.gep(base, [_word(builder, sample, SLOTS[name])])
+
+
+@lower_getattr_generic(_SampleType)
+def _get(context: Any, builder: Any, _: Any, sample: Any, name: str) -> Any:
+    region, kind = FIELDS[name]
+    if kind is int:
+        return _word(builder, sample, SLOTS[name])
+    if kind is float:
+        return builder.load(_own(builder, sample, name))
+    pointer = context.get_value_type(TYPES[kind].dtype).as_pointer()
+    if region:
+        data = builder.bitcast(_own(builder, sample, name), pointer)
+    else:
+        data = builder.inttoptr(_word(builder, sample, SLOTS[name]), pointer)
+    return cgutils.make_anonymous_struct(builder, [data, _word(builder, sample, SLOTS[name] + 1)])
+
+
+@lower_setattr_generic(_SampleType)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    value = context.cast(builder, args[1], signature.args[1], types.float64)
+    builder.store(value, _own(builder, args[0], name))
+
+
+@intrinsic
+def sample_at(typing: Any, table: Any, state: Any, scratch: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.make_anonymous_struct(builder, [builder.extract_value(x, 0) for x in args])
+
+    return _SAMPLE(INTS, REALS, REALS), emit

@@ -1,0 +1,154 @@
+"""The scales of a problem at a point, and the backward error of that point.
+
+Every scale is read from F and K, so no rule depends on the units of variables, rows or costs.
+"""
+
+import math
+
+from ._jit import clear, copy, kernel, larger, smaller
+from ._prox import pool, prox
+from ._sample import Sample
+from ._system import magnitudes
+
+#: An unknown under this share of its span is judged in absolute terms.
+_SHARE = 1e-4
+#: A solution under this share of the problem's length counts as zero. Masks can inflate that
+#: length, so for this purpose it is capped.
+_ZERO, _LONGEST = 1e-6, 1e6
+#: A length past this is that of a row that has been switched off. One under the second share of the
+#: longest is a zero with a rounding error.
+_SWITCHED_OFF, _ROUNDING = 1e19, 1e-12
+#: Far out along a valley, curvature times length dwarfs any gradient. It counts for no more than
+#: this multiple of the forces at the start.
+_CEILING = 1e3
+#: Multipliers that cancel excuse a curved variable up to this multiple of its own forces.
+_CANCELLING = 1e4
+#: The typical force is at least this share of the least that the cost puts on any variable.
+_FAINTEST = 1e-4
+#: That least force counts as no less than this share of the mean.
+_WEAKEST = 1e-8
+_TINY = 1e-100
+
+
+@kernel
+def curvature(s: Sample, i: int) -> float:
+    return abs(s.K[s.diagonal_entry[i]])
+
+
+@kernel
+def free_size(s: Sample, i: int) -> float:
+    """A huge force that a bound holds at rest, as from a mask, must not set the others' scales."""
+    return smaller(abs(s.u[i]), smaller(s.u[i] - s.lower[i], s.upper[i] - s.u[i]))
+
+
+@kernel
+def _typical(s: Sample, first: int, last: int) -> float:
+    """The geometric mean of the entries of `span` that mean something, or 0 if none does."""
+    longest = logs = count = 0.0
+    for i in range(first, last):
+        if s.span[i] < _SWITCHED_OFF:
+            longest = larger(longest, s.span[i])
+    for i in range(first, last):
+        if _ROUNDING * longest < s.span[i] <= longest:
+            logs, count = logs + math.log(s.span[i] / longest), count + 1
+    return longest * math.exp(logs / count) if count else 0.0
+
+
+@kernel
+def gauge(s: Sample) -> None:
+    """At the start: how far away the cost's minimum, or else the rows' boundaries, may lie."""
+    start = 0.0
+    for i in range(s.size):
+        s.scale[i] = 1.0 if i < s.n else 0.0
+    magnitudes(s, s.scale, s.n, s.size)
+    for i in range(s.n):
+        s.span[i], start = s.cost[i] / curvature(s, i), larger(start, abs(s.u[i]))
+    for i in range(s.n, s.size):
+        s.span[i] = abs(s.F[i]) / s.of_v[i]
+    pulled, bounded = _typical(s, 0, s.n), _typical(s, s.n, s.size)
+    s.length = larger(pulled if pulled > 0 else bounded, start)
+    s.length = s.length if s.length > 0 else 1.0
+    most = logs = count = 0.0
+    for i in range(s.n):
+        force = s.cost[i] + curvature(s, i) * s.length
+        if force > 0:
+            most, logs, count = larger(most, force), logs + math.log(force), count + 1
+    s.ceiling = _CEILING * most if count else math.inf
+    s.force = math.exp(logs / count) if count else 1 / s.length
+
+
+@kernel
+def measure(s: Sample) -> None:
+    """Set `terms`, `scale`, `span` and `metric` at u, and its backward error.
+
+    An unknown's span is its size plus a floor: the size at which it would bear a typical energy.
+    With the metric `(|F| + |K| span) / span`, the scaled K has a norm of 1 at the most.
+    """
+    n, u, floor = s.n, s.u, s.span
+    magnitudes(s, u, 0, s.size)
+    largest = energy = stake = 0.0
+    for i in range(s.size):
+        s.metric[i] = abs(s.F[i]) + s.of_v[i] + s.of_w[i]
+        energy += free_size(s, i) * (s.metric[i] if i < n else s.of_w[i])
+    for i in range(n):
+        largest = larger(largest, abs(u[i]))
+        stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
+    s.reach = largest + (_ZERO * smaller(s.length, _LONGEST) if largest + s.steps else s.length)
+    least = math.inf
+    for i in range(n):
+        own = s.cost[i] + curvature(s, i) * s.reach
+        least = smaller(least, own) if own > 0 else least
+    least = least if least < math.inf else s.force
+    typical = larger(energy / (n * largest), _FAINTEST * least) if largest > 0 else s.force
+    s.energy, pull = typical * s.reach, stake / (n * s.reach)
+    least = smaller(larger(least, _WEAKEST * pull), typical)
+
+    clear(floor)
+    for i in range(n):
+        floor[i] = smaller(s.reach, s.energy / s.metric[i])
+        own = s.cost[i] + smaller(s.of_v[i], s.ceiling)
+        if curvature(s, i) > 0:
+            # Near a pole, curvature holds over no length at all.
+            own += smaller(_SHARE * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
+            s.terms[i] = own + smaller(s.of_w[i], _CANCELLING * (own + least + pull))
+        else:
+            s.terms[i] = own + s.of_w[i] + _SHARE * least
+    magnitudes(s, floor, n, s.size)
+    others = 0.0
+    for i in range(n, s.size):
+        others = larger(others, s.of_v[i])
+    for i in range(n, s.size):
+        # A row that v does not move has no scale of its own, and takes that of the others.
+        borrowed = 0.0 if s.of_v[i] + curvature(s, i) > 0 else others if others > 0 else s.reach
+        s.terms[i] = s.metric[i] + _SHARE * (s.of_v[i] + borrowed) + _TINY
+        s.metric[i] += s.of_v[i] + borrowed
+        floor[i] = s.energy / larger(s.metric[i], math.sqrt(s.energy * curvature(s, i)))
+        s.metric[i] += curvature(s, i) * floor[i]
+    magnitudes(s, floor, 0, n)
+    for i in range(n):
+        s.metric[i] += s.of_v[i] + s.of_w[i] + _SHARE * least
+    for i in range(s.size):
+        s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
+        s.metric[i] /= s.span[i]
+    s.error = _backward_error(s)
+    s.stake = stake + least * smaller(s.length, s.reach)
+    s.duality /= s.stake
+    pool(s, s.metric)
+    copy(s.metric, s.pooled)
+
+
+@kernel
+def _backward_error(s: Sample) -> float:
+    """The relative move of a proximal gradient step in which a force of `terms` moves `scale`."""
+    pool(s, s.terms)
+    pool(s, s.scale)
+    for i in range(s.size):
+        s.pooled[i] = s.terms[i] / s.scale[i]
+        s.argument[i] = s.u[i] - s.F[i] / s.pooled[i]
+    prox(s, s.pooled)
+    error = poison = s.duality = 0.0
+    for i in range(s.size):
+        failure = abs(s.point[i] - s.u[i]) / s.scale[i]
+        error, poison = larger(error, failure), poison + 0 * failure
+        s.duality += failure * s.terms[i] * abs(s.u[i])
+    return error if poison == 0 else math.inf

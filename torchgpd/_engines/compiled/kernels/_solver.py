@@ -1,0 +1,204 @@
+"""The solve of one sample, from one evaluation of its functions to the next.
+
+Newton steps come first where they are likely to succeed: with curvature in every variable, or near
+an answer. Otherwise, or once they fail, interior steps follow the central path, and hand over to
+Newton steps as the gap closes. If those fail again, the path goes on from where it was left.
+"""
+
+import math
+
+from ._blas import axpy
+from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
+from ._jit import Ints, Reals, copy, kernel, larger, smaller
+from ._newton import SOFTNESS, newton_step
+from ._prox import is_live
+from ._sample import (
+    CONVERGED,
+    DONE,
+    ENTRY,
+    INTERIOR,
+    KNOWN,
+    NEWTON,
+    NON_FINITE,
+    PAUSED,
+    START,
+    STEP,
+    SUSPECT,
+    UNTIL,
+    Sample,
+)
+from ._scales import curvature, gauge, measure
+from ._search import adapt_damping, is_acceptable, set_trial
+from ._system import jacobian
+from ._verdict import is_suspect, keep_answer, lenient_residual, relative_move, strict_residual
+
+#: A start with less error than this is near an answer.
+_WARM = 1e-2
+#: Newton steps are tried when the mean gap is this share of the energy, and again each time that it
+#: has fallen by the second number. At the third share, the path has no digits left.
+_HANDOVER, _AGAIN, _EXHAUSTED = 1e-4, 1e-2, 1e-26
+#: How many interior iterations count as one step, where they need no evaluation.
+_PER_STEP = 3
+#: How many Newton steps may make no progress, and how many iterations within one: at first, and at
+#: the end of a path.
+_PATIENCE, _INNER_PATIENCE = (8, 2), (5, 2)
+#: A step that leaves this share of the error has stalled.
+_STALLED = 0.5
+#: The damping that keeps rounding errors from moving v along flat directions.
+_STEADY = 1e-7
+#: A path ends after this many steps under this length.
+_JAMS, _JAMMED = 6, 1e-2
+#: If it jams this often with this share of its residual left, it did not start deep enough.
+_EARLY_JAMS, _EARLY = 2, 1e-2
+#: It also ends after this many steps that do not close the gap, once an answer would do.
+_IDLE = 3
+
+
+@kernel
+def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> bool:
+    """Go on from `F` at the trial. Returns whether the trial was accepted."""
+    if s.waiting == STEP or s.waiting == ENTRY:
+        if not is_acceptable(s, F, defined):
+            return False
+    elif not defined:
+        s.status, s.residual, s.waiting = NON_FINITE, math.inf, DONE
+        return False
+    copy(cost, s.cost)
+    copy(F, s.F)
+    if s.quadratic:
+        jacobian(s, s.trial, s.constant)
+        for i in range(s.size):
+            s.constant[i] = F[i] - s.constant[i]
+    evaluated = True
+    while True:
+        _accept(s, evaluated)
+        if s.waiting != STEP:
+            return True
+        if is_suspect(s):
+            s.waiting = SUSPECT
+        elif s.steps >= control[UNTIL]:
+            s.waiting = PAUSED
+        else:
+            _propose(s)
+        if not s.quadratic or (s.waiting != STEP and s.waiting != ENTRY):
+            return True
+        jacobian(s, s.trial, s.F)  # The model is exact.
+        axpy(1.0, s.constant, s.F)
+        evaluated = False
+
+
+@kernel
+def _accept(s: Sample, evaluated: bool) -> None:
+    """Move to the trial and judge it. If the solve is to go on, `waiting` is `STEP`."""
+    reason, before = s.waiting, s.error
+    copy(s.trial, s.u)
+    if reason == START:
+        gauge(s)
+    elif reason == ENTRY:
+        centre(s)
+    elif reason == STEP and s.phase == INTERIOR:
+        take_interior_step(s)
+        s.jams = s.jams + 1 if s.fraction < _JAMMED else 0
+    s.steps += reason == STEP
+    measure(s)
+    lenient = lenient_residual(s)
+    if reason == START:
+        _begin(s)
+    if reason == STEP:
+        s.move, s.stalled = relative_move(s), s.error > _STALLED * before
+        s.stalls = 0 if s.error < _STALLED * s.least else s.stalls + 1
+        s.least = s.least if s.stalls else s.error
+        s.idle = s.idle + 1 if s.best <= s.tol and not s.gap < _STALLED * s.least_gap else 0
+        s.least_gap = s.least_gap if s.idle else s.gap
+        copy(s.du, s.ray)
+        adapt_damping(s)
+    elif reason != KNOWN:
+        s.move = math.inf
+    residual, s.waiting = strict_residual(s, lenient), STEP
+    if residual <= s.tol and not evaluated:
+        s.waiting = KNOWN  # Only the functions themselves can tell.
+        return
+    keep_answer(s, residual, lenient)
+    if s.status == CONVERGED:
+        s.stalls = 0
+    if (s.status == CONVERGED and s.freezes) or not s.error < math.inf:
+        s.waiting = DONE
+
+
+@kernel
+def _begin(s: Sample) -> None:
+    """Guess which constraints hold, and whether that guess is worth trying."""
+    curved, warm = True, s.error < _WARM
+    for i in range(s.size):
+        s.subgradient[i] = -s.F[i] if warm or i >= s.n else 0.0
+        if s.lower[i] < s.upper[i]:
+            s.degree += s.lower[i] > -math.inf or s.upper[i] < math.inf
+            curved = curved and (i >= s.n or curvature(s, i) > 0)
+    for b in range(len(s.kind)):
+        s.degree += is_live(s, b)
+    s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
+    s.stalls = 0 if curved or warm else math.inf
+
+
+@kernel
+def _propose(s: Sample) -> None:
+    """Set the next `trial`, and say in `waiting` what it is."""
+    s.trials, s.shortened, s.fraction, s.barrier_work = 0, 1, 1, 0
+    ended = s.jams >= _JAMS or s.idle >= _IDLE or not s.gap > _EXHAUSTED * s.energy
+    if s.phase == INTERIOR and s.jams >= _EARLY_JAMS and s.infeasibility > _EARLY:
+        enter(s)
+        return
+    if s.phase == INTERIOR and (ended or _is_near(s, s.gap)):
+        s.phase, s.least, s.stalls, s.softness = NEWTON, math.inf, 0, SOFTNESS
+        s.handover = _AGAIN * s.gap
+        copy(s.u, s.centre)
+        interior_subgradient(s)
+    if s.phase == INTERIOR:
+        _follow_path(s)
+    elif not _try_newton(s):
+        _give_up_newton(s, ended)
+
+
+@kernel
+def _is_near(s: Sample, gap: float) -> bool:
+    return gap < smaller(s.handover, _HANDOVER * s.energy)
+
+
+@kernel
+def _try_newton(s: Sample) -> bool:
+    """With no inequality there is no path to fall back on, and the step is taken as it is."""
+    late = int(s.paths > 0)
+    if s.degree and s.stalls >= _PATIENCE[late]:
+        return False
+    steady = _STEADY if s.stalled and s.error < s.accuracy * s.tol else 0.0
+    solved = newton_step(s, larger(s.damping, steady), _INNER_PATIENCE[late])
+    copy(s.point, s.trial)
+    return solved or not s.degree
+
+
+@kernel
+def _give_up_newton(s: Sample, ended: bool) -> None:
+    s.phase = INTERIOR
+    if s.paths and ended and s.best <= s.tol:
+        s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
+    elif ended:
+        enter(s)
+    elif s.least == math.inf:  # No step was taken.
+        _follow_path(s)
+    else:
+        copy(s.centre, s.trial)
+        s.waiting, s.move = KNOWN, math.inf
+
+
+@kernel
+def _follow_path(s: Sample) -> None:
+    for k in range(_PER_STEP if s.quadratic else 1):
+        if k:
+            copy(s.trial, s.u)
+            take_interior_step(s)
+            axpy(s.fraction, s.dF, s.F)
+        interior_step(s)
+        set_trial(s)
+        if _is_near(s, s.gap * (1 - s.fraction)):
+            break
+    s.barrier_work = s.degree * s.gap

@@ -1,0 +1,297 @@
+"""The one linear system of every step and of the adjoint: `(K + sign * C) x = rhs`.
+
+C is the Hessian of the terms or of their barrier, plus any damping. It is the diagonal `stiffness`,
+but for two things. A simplex or a round block differs from that along one or two vectors, each of
+which gets a row of its own, a helper, so that it fills nothing. A matrix block is diagonal in its
+eigenvectors, into which the system is rotated.
+"""
+
+import math
+
+from ._blas import axpy, congruence, dot
+from ._jit import (
+    LANES,
+    Reals,
+    absolute,
+    clear,
+    copy,
+    fma,
+    kernel,
+    larger,
+    load,
+    part,
+    splat,
+    times,
+    total,
+)
+from ._ldl import factorize, substitute
+from ._sample import SEMIDEFINITE, Sample
+
+#: Negative curvature multiplies the regularisation by this, up to the second number.
+_RAISE, _HEAVIEST = 100.0, 1e6
+#: Past this weight, it was not rounding that spoilt the inertia.
+_CONCAVE = 2e-6
+#: The most Krylov vectors.
+BASIS = 20
+#: A residual that the factors and the system together shrink by this is in the null space.
+_NULL = 1e-4
+#: A Krylov step that leaves this share of the squared residual is the last.
+_STUCK = 0.999
+#: The null space is filtered out up to this many times, by this power of the filter, until the third
+#: share of the right side is left there. The system must shrink what was dropped to the fourth.
+_FILTERS, _POWER, _GONE, _UNSEEN = 12, 3, 1e-15, 1e-12
+_HALF = math.sqrt(0.5)
+
+
+@kernel
+def multiply(s: Sample, values: Reals, x: Reals, out: Reals) -> None:
+    """`out = matrix @ x`, for as many rows and columns as `out` has entries."""
+    for i in range(len(out)):
+        lanes, sum_ = splat(0.0), 0.0
+        for run in range(s.run_start[i], s.run_start[i + 1]):
+            e, stop = s.run_entry[run], s.run_entry[run + 1]
+            j = s.column[e]
+            if j >= len(out):
+                break
+            if stop == e + 1:
+                sum_ += values[e] * x[j]
+                continue
+            while e < stop:
+                lanes = fma(load(values, e, stop - e), load(x, j, stop - e), lanes)
+                e, j = e + LANES, j + LANES
+        out[i] = sum_ + total(lanes)
+
+
+@kernel
+def magnitudes(s: Sample, x: Reals, first: int, last: int) -> None:
+    """Rows `first` to `last` of `|K| @ |x|`, as its parts `of_v` and `of_w`."""
+    for i in range(first, last):
+        of_v = of_w = 0.0
+        for run in range(s.run_start[i], s.run_start[i + 1]):
+            e, stop = s.run_entry[run], s.run_entry[run + 1]
+            j = s.column[e]
+            if j >= s.size:
+                break
+            if stop == e + 1:
+                sum_ = abs(s.K[e] * x[j])
+            else:
+                lanes = splat(0.0)
+                while e < stop:
+                    entries = absolute(load(s.K, e, stop - e))
+                    lanes = fma(entries, absolute(load(x, j, stop - e)), lanes)
+                    e, j = e + LANES, j + LANES
+                sum_ = total(lanes)
+            if s.column[stop - 1] < s.n:
+                of_v += sum_
+            else:
+                of_w += sum_
+        s.of_v[i], s.of_w[i] = of_v, of_w
+
+
+@kernel
+def jacobian(s: Sample, x: Reals, out: Reals) -> None:
+    """The change of F along `x`."""
+    multiply(s, s.K, x, part(out, 0, s.size))
+    for i in range(s.n, s.size):
+        out[i] = -out[i]
+
+
+@kernel
+def couple(s: Sample, helper: int, vector: Reals, excess: float) -> None:
+    """Add `excess * vector vector'` to C, over the helper's block. It may be infinite."""
+    start = s.row_start[helper]
+    for k in range(len(vector)):
+        s.K[start + k] = s.K[s.mirror[start + k]] = larger(-1.0, vector[k])
+    s.stiffness[helper] = 1 / abs(excess)
+
+
+@kernel
+def preload(s: Sample, helper: int, rhs: Reals) -> None:
+    """Let a stiff helper bear the part of its block's `rhs` that lies along its unit vector.
+
+    The unknowns are the same, but the size of `rhs` then tells the size of their move.
+    """
+    if s.weight[helper] > 0:
+        vector = part(s.K, s.row_start[helper], len(rhs))
+        borne = dot(vector, rhs)
+        axpy(-borne, vector, rhs)
+        s.rhs[helper] = -s.diagonal[helper] * borne
+
+
+@kernel
+def hold(s: Sample, i: int, damping: float) -> float:
+    """The proximal weight of an unknown."""
+    return s.metric[i] * (damping / s.mu if i < s.n else damping)
+
+
+@kernel
+def prepare(s: Sample, damping: float, regularisation: float) -> None:
+    """Factorise, for the present `stiffness` and `axis`."""
+    if s.rotates:
+        _rotate_matrix(s)
+    for i in range(s.size):
+        added = s.stiffness[i] + hold(s, i, damping)
+        s.weight[i] = 1 / (s.pooled[i] + added)
+        s.diagonal[i] = s.sign[i] * added if s.weight[i] > 0 else 0.0
+    for i in range(s.size, len(s.weight)):
+        scale = s.stiffness[i]
+        if scale < math.inf:
+            for e in range(s.row_start[i], s.diagonal_entry[i]):
+                scale += s.K[e] * s.K[e] * s.weight[s.column[e]]
+        s.weight[i] = 1 / scale if scale > 0 else 0.0
+        s.diagonal[i] = s.sign[i] * s.stiffness[i] if s.weight[i] > 0 else 0.0
+    s.regularisation = regularisation
+    while not factorize(s) and s.regularisation < _HEAVIEST:
+        s.regularisation *= _RAISE
+    s.concave = s.regularisation > _CONCAVE
+
+
+@kernel
+def solve(s: Sample, tolerance: float, most: int) -> float:
+    """Find `x`, and return its relative residual, which stays in `remainder`.
+
+    The factors give the first answer. Up to `most` steps of the conjugate residual method (GCR)
+    then undo their regularisation and their rounding errors.
+    """
+    x, r, order = s.x, s.remainder, len(s.x)
+    for i in range(order):
+        r[i] = s.rhs[i]
+    _rotate(s, r, False)
+    for i in range(order):
+        r[i] = r[i] if s.weight[i] > 0 else 0.0
+    substitute(s, r, x)
+    first = left = _inner(s, r, r)
+    if most:
+        _apply(s, x, s.spare)
+        axpy(-1.0, s.spare, r)
+        left = _inner(s, r, r)
+    for k in range(most):
+        if not left > tolerance * tolerance * first:
+            break
+        z, q = part(s.basis, 2 * k * order, order), part(s.basis, (2 * k + 1) * order, order)
+        substitute(s, r, z)
+        _apply(s, z, q)
+        for j in range(k):
+            earlier = part(s.basis, (2 * j + 1) * order, order)
+            overlap = _inner(s, earlier, q) / s.overlaps[j]
+            axpy(-overlap, earlier, q)
+            axpy(-overlap, part(s.basis, 2 * j * order, order), z)
+        s.overlaps[k] = _inner(s, q, q)
+        if not s.overlaps[k] > _NULL * _NULL * left:
+            break
+        length = _inner(s, q, r) / s.overlaps[k]
+        axpy(length, z, x)
+        axpy(-length, q, r)
+        left, before = _inner(s, r, r), left
+        if left > _STUCK * before:
+            break
+    _rotate(s, x, True)
+    _rotate(s, r, True)
+    return math.sqrt(left / first) if first != 0 else 0.0
+
+
+@kernel
+def true_residual(s: Sample) -> float:
+    """That of `x`, relative to `rhs`. What `solve` returns has none of the rounding errors."""
+    r, x = s.remainder, part(s.basis, 0, len(s.x))
+    copy(s.rhs, r)
+    copy(s.x, x)
+    _rotate(s, r, False)
+    _rotate(s, x, False)
+    _apply(s, x, s.spare)
+    first = _inner(s, r, r)
+    axpy(-1.0, s.spare, r)
+    return math.sqrt(_inner(s, r, r) / first) if first != 0 else 0.0
+
+
+@kernel
+def drop_null_space(s: Sample) -> bool:
+    """Take out of `rhs` what the system cannot reach. Returns whether that is all it took.
+
+    The inverse of the factors, times their regularisation, keeps a vector of the null space and
+    shrinks any other.
+    """
+    order = len(s.x)
+    r, z, dropped = s.remainder, s.x, part(s.basis, 0, order)
+    _rotate(s, s.rhs, False)
+    clear(dropped)
+    first = _inner(s, s.rhs, s.rhs)
+    for _ in range(_FILTERS):
+        copy(s.rhs, r)
+        for _ in range(_POWER):
+            substitute(s, r, z)
+            for i in range(order):
+                z[i] *= s.sign[i] * s.regularisation
+                r[i] = z[i] / s.weight[i] if s.weight[i] > 0 else 0.0
+        axpy(-1.0, r, s.rhs)
+        axpy(1.0, z, dropped)
+        if _inner(s, r, r) <= _GONE * _GONE * first:
+            break
+    _rotate(s, s.rhs, True)
+    _apply(s, dropped, r)
+    return _inner(s, r, r) <= _UNSEEN * _UNSEEN * dot(dropped, _over_weight(s, dropped))
+
+
+@kernel
+def _over_weight(s: Sample, x: Reals) -> Reals:
+    for i in range(len(x)):
+        s.spare[i] = x[i] / s.weight[i] if s.weight[i] > 0 else 0.0
+    return s.spare
+
+
+@kernel
+def _apply(s: Sample, x: Reals, out: Reals) -> None:
+    multiply(s, s.rotated, x, out)
+    for i in range(len(out)):
+        out[i] = out[i] + s.diagonal[i] * x[i] if s.weight[i] > 0 else 0.0
+
+
+@kernel
+def _inner(s: Sample, x: Reals, y: Reals) -> float:
+    lanes, k = splat(0.0), 0
+    while k < len(x):
+        left = len(x) - k
+        lanes = fma(times(load(x, k, left), load(s.weight, k, left)), load(y, k, left), lanes)
+        k += LANES
+    return total(lanes)
+
+
+@kernel
+def _rotate(s: Sample, x: Reals, back: bool) -> None:
+    if s.rotates:
+        for b in range(len(s.kind)):
+            if s.kind[b] == SEMIDEFINITE:
+                _turn(s, b, part(x, s.first[b], s.count[b]), back)
+
+
+@kernel
+def _turn(s: Sample, b: int, X: Reals, back: bool) -> None:
+    """Into the eigenvectors, with the symmetric part under the diagonal and the skew part over."""
+    order, vectors = s.side[b], part(s.axis, s.first[b], s.count[b])
+    if not back:
+        congruence(s, vectors, X, order, False)
+    for i in range(order):
+        for j in range(i):
+            under, over = X[i * order + j], X[j * order + i]
+            X[i * order + j], X[j * order + i] = _HALF * (under + over), _HALF * (under - over)
+    if back:
+        congruence(s, vectors, X, order, True)
+
+
+@kernel
+def _rotate_matrix(s: Sample) -> None:
+    """Turn the columns, transpose, and turn them again. Each row has all of a block, or none."""
+    values = s.rotated
+    copy(s.K, values)
+    for _ in range(2):
+        for b in range(len(s.kind)):
+            if s.kind[b] != SEMIDEFINITE:
+                continue
+            for e in range(s.row_start[s.first[b]], s.row_start[s.first[b] + 1]):
+                if e != s.diagonal_entry[s.first[b]] or s.filled[b]:
+                    X = part(values, s.mirror[e], s.count[b])
+                    if dot(X, X) != 0:
+                        _turn(s, b, X, False)
+        for e in range(len(values)):
+            if s.mirror[e] < e:
+                values[e], values[s.mirror[e]] = values[s.mirror[e]], values[e]

@@ -1,0 +1,88 @@
+"""When a point is an answer, and when to look for a proof that there is none."""
+
+import math
+
+from ._interior import interior_error
+from ._jit import kernel, larger, smaller
+from ._newton import NOISE
+from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
+from ._scales import curvature
+
+#: An error within this many rounding errors is as small as may be asked.
+_FINEST = 1e3
+#: Once the steps stall, the error need only be this multiple of the one that they aim at.
+_RELAXED = 1e3
+#: The cost's error must then be within this multiple of that.
+_DUALITY = 10
+#: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
+_ORDER, _HELD = 1.5, 1e-5
+#: An answer with less error than this is not given up for a worse one, and no answer is for one
+#: that is worse by the second factor.
+_WORTH_KEEPING, _WORSE = 1e-2, 100
+#: A proof is looked for after this many steps, and after growth by the second number.
+_CHECK_EVERY, _GROWTH = 20, 1e8
+
+
+@kernel
+def relative_move(s: Sample) -> float:
+    """Of the whole step. Only curvature makes w unique, and only then does its move count."""
+    move = 0.0
+    for i in range(s.n):
+        move = larger(move, abs(s.du[i]) / s.reach)
+    for i in range(s.n, s.size):
+        move = larger(move, curvature(s, i) * abs(s.du[i]) / s.terms[i])
+    return move
+
+
+@kernel
+def lenient_residual(s: Sample) -> float:
+    """What must be within the tolerance if no step can do better.
+
+    It vouches for the cost and the constraints, but not for the distance from a solution.
+    """
+    error = larger(s.error, s.duality / _DUALITY)
+    if s.phase == INTERIOR:
+        error = smaller(error, interior_error(s))
+    return (
+        math.inf if s.concave or not s.steps else error * larger(1.0, 1 / (_RELAXED * s.accuracy))
+    )
+
+
+@kernel
+def strict_residual(s: Sample, lenient: float) -> float:
+    """Newton steps make digits cheap, and ill-conditioning eats them, so more are asked for."""
+    residual = s.error + larger(0.0, s.error - _FINEST * s.eps) / s.accuracy
+    if s.stalled and s.phase != INTERIOR:
+        residual = smaller(residual, lenient)
+    if s.error > NOISE * s.eps or s.steps == 0:
+        residual = larger(residual, s.move**_ORDER if s.damping <= _HELD else 1.0)
+    return 1.0 if s.concave else smaller(1.0, residual)
+
+
+@kernel
+def keep_answer(s: Sample, residual: float, lenient: float) -> None:
+    """Make u the answer, unless that is much better. `point` is its proximal gradient step."""
+    allowed = s.best if s.best < _WORTH_KEEPING else _WORSE * s.best
+    if residual <= s.tol or lenient <= allowed:
+        s.residual, s.best = residual, smaller(lenient, s.best)
+        for i in range(s.size):
+            # Where a function may have a pole on a bound, an interior point stays as it is.
+            held = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
+            s.answer[i] = s.point[i] if held and s.quadratic and lenient <= s.tol else s.u[i]
+    s.status = CONVERGED if s.residual <= s.tol else MAX_ITERATIONS
+
+
+@kernel
+def is_suspect(s: Sample) -> bool:
+    """Whether it is time to look for a ray. If so, the next time is set."""
+    bulk = 0.0
+    for i in range(s.size):
+        bulk += abs(s.u[i]) * (s.force if i < s.n else s.terms[i])
+    if s.next_check == 0:
+        s.next_check, s.alarm = smaller(_CHECK_EVERY, s.iterations), _GROWTH * s.size * s.energy
+    if s.status == CONVERGED or not (s.steps >= s.next_check or (s.steps > 1 and bulk > s.alarm)):
+        return False
+    s.grown = s.grown or bulk > s.alarm
+    s.alarm = larger(s.alarm, _GROWTH * bulk) if bulk > s.alarm else s.alarm
+    s.next_check = smaller(s.steps + _CHECK_EVERY, s.iterations) + (s.steps == s.iterations)
+    return True
