@@ -1,4 +1,4 @@
-"""Time forward plus backward beside Moreau, diffcp and qpth, and print a Markdown table."""
+"""Time forward plus backward beside Moreau, diffcp, qpth and ProxSuite, and print a Markdown table."""
 
 import argparse
 import os
@@ -20,13 +20,14 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from reference import conic_reference, polished_reference
 from resident import peak_during
+from tasks import TASKS
 from torch import Tensor
 from workloads import DENSE, SUITE, Workload
 
 from torchgpd import ConvexProblem, GPDCMLayer
 
 Solver = Callable[..., Tensor]
-PEERS = ("Moreau", "diffcp", "qpth")
+PEERS = ("Moreau", "diffcp", "qpth", "ProxSuite")
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,8 @@ class Result(NamedTuple):
     megabytes: float
 
 
-def _joined(parts: Any, batch: int) -> Tensor:
-    parts = [parts] if isinstance(parts, Tensor) else parts
+def _joined(parts: Any, batch: int, count: int | None) -> Tensor:
+    parts = [parts] if isinstance(parts, Tensor) else parts[:count]
     return torch.cat([x.reshape(batch, -1) for x in parts], -1)
 
 
@@ -77,8 +78,11 @@ def solvers(
         *same, last = (x.to(args.device) for x in workload.data.values())
         start = layer.solve(*same, last * (1 + 0.01 * torch.randn_like(last)))
     yield "torchgpd", partial(layer, start=start)
-    if args.compile:
-        yield "compiled", partial(torch.compile(layer, fullgraph=True), start=start)
+    if args.torch:
+        yield (
+            "torch engine",
+            partial(GPDCMLayer(layer.problem, tol=case.tol, engine="torch"), start=start),
+        )
 
     parameters = [cp.Parameter(shape) for shape in workload.problem.inputs.values()]
     variables, problem = workload.conic(*parameters)
@@ -88,6 +92,15 @@ def solvers(
         from qpth.qp import QPFunction
 
         yield "qpth", lambda *data: QPFunction(verbose=-1)(*(x.to(args.device) for x in qp(*data)))
+    if qp and "ProxSuite" in args.peers and find_spec("proxsuite"):
+        yield "ProxSuite", lambda *data: _proxsuite(*qp(*data))
+
+
+def _proxsuite(Q: Tensor, p: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Tensor:
+    from proxsuite.torch.qplayer import QPFunction
+
+    Q, p, G, h, A, b = (x.cpu() for x in (Q, p, G, h, A, b))
+    return QPFunction()(Q, p, A, b, G, torch.full_like(h, -1e20), h)[0]
 
 
 def measure(workload: Workload, case: Case, args: argparse.Namespace) -> dict[str, Result]:
@@ -105,7 +118,7 @@ def measure(workload: Workload, case: Case, args: argparse.Namespace) -> dict[st
                 if length == size
                 else [x if one else x[start : start + length] for x, one in zip(data, shared)]
             )
-            v = _joined(ready[name](*part), len(part[-1]))
+            v = _joined(ready[name](*part), len(part[-1]), workload.outputs)
             gradients.append(torch.autograd.grad(v.square().sum(), data))
             parts.append(v.detach().cpu())  # This also waits for a GPU.
         times[name].append(time.perf_counter() - begin)
@@ -155,7 +168,7 @@ def main() -> None:
         "--cases", nargs="+", choices=CASES, help="vary the dense workloads instead"
     )
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
-    parser.add_argument("--compile", action="store_true", help="also time the compiled layer")
+    parser.add_argument("--torch", action="store_true", help="also time the torch engine")
     parser.add_argument("--device", default="cpu", help="cuda has not been run")
     parser.add_argument("--plot", type=Path, help="where to draw the speeds over Moreau's")
     parser.add_argument("--runs", type=int, default=7, help="turns of 0.3 s or one run each")
@@ -164,7 +177,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="cvxpy|moreau|diffcp|qpth")
     torch.manual_seed(0)
 
-    packages = ("torch", "cvxpylayers", "moreau", "diffcp", "qpth")
+    packages = ("torch", "cvxpylayers", "moreau", "diffcp", "qpth", "proxsuite", "numba")
     print(", ".join(f"{name} {version(name)}" for name in packages if find_spec(name)))
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
     print(
@@ -172,7 +185,8 @@ def main() -> None:
         "gradient | Peak MB |"
     )
     print("|---|---|--:|--:|--:|--:|--:|--:|")
-    jobs = [(group, name, make, Case()) for group, x in SUITE.items() for name, make in x.items()]
+    groups = SUITE | {"tasks": TASKS}
+    jobs = [(group, name, make, Case()) for group, x in groups.items() for name, make in x.items()]
     if args.cases:
         cases = [(label, CASES[label]) for label in args.cases]
         jobs = [
@@ -184,7 +198,9 @@ def main() -> None:
     for group, name, make, case in jobs:
         if args.workloads and not any(x == group or name.startswith(x) for x in args.workloads):
             continue
-        results = measure(make(), case, args)
+        # Through cvxpylayers 1.2, Moreau ignores a plain `v >= 0`, so it solves other tasks.
+        peers = [x for x in args.peers if (x, group) != ("Moreau", "tasks")]
+        results = measure(make(), case, argparse.Namespace(**vars(args) | {"peers": peers}))
         for solver, x in results.items():
             print(
                 f"| {name} | {solver} | {1e3 * x.seconds:.1f} | "
@@ -193,9 +209,12 @@ def main() -> None:
                 f"{x.megabytes:.0f} |",
                 flush=True,
             )
-            if "Moreau" in results and solver not in PEERS:
-                label = name if solver == "torchgpd" else f"{name}, compiled"
-                ratios.append((label, results["Moreau"].seconds / x.seconds))
+        if "Moreau" in results:
+            ratios.append((name, results["Moreau"].seconds / results["torchgpd"].seconds))
+    if ratios:
+        print(
+            f"\nOver Moreau, by geometric mean: {statistics.geometric_mean(x for _, x in ratios):.1f}"
+        )
     if args.plot:
         plot(ratios, args.plot)
 

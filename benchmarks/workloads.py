@@ -27,16 +27,18 @@ class Workload:
     conic: Callable[..., Conic]
     #: Takes `data`; gives qpth's Q, p, G, h, A, b.
     qp: Callable[..., tuple[Tensor, ...]] | None = None
+    #: How many of the variables the loss reads; None for all.
+    outputs: int | None = None
 
 
-def _tensors(**arrays: np.ndarray) -> Data:
+def tensors_of(**arrays: np.ndarray) -> Data:
     return {name: torch.tensor(x) for name, x in arrays.items()}
 
 
 def paper(batch: int, scale: float = 1) -> Workload:
     """The paper's problem on uniform data, with A, B and C shared."""
     n, rng = round(10 * scale), np.random.default_rng(0)
-    data = _tensors(
+    data = tensors_of(
         **{name: rng.random((n, n)) for name in "ABC"},
         **{name: rng.random((batch, n)) for name in "abc"},
     )
@@ -59,7 +61,7 @@ def paper(batch: int, scale: float = 1) -> Workload:
 def projection(batch: int, scale: float = 1) -> Workload:
     """The projection of a point onto exp(Bv) <= b."""
     n, m, rng = round(30 * scale), round(60 * scale), np.random.default_rng(0)
-    data = _tensors(
+    data = tensors_of(
         B=rng.normal(size=(m, n)) / n**0.5, b=1 + rng.random(m), x=2 * rng.normal(size=(batch, n))
     )
     problem = SaddleProblem(
@@ -80,7 +82,7 @@ def qcqp(batch: int, scale: float = 1) -> Workload:
     """A quadratic cost under 15 quadratic rows. The scale changes n alone."""
     n, m, rng = round(30 * scale), 15, np.random.default_rng(0)
     F, q = rng.normal(size=(m, n, n)) / n**0.5, rng.random(n)
-    data = _tensors(
+    data = tensors_of(
         B=rng.normal(size=(m, n)), b=1 + rng.random(m), p=3 * rng.normal(size=(batch, n))
     )
     problem = SaddleProblem(
@@ -88,7 +90,7 @@ def qcqp(batch: int, scale: float = 1) -> Workload:
         n,
         f=lambda v, q, p: 0.5 * (q * v) @ v + p @ v,
         inputs={"B": (m, n), "b": (m,), "p": (n,)},
-        params=_tensors(F=F, q=q),
+        params=tensors_of(F=F, q=q),
     )
 
     def conic(B: Any, b: Any, p: Any) -> Conic:
@@ -105,7 +107,7 @@ def dc3(batch: int, scale: float = 1) -> Workload:
     q, p, A = rng.random(n), rng.random(n), rng.normal(size=(m, n))
     x, G = rng.uniform(-1, 1, size=(10_000, m)), rng.normal(size=(m, n))
     h = np.abs(G @ np.linalg.pinv(A)).sum(1)
-    fixed = _tensors(q=q, p=p, A=A, G=G, h=h)
+    fixed = tensors_of(q=q, p=p, A=A, G=G, h=h)
     problem = SaddleProblem(
         lambda v, A, G, h, x: torch.cat([A @ v - x, G @ v - h]),
         n,
@@ -124,10 +126,10 @@ def dc3(batch: int, scale: float = 1) -> Workload:
         q, p, A, G, h = (t.to(x.dtype) for t in fixed.values())
         return q.diag(), p, G, h, A, x
 
-    return Workload(problem, _tensors(x=x[-batch:]), conic, qp)
+    return Workload(problem, tensors_of(x=x[-batch:]), conic, qp)
 
 
-def _problem(
+def problem_of(
     variables: dict[str, tuple[int, ...]], data: Data, cost: Any, rows: Any, **parts: Any
 ) -> ConvexProblem:
     """A problem whose inputs are `data`, of which `shared` names those that have no batch."""
@@ -140,13 +142,13 @@ def control(batch: int, horizon: int) -> Workload:
     """Linear dynamics with 8 states and 3 bounded inputs. The states are variables too."""
     rng = np.random.default_rng(0)
     A, B = 0.99 * np.linalg.qr(rng.normal(size=(8, 8)))[0], rng.normal(size=(8, 3)) / 2
-    data = _tensors(x0=2 * rng.normal(size=(batch, 8)))
-    problem = _problem(
+    data = tensors_of(x0=2 * rng.normal(size=(batch, 8)))
+    problem = problem_of(
         {"x": (horizon + 1, 8), "u": (horizon, 3)},
         data,
         lambda x, u: x.square().sum() + 0.1 * u.square().sum(),
         lambda x, u, x0, A, B: [x[0] == x0, x[1:] == x[:-1] @ A.T + u @ B.T, u <= 0.3, u >= -0.3],
-        params=_tensors(A=A, B=B),
+        params=tensors_of(A=A, B=B),
     )
 
     def conic(x0: Any) -> Conic:
@@ -170,14 +172,14 @@ def _simplex(v: cp.Variable) -> list[Any]:
 def portfolio(batch: int, assets: int) -> Workload:
     """A long-only portfolio under a risk model of 10 factors."""
     F, D, mu = _market(batch, assets)
-    data = _tensors(mu=mu)
-    problem = _problem(
+    data = tensors_of(mu=mu)
+    problem = problem_of(
         {"v": (assets,)},
         data,
         lambda v, mu, F, D: (F.T @ v).square().sum() + D @ v.square() - mu @ v,
         None,
         sets={"v": Simplex()},
-        params=_tensors(F=F, D=D),
+        params=tensors_of(F=F, D=D),
     )
 
     def conic(mu: Any) -> Conic:
@@ -191,8 +193,8 @@ def portfolio(batch: int, assets: int) -> Workload:
 
 def transport(batch: int, k: int) -> Workload:
     """A doubly stochastic matrix with a linear and a quadratic cost."""
-    data = _tensors(C=np.random.default_rng(0).random((batch, k, k)))
-    problem = _problem(
+    data = tensors_of(C=np.random.default_rng(0).random((batch, k, k)))
+    problem = problem_of(
         {"P": (k, k)},
         data,
         lambda P, C: (C * P).sum() + P.square().sum() / 2,
@@ -211,12 +213,12 @@ def transport(batch: int, k: int) -> Workload:
 def safety_filter(batch: int) -> Workload:
     """The nearest point of a polygon with four sides, which differs from sample to sample."""
     rng = np.random.default_rng(0)
-    data = _tensors(
+    data = tensors_of(
         G=rng.normal(size=(batch, 4, 2)),
         h=rng.random((batch, 4)),
         r=2 * rng.normal(size=(batch, 2)),
     )
-    problem = _problem(
+    problem = problem_of(
         {"v": (2,)}, data, lambda v, r: (v - r).square().sum(), lambda v, G, h: G @ v <= h
     )
 
@@ -224,14 +226,17 @@ def safety_filter(batch: int) -> Workload:
         v = cp.Variable(2)
         return [v], cp.Problem(cp.Minimize(cp.sum_squares(v - r)), [G @ v <= h])
 
-    return Workload(problem, data, conic)
+    def qp(G: Tensor, h: Tensor, r: Tensor) -> tuple[Tensor, ...]:
+        return 2 * torch.eye(2).to(r), -2 * r, G, h, r.new_empty(0), r.new_empty(0)
+
+    return Workload(problem, data, conic, qp)
 
 
 def deviations(batch: int, rows: int = 200) -> Workload:
     """A fit of 20 coefficients by least absolute deviations."""
     rng = np.random.default_rng(0)
-    data = _tensors(A=rng.normal(size=(rows, 20)), b=rng.normal(size=(batch, rows)))
-    problem = _problem(
+    data = tensors_of(A=rng.normal(size=(rows, 20)), b=rng.normal(size=(batch, rows)))
+    problem = problem_of(
         {"v": (20,)}, data, lambda v, A, b: (A @ v - b).abs().sum(), None, shared=["A"]
     )
 
@@ -245,8 +250,8 @@ def deviations(batch: int, rows: int = 200) -> Workload:
 def fee(batch: int, assets: int = 50) -> Workload:
     """The portfolio, with a fee on each trade."""
     F, D, mu = _market(batch, assets)
-    data = _tensors(held=np.random.default_rng(1).dirichlet(np.ones(assets), batch), mu=mu)
-    problem = _problem(
+    data = tensors_of(held=np.random.default_rng(1).dirichlet(np.ones(assets), batch), mu=mu)
+    problem = problem_of(
         {"v": (assets,)},
         data,
         lambda v, mu, held, F, D: (
@@ -254,7 +259,7 @@ def fee(batch: int, assets: int = 50) -> Workload:
         ),
         None,
         sets={"v": Simplex()},
-        params=_tensors(F=F, D=D),
+        params=tensors_of(F=F, D=D),
     )
 
     def conic(held: Any, mu: Any) -> Conic:
@@ -270,13 +275,13 @@ def relu(batch: int, width: int = 64) -> Workload:
     rng = np.random.default_rng(0)
     A, B, a = rng.normal(size=(width, 6)), rng.normal(size=(width, 6)), rng.normal(size=width)
     W, c = rng.random((width, width)) / width, rng.random(width) / width
-    level, data = c @ W @ a.clip(0) + 0.2, _tensors(x=2 * rng.normal(size=(batch, 6)))
-    problem = _problem(
+    level, data = c @ W @ a.clip(0) + 0.2, tensors_of(x=2 * rng.normal(size=(batch, 6)))
+    problem = problem_of(
         {"v": (6,)},
         data,
         lambda v, x: (v - x).square().sum(),
         lambda v, A, a, W, B, c: c @ (W @ (A @ v + a).relu() + B @ v).relu() <= level,
-        params=_tensors(A=A, a=a, W=W, B=B, c=c),
+        params=tensors_of(A=A, a=a, W=W, B=B, c=c),
     )
 
     def conic(x: Any) -> Conic:

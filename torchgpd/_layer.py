@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Sequence
-from dataclasses import fields
 from functools import partial
 from typing import Any, Literal
 
@@ -19,7 +18,7 @@ from ._engines._choice import choose, wishes
 from ._engines._plan import Plan
 from ._graph._arguments import StandIns
 from ._modes import full_precision, is_autocasting
-from ._options import Options
+from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
 from ._solution import Solution
 
@@ -147,7 +146,7 @@ class GPDCMLayer(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options()).items())
 
     def _options(self) -> Options:
-        return Options(**{option.name: getattr(self, option.name) for option in fields(Options)})
+        return checked_options(*[getattr(self, name) for name in OPTIONS])
 
     def _solve(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool

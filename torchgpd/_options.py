@@ -1,8 +1,9 @@
 """The options of a layer, checked."""
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -59,3 +60,14 @@ class Options:
             raise TypeError(f"{name} must be {expected}, got {value!r}")
         if not holds(value):
             raise ValueError(f"{name} must be {expected}, got {value!r}")
+
+
+OPTIONS = tuple(option.name for option in fields(Options))
+_remembered = functools.lru_cache(64, typed=True)(Options)
+
+
+def checked_options(*values: Any) -> Options:
+    try:
+        return _remembered(*values)
+    except TypeError:  # A value has no hash, and the check will say which.
+        return Options(*values)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
+from types import FunctionType
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from .prox._base import BuiltIn
 
 Function = Callable[..., Tensor]
 _CALL_OPTIONS = ("start", "history")
+_MOST_KNOWN = 256
+_known: dict[tuple, list[inspect.Parameter] | None] = {}
 
 
 class SaddleProblem(nn.Module):
@@ -137,6 +140,27 @@ class SaddleProblem(nn.Module):
 
 
 def _parameters(function: Callable[..., object]) -> list[inspect.Parameter] | None:
+    """Those of a plain function or method are kept, since reading them is slow."""
+    plain = getattr(function, "__func__", function)
+    if not isinstance(plain, FunctionType) or vars(plain):
+        return _read_parameters(function)
+    key = (
+        plain.__code__,
+        plain is function,
+        len(plain.__defaults__ or ()),
+        *(plain.__kwdefaults__ or ()),
+    )
+    if key not in _known:
+        if len(_known) >= _MOST_KNOWN:
+            _known.clear()
+        found = _read_parameters(function)
+        # Defaults may be a user's tensors, and only their presence matters.
+        found = found and [p if p.default is p.empty else p.replace(default=None) for p in found]
+        return _known.setdefault(key, found)
+    return _known.get(key) or _read_parameters(function)
+
+
+def _read_parameters(function: Callable[..., object]) -> list[inspect.Parameter] | None:
     try:
         return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # A built-in such as torch.exp.

@@ -1,7 +1,8 @@
 """Every private part of torch that the package uses. Look here first when a new torch breaks it."""
 
 import functools
-from collections.abc import Callable, Iterator
+import importlib
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
 from torch.utils import _python_dispatch, _pytree
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 DispatchMode = _python_dispatch.TorchDispatchMode
 #: The depth of the `torch.func` transform that wraps a tensor; -1 for a plain one.
@@ -31,6 +33,10 @@ def is_exporting() -> bool:
     if CAN_EXPORT:
         return torch.compiler.is_exporting()
     return torch.compiler.is_compiling() and is_faking()
+
+
+def in_forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
 
 
 def in_vmap() -> bool:
@@ -97,9 +103,54 @@ def with_values(tensor: Tensor) -> Tensor | None:
     return None if type(tensor) not in (Tensor, torch.nn.Parameter) and is_fake(tensor) else tensor
 
 
+def first_values(tensor: Tensor, batched: bool) -> Tensor | None:
+    """The plain values of the first sample, under any transforms; None if there are none."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        dim = _functorch.maybe_get_bdim(tensor) if _functorch.is_batchedtensor(tensor) else None
+        tensor = _functorch.get_unwrapped(tensor)
+        if dim is not None:
+            if not tensor.shape[dim]:
+                return None
+            with outside_transforms():
+                tensor = tensor.select(dim, 0)
+    if with_values(tensor) is None or (batched and not len(tensor)):
+        return None
+    with outside_transforms():
+        return tensor.detach()[0] if batched else tensor.detach()
+
+
+def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
+    """As `torch.vmap` over batches of one, at a fraction of its cost. The result stays wrapped."""
+    _load_vmap_rules()
+    level = _functorch._vmap_increment_nesting(1, "error")
+    try:
+        return function(*[_functorch._add_batch_dim(x, 0, level) for x in samples])
+    finally:
+        _functorch._vmap_decrement_nesting()
+
+
+_load_vmap_rules = importlib.import_module("torch._functorch.vmap").lazy_load_decompositions
+#: Sets grad mode, at a tenth of the cost of entering `torch.no_grad`.
+set_grad = torch._C._set_grad_enabled
+
+
+def requires_grad(tensor: Tensor) -> bool:
+    """Also for a tensor that `vmap` has wrapped."""
+    while _functorch.is_batchedtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor.requires_grad
+
+
 def is_zero_tensor(tensor: Tensor) -> bool:
     """Whether this is autograd's stand-in for zeros, which cannot be written to."""
     return tensor._is_zerotensor()
+
+
+def tensors_of(module: torch.nn.Module) -> list[Tensor]:
+    """Its parameters and buffers and those of its submodules, faster than by asking for them."""
+    own = [*module._parameters.values(), *module._buffers.values()]
+    children = (x for x in module._modules.values() if x is not None)
+    return [x for x in own if x is not None] + [x for child in children for x in tensors_of(child)]
 
 
 def replica(module: torch.nn.Module, swaps: dict[int, Tensor]) -> torch.nn.Module:

@@ -4,6 +4,7 @@ Each rule below is made of differentiable operations and of these two functions,
 every order work, in both modes and under `torch.func`.
 """
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,7 @@ from .._modes import full_precision, solving
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
 from .._torch import in_transform, is_zero_tensor, outside_checkpointing, over_legacy_vmap
+from ._direct import direct_gradients
 
 
 class Solve(torch.autograd.Function):
@@ -33,6 +35,8 @@ class Solve(torch.autograd.Function):
                 for batch, start in plan.parts([v0, w0], tensors)
             ]
         outcome = Outcome(*_joined([outcome for outcome, _ in runs]))
+        if len(runs) > 1:
+            plan.findings.kept = None
         steps = max(len(records) for _, records in runs)
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
         converged = plan.options.early_exit and not bool(outcome.status.any())
@@ -91,8 +95,11 @@ def backward_pass(
 ) -> Sequence[Tensor]:
     """The gradients of the `wanted` tensors, from that of (v, w) and from `Solve`'s outputs."""
     v, w, status, residual = solved
-    failed, u = has_failed(status), torch.cat([v, w], -1)
+    u = torch.cat([v, w], -1)
     with _backward_modes(u.device):
+        if (direct := direct_gradients(plan, wanted, b, u, tensors)) is not None:
+            return direct
+        failed = has_failed(status)
         b = b if plan.findings.clean else torch.where(failed, 0.0, b)
         own, sound = plan.without_failures(failed, [residual, u], tensors)
         x, *chart = LinearSolve.apply(plan, True, b, *own, *sound)
@@ -157,6 +164,10 @@ class LinearSolve(torch.autograd.Function):
         return unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
 
 
+for _function in (Solve.forward, LinearSolve.forward):  # `apply` reads it anew at every call.
+    _function.__signature__ = inspect.signature(_function)  # type: ignore[attr-defined]
+
+
 def _check_finite(
     plan: Plan, wanted: Sequence[int], gradients: Sequence[Tensor], b: Tensor, failed: Tensor
 ) -> None:
@@ -175,9 +186,11 @@ def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [torch.cat(column) for column in zip(*parts)]
 
 
-def _mapped(plan: Plan, chart: Chart, u: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+def _mapped(
+    plan: Plan, chart: Chart, u: Tensor, tensors: Sequence[Tensor], tighten: bool = False
+) -> Tensor:
     batch, n = plan.batch(tensors, len(u), differentiable=True), plan.structure.n
-    return fixed_point_map(batch, chart, u[:, :n], u[:, n:])
+    return fixed_point_map(batch, chart, u[:, :n], u[:, n:], tighten)
 
 
 def _map_of_data(
@@ -192,7 +205,7 @@ def _map_of_data(
 
     def mapped(*values: Tensor) -> Tensor:
         own, sound = plan.without_failures(failed, [u], _put(values, wanted, tensors))
-        return _mapped(plan, chart, own[0], sound)
+        return _mapped(plan, chart, own[0], sound, plan.structure.form.extension.prices(wanted))
 
     return mapped
 

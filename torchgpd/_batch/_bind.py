@@ -15,6 +15,7 @@ from .._graph._nodes import REAL
 from .._graph._respell import is_sparse
 from .._problem import SaddleProblem
 from .._solution import Solution
+from .._torch import tensors_of
 from ._batch import Batch, Structure
 from ._structure import structure_of
 
@@ -57,7 +58,7 @@ def bind(
     params = {name: problem.params[name] for name in problem.params}
 
     # Captured tensors have a say in the dtype and device, but only a probe finds them.
-    known = [*inputs.values(), *params.values(), *problem.parameters(), *problem.buffers()]
+    known = [*inputs.values(), *tensors_of(problem)]
     starts = [x for x in (v0, w0) if x is not None]
     found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
     own = {
@@ -70,7 +71,7 @@ def bind(
     shared = params | {name: x for name, x in inputs.items() if name not in own}
 
     def probe(dtype: torch.dtype) -> tuple[Structure, Arguments]:
-        arguments = Arguments(dtype, device, stand_ins)
+        arguments = Arguments(dtype, found[0], device, stand_ins)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
         return structure_of(problem, arguments, size, lift, prefer(device)), arguments
@@ -218,4 +219,4 @@ def _device(tensors: Sequence[Tensor]) -> torch.device:
 
 def home_device(problem: SaddleProblem, inputs: Sequence[object]) -> torch.device:
     given = [x for x in inputs if isinstance(x, Tensor)]
-    return _device([*given, *problem.parameters(), *problem.buffers()])
+    return _device([*given, *tensors_of(problem)])

@@ -1,12 +1,13 @@
 """Probe the functions of either kind of problem."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from .._convex import ConvexProblem
-from .._form._constraints import Entry, read_constraints
+from .._form._constraints import Entry, by_name, read_constraints
 from .._graph._arguments import Arguments
 from .._graph._capture import Capture, Function, capture
 from .._problem import SaddleProblem
@@ -63,10 +64,12 @@ def _scalar(cost: Capture) -> Capture:
 def _of_convex(problem: ConvexProblem, arguments: Arguments) -> Functions:
     entries: list[Entry] = []
 
-    def probe(role: str, target: Any, finish: Callable[..., list[Tensor]]) -> Capture:
+    def probe(role: str, target: Any, *finishes: Callable[..., list[Tensor]]) -> Capture:
         names = problem._arguments_of(role, target, leading=0)
 
-        def call(target: Any, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+        def call(
+            finish: Any, target: Any, leading: Sequence[Tensor], named: dict[str, Tensor]
+        ) -> list[Tensor]:
             own = {name: x for name, x in problem._unpack(leading[0]).items() if name in names}
             # Python would turn `x == parameter` around, and with it the multiplier's sign.
             named = {
@@ -75,13 +78,17 @@ def _of_convex(problem: ConvexProblem, arguments: Arguments) -> Functions:
             return finish(target, leading[0], named | own)
 
         data = [name for name in names if name not in problem.variables]
-        return capture(Function(role, target, data, [(problem.n,)], call), arguments)
+        calls = (partial(call, finish) for finish in finishes)
+        return capture(Function(role, target, data, [(problem.n,)], *calls), arguments)
 
     def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
         entries[:], outputs = read_constraints(lambda: target(**named), v)
         return outputs
 
-    captures = {"phi": probe("constraints", problem.constraints or _no_constraints, rows)}
+    def flags(target: Any, _: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
+        return list(by_name(target(**named)).values())
+
+    captures = {"phi": probe("constraints", problem.constraints or _no_constraints, rows, flags)}
     if problem.cost is not None:
         captures["f"] = _scalar(
             probe("cost", problem.cost, lambda target, _, named: caller("cost")(target, (), named))

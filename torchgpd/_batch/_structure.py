@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._convex import ConvexProblem
-from .._form._cache import remembered
+from .._form._cache import is_new, note_compared, remembered
 from .._form._declared import Declared
 from .._form._form import Form, Request, Slice, Wishes, build_form
 from .._graph._arguments import Arguments, examples
-from .._graph._capture import Capture, Function, capture
+from .._graph._capture import Capture, Function, capture, lower
 from .._graph._nodes import REAL
 from .._graph._tape import fixed
 from .._lift._rewrite import Piece
@@ -22,6 +22,7 @@ from ..prox import Free, NonNegative, Semidefinite
 from ..prox._base import BuiltIn, Prox
 from ..prox._blocks import split
 from ._batch import Structure
+from ._compare import compare
 from ._data import Data
 from ._functions import caller, functions_of
 from ._term import Block, BuiltInBlock, UserBlock
@@ -60,7 +61,12 @@ def structure_of(
             for slot, x in enumerate(tensors)
             if not (batched[slot] or x.is_floating_point()) and with_values(x) is not None
         }
-        return build_form(captures, data, known, request, arguments.device, changing)
+        lowered = {role: lower(x, data, batched, arguments.device) for role, x in captures.items()}
+        for role, (graph, _) in lowered.items():
+            if is_new(captures[role].key) and not arguments.traced:
+                compare(captures[role], graph, arguments, entries if role == "phi" else None)
+                note_compared(captures[role].key)
+        return build_form(captures, lowered, data, known, request, arguments.device, changing)
 
     form = remembered(_key(captures, request, arguments), arguments.tensors, build)
     weights = _weights(form, arguments, size)

@@ -10,7 +10,6 @@ import math
 import threading
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 import torch
@@ -18,13 +17,12 @@ from torch import Tensor
 
 from .._convex import ConvexProblem
 from .._modes import is_autocasting
-from .._options import Options
+from .._options import OPTIONS
 from .._problem import SaddleProblem, is_built_in
 from .._solution import Solution
 from .._torch import call_lifted, inline_only, is_faking, is_recording, output_shapes, replica
 from ..prox import Blocks, Prox
 
-_OPTIONS = tuple(option.name for option in fields(Options))
 _layers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 #: While a graph stands in for its function: the arguments by name, and then the results.
 _call = threading.local()
@@ -115,7 +113,7 @@ def _settings(layer: Any) -> tuple:
     ]
     terms: list[Any] = [term for side in sides for term, _ in _terms(side, 1) if is_built_in(term)]
     values = [getattr(term, name) for term in terms for name in term._names]
-    return *(getattr(layer, name) for name in _OPTIONS), *(
+    return *(getattr(layer, name) for name in OPTIONS), *(
         x for x in values if not isinstance(x, Tensor)
     )
 

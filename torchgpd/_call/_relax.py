@@ -24,7 +24,7 @@ from .._report._failure import report
 from .._report._observers import announce
 from .._solution import Status
 from .._torch import in_vmap, is_exporting
-from ._solve import solve
+from ._solve import solve, tie
 
 #: The first softness, relative to the problem's scales. Each later one is at least the second
 #: number times the last, and there are up to the third number of those.
@@ -56,7 +56,7 @@ def relax(plan: Plan, call: Call, outputs: Sequence[Tensor]) -> tuple[Sequence[T
     skip = plan.options.early_exit and not in_vmap()
     settled, shifts = (
         (status == Status.CONVERGED) | (status == Status.NON_FINITE),
-        torch.zeros_like(w),
+        torch.zeros_like(w) + tie(call),
     )
     if plan.structure.declared.rows and not finished(settled, skip):
         index = (

@@ -27,17 +27,17 @@ def solve(plan: Plan, call: Call, traced: bool = False) -> Sequence[Tensor]:
         return Solve.apply(plan, *starts, *call.tensors)
     solved = Solve.apply(plan, *starts, *(x.detach() for x in call.tensors))
     v, w = unroll(plan, solved, call.v0, call.w0, call.tensors)
-    zero = _tie(call)
+    zero = tie(call)
     return v + zero, w + zero, *solved[2:]
 
 
-def _tie(call: Call) -> Tensor | int:
+def tie(call: Call) -> Tensor | int:
     """A zero that depends on all the data, so that backward gives zeros where no step was taken."""
     return sum(x.flatten()[:0].sum() for x in call.tensors if x.is_floating_point())
 
 
 def _empty(plan: Plan, call: Call) -> Sequence[Tensor]:
-    zero = _tie(call)
+    zero = tie(call)
     v, w, residual = call.v0 + zero, call.w0 + zero, call.v0[:, :1].detach()
     history = [x.new_zeros(0, 0, x.shape[1]) for x in (v, w, residual) if plan.history]
     return v, w, residual.long(), residual, residual.long(), *history

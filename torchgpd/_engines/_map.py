@@ -1,17 +1,52 @@
 """The map T whose fixed point is the saddle point."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Point
+from .._certificate._faith import irregular
+from .._linalg._ops import largest
 from ._base import Chart
 
+#: A force that would move a variable by this share of the size of v is none.
+_IDLE = 1e-6
 
-def fixed_point_map(batch: Batch, chart: Chart, v: Tensor, w: Tensor) -> Tensor:
-    v_in, w_in = arguments(chart, Point.at(batch, v, w))
+
+def fixed_point_map(
+    batch: Batch, chart: Chart, v: Tensor, w: Tensor, tighten: bool = False
+) -> Tensor:
+    """`tighten` is for derivatives in data that may weigh a lifted kink."""
+    point = _tightened(batch, chart, v, w) if tighten else Point.at(batch, v, w)
+    v_in, w_in = arguments(chart, point)
     return torch.cat(
         [batch.primal.prox(v_in, chart.v_step), batch.dual.prox(w_in, chart.w_step)], -1
     )
+
+
+def _tightened(batch: Batch, chart: Chart, v: Tensor, w: Tensor) -> Point:
+    """Under a weight of zero, the variable of a kink floats anywhere above it.
+
+    The least weight would press it on the kink. So it is put there, and the forces on it go to the
+    variables that the kink is a function of.
+    """
+    extension, data = batch.structure.form.extension, batch.data
+    fixed = replace(data, tensors=[x.detach() for x in data.tensors], prepared={})
+    places = torch.arange(v.shape[1], device=v.device) - extension.n
+    # Uneven weights keep the multipliers of nested kinks from cancelling.
+    first = replace(batch, data=fixed).first_order(v.detach(), w.detach() * irregular(w).abs())
+    pressed = chart.v_step * (first.grad_f.abs() + first.pull.abs())
+    tight = fixed.map("tightened", extension.tightened, v.detach(), torch.zeros_like(v))[0]
+    near = _IDLE * (tight.abs() + largest(v[:, : extension.n].detach().abs()))
+    floats = (places >= 0) & (places < extension.lifts["f"].size)
+    floats = floats & ((pressed <= near) | (v.detach() > tight + near))
+    point = Point.at(batch, torch.where(floats, tight, v), w)
+    forces = point.first.grad_v * floats
+    forces = forces - forces.detach()
+    pulled = fixed.map("tightened", extension.tightened, v.detach(), forces)[1]
+    grad_v = point.first.grad_v - forces + pulled.nan_to_num(0, 0, 0)
+    return point._replace(first=point.first._replace(grad_v=grad_v))
 
 
 def arguments(chart: Chart, point: Point) -> tuple[Tensor, Tensor]:

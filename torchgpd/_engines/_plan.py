@@ -25,6 +25,8 @@ class Findings:
 
     #: True once it is known that no sample failed.
     clean: bool = False
+    #: Whatever the engine wants to keep for `weights`.
+    kept: Any = None
 
 
 @dataclass(frozen=True)
@@ -124,3 +126,9 @@ class Engine(Protocol):
         self, plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
     ) -> Linear:
         """Solve with `I - T'`, or its transpose, at the answer `u`."""
+
+    def weights(self, plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
+        """A short cut to first derivatives: the y for which the gradient of `b'u` is that of `-y'F`.
+
+        None if the engine has none, or if any sample needs more care.
+        """

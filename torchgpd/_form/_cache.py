@@ -16,6 +16,7 @@ _KEPT_KEYS = 32
 #: structure.
 _KEPT_PATTERNS = 4
 _forms: OrderedDict[Hashable, list[Form]] = OrderedDict()
+_compared: OrderedDict[Hashable, None] = OrderedDict()
 _lock = threading.Lock()
 
 
@@ -35,6 +36,18 @@ def remembered(key: Hashable | None, data: Sequence[Tensor], build: Callable[[bo
             if len(_forms) > _KEPT_KEYS:
                 _forms.popitem(last=False)
     return form
+
+
+def is_new(key: Hashable) -> bool:
+    """Whether a tape has yet to be compared with its function. Some get a form at every call."""
+    return key not in _compared
+
+
+def note_compared(key: Hashable) -> None:
+    with _lock:
+        _compared[key] = None
+        if len(_compared) > _KEPT_KEYS:
+            _compared.popitem(last=False)
 
 
 def _equals(given: Tensor, kept: Tensor) -> bool:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from .._graph._tape import writes_in_place
 from .._lift._kinks import lower_triangle
 from .._linalg._ops import identity
-from .._torch import level_of
+from .._torch import level_of, outside_function_modes
 
 _SIGNS = {"le": "<=", "less_equal": "<=", "ge": ">=", "greater_equal": ">=", "eq": "=="}
 _SIGNS |= {"lt": "<", "less": "<", "gt": ">", "greater": ">", "ne": "!=", "not_equal": "!="}
@@ -57,13 +58,19 @@ class _Watch(TorchFunctionMode):
         self.level, self.pending, self.branched = level, False, False
         self.comparisons: dict[int, _Comparison] = {}
         self.spectra: dict[int, tuple[Tensor, Tensor, str]] = {}
+        self._copied: set[int] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
         if name == "bool" and level_of(args[0]) >= self.level and func is Tensor.__bool__:
             self.pending = self.branched = True  # Go on, to learn which entry it was.
             return True
+        joined = self._joined(*args) if name == "iand" else None
+        if writes_in_place(func, kwargs):
+            self._before_write(args[0] if "out" not in kwargs else kwargs["out"])
         out, given = func(*args, **kwargs), (*args, *kwargs.values())
+        if joined is not None:
+            self.comparisons[id(out)] = joined._replace(result=out)
         if name in _SIGNS and isinstance(out, Tensor):
             self.comparisons[id(out)] = _Comparison(
                 _SIGNS[name], given[0], given[1], self.pending, out
@@ -74,13 +81,63 @@ class _Watch(TorchFunctionMode):
             self.spectra[id(values)] = values, given[0], given[1] if len(given) > 1 else "L"
         return out
 
+    def _joined(self, *flags: Tensor) -> _Comparison | None:
+        """`a &= b` holds where the larger of two rows does."""
+        both = [self.comparisons.get(id(x)) for x in flags]
+        rows = []
+        for x in both:
+            if (
+                x is None
+                or x.sign not in ("<=", ">=")
+                or {id(x.left), id(x.right)} & self.spectra.keys()
+            ):
+                return None
+            rows.append(
+                _difference(x.left, x.right) if x.sign == "<=" else _difference(x.right, x.left)
+            )
+        return _Comparison("<=", torch.maximum(*rows), 0, False, flags[0])
+
+    def _before_write(self, target: object) -> None:
+        """Copy what has been compared so far, since the write may reach it through any view."""
+        self.comparisons.pop(id(target), None)
+        for key in [key for key in self.spectra if key not in self._copied]:
+            values, matrix, side = self.spectra[key]
+            self.spectra[key] = values, matrix.clone(), side
+            self._copied.add(key)
+        for key in [key for key in self.comparisons if key not in self._copied]:
+            x = self.comparisons[key]
+            self.comparisons[key] = x._replace(left=self._copy(x.left), right=self._copy(x.right))
+            self._copied.add(key)
+        self._copied.discard(id(target))
+        self.spectra.pop(id(target), None)
+
+    def _copy(self, side: Any) -> Any:
+        if not isinstance(side, Tensor):
+            return side
+        copy = side.clone()
+        if id(side) in self.spectra:
+            self.spectra[id(copy)] = copy, *self.spectra[id(side)][1:]
+            self._copied.add(id(copy))
+        return copy
+
+
+def _difference(low: Any, high: Any) -> Tensor:
+    """A mask may serve as a bound."""
+    with outside_function_modes():
+        masks = [getattr(x, "dtype", None) == torch.bool for x in (low, high)]
+    return (low.long() if masks[0] else low) - (high.long() if masks[1] else high)
+
+
+def by_name(result: Any) -> Mapping[str | int, Any]:
+    if isinstance(result, Mapping):
+        return result
+    return dict(enumerate(result if isinstance(result, (list, tuple)) else [result]))
+
 
 def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], list[Tensor]]:
     """The entries; and all their rows, each entry's own, then the matrix of each spectral one."""
     with _Watch(level_of(v)) as watch:
-        result = call()
-    if not isinstance(result, Mapping):
-        result = dict(enumerate(result if isinstance(result, (list, tuple)) else [result]))
+        result = by_name(call())
     entries, rows, matrices = [], [], []
     for name, flags in result.items():
         sign, left, right = _sides(name, flags, watch)
@@ -89,11 +146,15 @@ def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], l
         low, high = (right, left) if sign == ">=" else (left, right)
         spectral = [x for x in (low, high) if id(x) in watch.spectra and level_of(x) >= watch.level]
         if sign == "==" or not spectral:
-            rows.append((low - high).to(v.dtype).flatten())
+            gap = _difference(low, high)
+            with outside_function_modes():
+                ready = gap.dtype == v.dtype and gap.ndim == 1
+            rows.append(gap if ready else gap.to(v.dtype).flatten())
         else:
             _, matrix, side = watch.spectra[id(spectral[0])]
             bound = _bound(name, high if spectral[0] is low else low, v)
-            gap = lower_triangle(matrix, side) - bound * identity(matrix)
+            # Unlike a product with the identity, this keeps an infinite bound on the diagonal.
+            gap = lower_triangle(matrix, side) - torch.where(identity(matrix) > 0, bound, 0.0)
             rows.append((gap if spectral[0] is low else -gap).flatten())
             matrices.append(matrix)
             sign = "<=" if spectral[0] is low else ">="

@@ -103,6 +103,18 @@ class Smooth:
         value, _, grad_f, _, grad_v, grad_w, _, _, sides = self.first_order(data, v, w)
         return torch.cat([grad_v, grad_w, grad_f, value, sides.to(v.dtype)])
 
+    def pull_back(
+        self, wanted: Sequence[int], data: Tensors, v: Tensor, w: Tensor, y: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The gradients of `-y'F` for the `wanted` data, where F is `(grad_v, -grad_w)`."""
+
+        def gradients(*values: Tensor) -> tuple[Tensor, Tensor]:
+            chosen = dict(zip(wanted, values))
+            first = self.first_order([chosen.get(i, x) for i, x in enumerate(data)], v, w)
+            return first[4], first[5]
+
+        return vjp(gradients, *(data[i] for i in wanted))[1]((-y[: len(v)], y[len(v) :]))
+
     def dual_entries(self, data: Tensors, w: Tensor) -> Tensor:
         if self.g is None:
             return w.new_zeros(0)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 
 from .._graph._arguments import examples
-from .._graph._capture import Capture, lower
+from .._graph._capture import Capture
 from .._graph._nodes import (
     REAL,
     downstream,
@@ -112,17 +112,17 @@ class Form:
 
 def build_form(
     captures: Mapping[str, Capture],
+    lowered: Mapping[str, tuple[Graph, bool]],
     data: Sequence[Tensor],
     known: Mapping[int, Tensor],
     request: Request,
     device: torch.device,
     changing: bool,
 ) -> Form:
-    """`captures` has phi, any f and g, and users' terms.
+    """`captures` has phi, any f and g, and users' terms, and `lowered` what `lower` made of each.
 
     `known` has the indices among the data, and `changing` says that they are seldom the same twice.
     """
-    lowered = {role: lower(captured, data, device) for role, captured in captures.items()}
     graphs = {role: graph for role, (graph, _) in lowered.items()}
     nodes = [node for graph in graphs.values() for node in graph.nodes]
     transparent = not any(is_opaque(node) or name_of(node) == "detach" for node in nodes)

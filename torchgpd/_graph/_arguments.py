@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._torch import version_of, with_values
+from .._torch import first_values, version_of
 from ._respell import is_sparse
 
 StandIns = Sequence[tuple[str, Callable[..., object]]]
@@ -14,7 +14,11 @@ StandIns = Sequence[tuple[str, Callable[..., object]]]
 class Arguments:
     """Its tensors are on one device, and the real ones have one dtype."""
 
-    def __init__(self, dtype: torch.dtype, device: torch.device, stand_ins: StandIns = ()) -> None:
+    def __init__(
+        self, dtype: torch.dtype, given: torch.dtype, device: torch.device, stand_ins: StandIns = ()
+    ) -> None:
+        #: The dtype of the data as it came.
+        self.given = given
         #: Functions to call in the place of the user's, each once, with their roles.
         self.stand_ins = list(stand_ins)
         #: Whether a compiler is tracing, which cannot hold the constants of a ready program.
@@ -75,13 +79,22 @@ class Arguments:
 
 
 def examples(tensors: Sequence[Tensor], batched: Sequence[bool]) -> list[Tensor]:
-    """Plain tensors of one sample to record with. Call it through `apart`."""
+    """Plain tensors of the first sample to record with. Call it through `apart`."""
     found = []
     for x, has_batch in zip(tensors, batched):
-        plain = None if has_batch else with_values(x)
-        if plain is None:
-            fill = 1 if x.is_floating_point() else 0  # Zero is an index into anything.
-            shape = [int(size) for size in x.shape[has_batch:]]
-            plain = torch.full(shape, fill, dtype=x.dtype, device=x.device)
-        found.append(plain.detach().clone() if plain.is_inference() else plain.detach())
+        if (plain := first_values(x, has_batch)) is None:
+            plain = made_up([int(size) for size in x.shape[has_batch:]], x)
+        found.append(
+            tamed(plain) if has_batch else plain.clone() if plain.is_inference() else plain
+        )
     return [x.contiguous() for x in found]
+
+
+def made_up(shape: Sequence[int], like: Tensor) -> Tensor:
+    """For where there are no values. Zero is an index into anything."""
+    return torch.full(shape, int(like.is_floating_point()), dtype=like.dtype, device=like.device)
+
+
+def tamed(sample: Tensor) -> Tensor:
+    """A copy in which no broken entry can raise for the whole batch."""
+    return sample.nan_to_num(1, 1, 1) if sample.is_floating_point() else sample.clone()

@@ -197,6 +197,8 @@ def _product(b: _Batcher, node: Node) -> Node:
 
 
 def _products(b: _Batcher, node: Node) -> Node:
+    if all(map(b.has_batch, node.args)):
+        return b.call(torch.matmul, tuple(map(b.get, node.args)), shape_of(node))
     left, right = ("s" * b.has_batch(x) for x in node.args)
     formula = f"{left}gik,{right}gkj->sgij"
     return b.call(torch.einsum, (formula, *map(b.get, node.args)), shape_of(node))

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.fx import Graph
 
-from .._torch import replica
-from ._arguments import Arguments
+from .._torch import first_values, on_one_sample, replica, requires_grad
+from ._arguments import Arguments, made_up, tamed
 from ._nodes import REAL, is_opaque
 from ._record import Unrecordable, call_whole, record, record_reading
 from ._simplify import simplify
-from ._tape import Refusal, Tape, Unseen
+from ._tape import Refusal, Tape, Unseen, fixed
 
 Shape = tuple[int, ...]
+T = TypeVar("T")
 
 
 class Function(NamedTuple):
@@ -30,6 +31,11 @@ class Function(NamedTuple):
     leading: Sequence[Shape]
     #: Takes `target`, the other arguments and those by name; checks and returns the results.
     call: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]]
+    #: The same with nothing of ours in between, if `call` has more to it.
+    unwatched: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]] | None = None
+
+    def plain(self, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+        return (self.unwatched or self.call)(self.target, leading, named)
 
     @property
     def label(self) -> str:
@@ -48,6 +54,10 @@ class Capture:
     key: Hashable | None
     #: The dtype in which it runs.
     dtype: torch.dtype
+    #: Whether it may be called again, which it may not if it changes a tensor that outlives it;
+    #: and the rounding error of the narrowest dtype that it would use in a plain call.
+    repeatable: bool = False
+    eps: float = 0.0
 
 
 class Failure(ValueError):
@@ -69,7 +79,9 @@ def capture(function: Function, arguments: Arguments) -> Capture:
         raise _explain(function, error) from error
 
 
-def lower(captured: Capture, data: Sequence[Tensor], device: torch.device) -> tuple[Graph, bool]:
+def lower(
+    captured: Capture, data: Sequence[Tensor], batched: Sequence[bool], device: torch.device
+) -> tuple[Graph, bool]:
     """The graph from the leading arguments and `data` to the results. Call it through `apart`.
 
     Also returns whether the graph serves for other data. Whatever cannot be recorded faithfully
@@ -87,8 +99,9 @@ def lower(captured: Capture, data: Sequence[Tensor], device: torch.device) -> tu
         return [x.to(REAL) for x in captured.play(inputs[:count], inputs[count:], False)]
 
     if dtype == REAL:
+        readable = [*[False] * count, *(not flag for flag in batched)]
         try:
-            graph, has_read = record_reading(recordable, inputs, may_read=True)
+            graph, has_read = record_reading(recordable, inputs, readable)
             graph = simplify(graph, keep_detach=True)
             return graph, not (has_read or any(map(is_opaque, graph.nodes)))
         except Unrecordable:
@@ -97,22 +110,20 @@ def lower(captured: Capture, data: Sequence[Tensor], device: torch.device) -> tu
 
 
 def _taped(function: Function, arguments: Arguments) -> Capture:
-    found: list[Any] = []
-
-    def watch(leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+    def watch(leading: Sequence[Tensor], named: dict[str, Tensor]) -> Capture:
         tape = Tape(leading, arguments)
         for name, x in named.items():
             if name in arguments.slots:
                 tape.provide(arguments.slots[name], x)
         with tape:
             outputs = function.call(function.target, leading, named)
-        found.extend((tape.play, tape.finish(outputs)))
+        key, shapes = tape.finish(outputs), _shapes(outputs)
         if not arguments.is_intact():
             raise Refusal("changes a tensor that it has already used. Change a copy of it.")
-        return outputs
+        eps = max(torch.finfo(dtype).eps for dtype in tape.dtypes)
+        return Capture(function, tape.play, shapes, key, arguments.dtype, tape.repeatable, eps)
 
-    shapes = _shapes(_on_one_sample(function, arguments, watch))
-    return Capture(function, found[0], shapes, found[1], arguments.dtype)
+    return _on_one_sample(function, arguments, watch)
 
 
 def _untaped(function: Function, arguments: Arguments) -> Capture:
@@ -134,50 +145,47 @@ def _untaped(function: Function, arguments: Arguments) -> Capture:
         named = {name: data[slot] for name, slot in slots.items()}
         return function.call(bound, leading, named | sparse)
 
-    def detached(leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
+    def detached(leading: Sequence[Tensor], named: dict[str, Tensor]) -> tuple[list[Shape], bool]:
         data = [x.detach() for x in arguments.tensors]
         for name in named.keys() & arguments.slots.keys():
             data[arguments.slots[name]] = named[name]
-        return play(leading, data, True)
+        outputs = play(leading, data, True)
+        return _shapes(outputs), any(map(requires_grad, outputs))
 
-    outputs = _on_one_sample(function, arguments, detached)
-    if any(x.requires_grad for x in outputs):
+    shapes, captures = _on_one_sample(function, arguments, detached)
+    if captures:
         raise Refusal(
             "uses TorchScript or a torch.func transform and also captures a tensor that requires "
             "grad, which would get no gradient. Pass that tensor through `inputs` or `params`, or "
             "write the function in plain torch."
         )
-    return Capture(function, play, _shapes(outputs), None, arguments.dtype)
+    return Capture(function, play, shapes, None, arguments.dtype)
 
 
 def _shapes(outputs: Sequence[Tensor]) -> list[Shape]:
-    return [tuple(map(int, x.shape[1:])) for x in outputs]
+    return [fixed(x.shape) for x in outputs]
 
 
 def _on_one_sample(
     function: Function,
     arguments: Arguments,
-    call: Callable[[Sequence[Tensor], dict[str, Tensor]], list[Tensor]],
-) -> list[Tensor]:
+    call: Callable[[Sequence[Tensor], dict[str, Tensor]], T],
+) -> T:
     """Call under `vmap`, which raises for whatever would tie the graph to one sample's values."""
     own = [name for name in function.names if name in arguments.slots]
     shared = {name: arguments.shared[name] for name in function.names if name not in own}
-    options: dict[str, Any] = {"dtype": arguments.dtype, "device": arguments.device}
-    samples = [torch.ones(1, *shape, **options) for shape in function.leading]
+    dtype, device, count = arguments.dtype, arguments.device, len(function.leading)
+    samples = [torch.ones((1, *shape), dtype=dtype, device=device) for shape in function.leading]
     for name in own:
         x = arguments.tensors[arguments.slots[name]]
-        samples.append(
-            torch.full(
-                (1, *x.shape[1:]), int(x.is_floating_point()), dtype=x.dtype, device=x.device
-            )
-        )
+        first = None if arguments.traced else first_values(x, True)
+        samples.append(made_up((1, *x.shape[1:]), x) if first is None else tamed(first[None]))
 
-    def one(*samples: Tensor) -> list[Tensor]:
-        count = len(function.leading)
+    def one(*samples: Tensor) -> T:
         return call(samples[:count], shared | dict(zip(own, samples[count:])))
 
     with torch.enable_grad():
-        return torch.vmap(one)(*samples)
+        return on_one_sample(one, samples)
 
 
 def _explain(function: Function, error: Exception) -> Failure:

@@ -6,11 +6,13 @@ each knows its shape and dtype. A node with any other target is opaque: no pass 
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Graph, GraphModule, Node
+from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
 from .._torch import is_faking, schema_of
@@ -167,8 +169,11 @@ def _made_anew(constant: Node) -> Tensor:
 
 def as_function(graph: Graph) -> Callable[..., tuple[Tensor, ...]]:
     """The graph as straight-line Python, which runs several times faster than `run`."""
-    module = GraphModule(torch.nn.Module(), Graph())
-    for node in graph.find_nodes(op="get_attr", sort=False):
-        object.__setattr__(module, node.target, node.meta["value"])
-    module.graph = graph
-    return module.forward
+    # A `GraphModule` would leave its source in two global caches for good.
+    code = graph.python_code("self")
+    names = dict(code.globals)
+    exec(compile(code.src, "<torchgpd>", "exec", dont_inherit=True), names)
+    constants = graph.find_nodes(op="get_attr", sort=False)
+    return partial(
+        names.pop("forward"), SimpleNamespace(**{x.target: x.meta["value"] for x in constants})
+    )

@@ -21,10 +21,12 @@ from ._nodes import (
     add_input,
     aten,
     describe,
+    inputs_of,
     is_opaque,
     is_pointwise,
     op_name,
     run,
+    upstream,
 )
 
 T = TypeVar("T")
@@ -66,21 +68,24 @@ def record(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]
 
     It raises `Unrecordable` if the function reads a value of its arguments into Python.
     """
-    return record_reading(function, examples, may_read=False)[0]
+    return record_reading(function, examples, [False] * len(examples))[0]
 
 
 def record_reading(
-    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], may_read: bool
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], readable: Sequence[bool]
 ) -> tuple[Graph, bool]:
-    """Also returns whether a value was read, after which the graph holds for these values alone."""
-    first = _Recorder(may_read).record(function, examples)
+    """Also returns whether a value was read, after which the graph holds for these values alone.
+
+    Only what comes from `readable` inputs may be.
+    """
+    first = _Recorder(readable).record(function, examples)
     if not first.writes:
         return first.graph, first.has_read
     if any(map(is_opaque, first.graph.nodes)):
         raise Unrecordable("writes in place beside an autograd.Function")
     pure = torch.func.functionalize(lambda *inputs: run(first.graph, *(x.clone() for x in inputs)))
     try:
-        second = _Recorder(False).record(pure, examples)
+        second = _Recorder([False] * len(examples)).record(pure, examples)
     except RuntimeError as error:
         raise Unrecordable(str(error)) from None
     if second.writes:
@@ -110,9 +115,9 @@ def call_whole(function: Callable[..., Any], *args: Any) -> Any:
 class _Recorder(DispatchMode):
     """Each tensor that it has seen carries its node, so none has to be kept alive."""
 
-    def __init__(self, may_read: bool) -> None:
+    def __init__(self, readable: Sequence[bool]) -> None:
         super().__init__()
-        self.graph, self.may_read = Graph(), may_read
+        self.graph, self.readable = Graph(), readable
         self.writes = self.has_read = self.paused = False
         self._constants: dict[int, Node] = {}
         self._memory: set[int] = set()
@@ -169,7 +174,9 @@ class _Recorder(DispatchMode):
         if variable:
             self._variable.update(made)
         if isinstance(out, (bool, int, float, complex)) and variable:
-            if not self.may_read:
+            inputs = inputs_of(self.graph)
+            hidden = {x for x, flag in zip(inputs, self.readable) if not flag}
+            if not hidden.isdisjoint(upstream([node])) or (self.writes and not any(self.readable)):
                 raise Unrecordable(f"{op} reads a value")
             self.has_read = True
 

@@ -28,6 +28,10 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
+    if is_sparse(left) and left.ndim == 1:
+        return left.to_dense() @ right
+    if is_sparse(right) and right.ndim == 1:
+        return left @ right.to_dense()
     if not is_sparse(left):
         rows = left.reshape(-1, left.shape[-1]) if left.ndim > 1 else left
         return _product(right.t(), rows.t()).t().reshape(*left.shape[:-1], right.shape[1])
@@ -41,6 +45,13 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
         (rows, columns), values = entries.indices(), entries.values()
     terms = (values[:, None] if right.ndim == 2 else values) * right.index_select(0, columns)
     return terms.new_zeros(height, *right.shape[1:]).index_add(0, rows, terms)
+
+
+def sparse_embedding(input: Tensor, weight: Tensor, **options: Any) -> Tensor:
+    """All rows are looked up outside the graph, which gives the table its sparse gradient."""
+    embed = torch.nn.functional.embedding
+    table = embed(torch.arange(len(weight), device=weight.device), weight, **options)
+    return embed(input, table)
 
 
 def _one_hot(input: Tensor, num_classes: int = -1) -> Tensor:

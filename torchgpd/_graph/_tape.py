@@ -7,7 +7,7 @@ with equal keys compute the same, so a graph made from one serves for the other.
 """
 
 import inspect
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -17,15 +17,31 @@ from torch import Tensor
 from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
-from .._torch import level_of, outside_transforms
+from .._torch import level_of, outside_transforms, set_grad
 from ._arguments import Arguments
+from ._indexing import getitem, reads_index, setitem
+from ._nodes import REAL
 from ._record import Unrecordable, call_whole
-from ._respell import RESPELT, is_sparse, with_sparse
+from ._respell import RESPELT, is_sparse, sparse_embedding, with_sparse
 
 _PLAIN: tuple[type, ...] = (bool, int, float, complex, str, range, type(None), type(...))
 _PLAIN += (torch.dtype, torch.device, torch.layout, torch.memory_format)
 _TO_PYTHON = {"item", "tolist", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_INDEXING = {"__getitem__": getitem, "__setitem__": setitem}
+_CASTS = {"double", "to", "type"}
+#: Calls that draw random numbers or keep running statistics.
+_STATEFUL = {
+    "batch_norm",
+    "instance_norm",
+    "dropout",
+    "bernoulli",
+    "normal",
+    "multinomial",
+    "rrelu",
+}
+_STATEFUL |= {f"rand{kind}{like}" for kind in ("", "n", "int") for like in ("", "_like")}
+_STATEFUL |= {"randperm", "gumbel_softmax", "poisson", "dropout1d", "dropout2d", "alpha_dropout"}
 _HOOKS = {"register_hook", "retain_grad"}
 _WRITES = {"__setitem__", "__set__", *(f"__i{op}__" for op in ("add", "sub", "mul", "pow"))}
 _WRITES |= {f"__i{op}__" for op in ("and", "or", "xor", "div", "truediv", "floordiv", "mod")}
@@ -70,6 +86,8 @@ class Tape(TorchFunctionMode):
         self._slots: dict[int, int] = {}
         self._calls: list[_Call] = []
         self._key: list[Hashable] | None = []
+        #: The real dtypes that it has met, and whether it has changed no tensor from outside.
+        self.dtypes, self.repeatable = {self._dtype}, True
 
     def provide(self, slot: int, sample: Tensor) -> None:
         """Say that `sample` stands for the batched tensor in `slot`."""
@@ -85,10 +103,10 @@ class Tape(TorchFunctionMode):
     def play(self, leading: Sequence[Tensor], data: Sequence[Tensor], whole: bool) -> list[Tensor]:
         """Make the calls again. Unless the tape is kept `whole`, it is being recorded."""
         values = dict(enumerate(leading)) | {i: data[slot] for slot, i in self._slots.items()}
-        if any(_writes(call.func, call.kwargs) for call in self._calls):
+        if any(writes_in_place(call.func, call.kwargs) for call in self._calls):
             values = {i: x.clone() for i, x in values.items()}
         for func, args, kwargs, results, grad in self._calls:
-            if not (grad or whole) and _writes(func, kwargs):
+            if not (grad or whole) and writes_in_place(func, kwargs):
                 raise Unrecordable("a write under no_grad")
             with torch.set_grad_enabled(grad and torch.is_grad_enabled()):
                 if _name(func) == "custom_function_call":
@@ -99,11 +117,16 @@ class Tape(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, _name(func)
-        tensors = list(_tensors((args, *kwargs.values())))
-        if all(level_of(x) < self._level for x in tensors):
+        tensors = _tensors((args, *kwargs.values()) if kwargs else args)
+        if name in _CASTS and self._is_widened(func, args, kwargs):
+            with self:
+                return args[0].clone()
+        if max(map(level_of, tensors), default=-1) < self._level:
             return self._shared_call(func, name, args, kwargs, tensors)
         _vet(name, args, kwargs)
-        other = RESPELT.get(name)
+        other = _INDEXING[name] if name in _INDEXING and reads_index(args[1]) else RESPELT.get(name)
+        if name == "embedding" and kwargs.get("sparse"):
+            other = sparse_embedding
         if any(map(is_sparse, tensors)) and not (other := with_sparse(name)):
             raise Refusal(
                 f"passes a sparse tensor to {name}. Multiply it by `@`, or make it dense."
@@ -114,9 +137,12 @@ class Tape(TorchFunctionMode):
 
         grad = torch.is_grad_enabled()
         args, kwargs = self._refer(args), {key: self._refer(x) for key, x in kwargs.items()}
-        with torch.no_grad():
+        set_grad(False)
+        try:
             out = self._apply(func, args, kwargs, self._values)
-        results = list(_tensors(out))
+        finally:
+            set_grad(grad)
+        results = _tensors(out)
         if results or out is None:  # Anything else, such as a shape, has become a Python value.
             self._calls.append(_Call(func, args, kwargs, [*map(self._note, results)], grad))
             if not (getattr(func, "__module__", None) or "torch").startswith("torch"):
@@ -126,6 +152,14 @@ class Tape(TorchFunctionMode):
                     (func, repr((args, kwargs)), grad, *(fixed(x.shape) for x in results))
                 )
         return out
+
+    def _is_widened(self, func: Any, args: Any, kwargs: Any) -> bool:
+        """Whether a cast would have copied, had the layer not cast the data already."""
+        arguments, x = self._arguments, args[0]
+        if arguments.given == self._dtype or not isinstance(x, Tensor) or x.dtype != self._dtype:
+            return False
+        ours = level_of(x) >= self._level or id(x) in arguments.derived
+        return ours and (_name(func) == "double" or REAL in (*args[1:2], kwargs.get("dtype")))
 
     def _shared_call(
         self, func: Any, name: str, args: Any, kwargs: Any, tensors: list[Tensor]
@@ -143,7 +177,11 @@ class Tape(TorchFunctionMode):
         for x in tensors:
             arguments.note_source(x)
         kinds = {(x.dtype, x.device) for x in tensors if x.is_floating_point()}
-        if _writes(func, kwargs):
+        self.dtypes.update(dtype for dtype, _ in kinds)
+        writes = writes_in_place(func, kwargs)
+        if name in _STATEFUL or (writes and not (tensors and id(tensors[0]) in arguments.derived)):
+            self.repeatable = False
+        if writes:
             arguments.before_write()
         elif len(kinds) > 1 or name in _PRODUCTS:
             args, kwargs = _map_tensors(arguments.cast, (args, kwargs))
@@ -154,11 +192,12 @@ class Tape(TorchFunctionMode):
         return out
 
     def _apply(self, func: Any, args: Any, kwargs: Any, values: Any) -> Any:
-        args, kwargs = map_aggregate(
-            (args, kwargs), lambda x: values[x] if type(x) is _Value else x
-        )
-        out = func(*args, **kwargs)
+        def fill(x: Any) -> Any:
+            return values[x] if type(x) is _Value else x
+
+        out = func(*map_aggregate(args, fill), **(kwargs and map_aggregate(kwargs, fill)))
         if isinstance(out, Tensor) and out.is_floating_point() and out.dtype != self._dtype:
+            self.dtypes.add(out.dtype)
             return out.to(self._dtype)
         return out
 
@@ -174,6 +213,8 @@ class Tape(TorchFunctionMode):
         if level_of(tensor) >= self._level:
             raise Unseen
         slot = self._arguments.lift(tensor)
+        if tensor.is_floating_point():
+            self.dtypes.add(tensor.dtype)
         if slot not in self._slots:
             self._slots[slot] = len(self._values)
             self._values.append(self._arguments.tensors[slot])
@@ -181,6 +222,8 @@ class Tape(TorchFunctionMode):
 
     def _refer(self, tree: Any) -> Any:
         def refer(x: Any) -> Any:
+            if (number := self._numbers.get(id(x))) is not None:
+                return _Value(number)
             if isinstance(x, np.ndarray):
                 x = torch.tensor(x)
                 self._arguments.derived[id(x)] = x
@@ -211,7 +254,7 @@ def _vet(name: str, args: Any, kwargs: Any) -> None:
         )
     if name in _FROM_LISTS and _has_list(args, kwargs):
         listed = args[1:] if name == "new_tensor" else (args, *kwargs.values())
-        if [*_tensors(listed)]:
+        if _tensors(listed):
             raise Refusal(f"passes a list of tensors to {name}(). Join them with torch.stack.")
     if name.startswith("as_strided"):
         raise Refusal(
@@ -234,7 +277,7 @@ def _has_list(args: Any, kwargs: Any) -> bool:
     return any(isinstance(x, (list, tuple)) for x in (*args, *kwargs.values()))
 
 
-def _writes(func: Any, kwargs: Any) -> bool:
+def writes_in_place(func: Any, kwargs: Any) -> bool:
     name = _name(func)
     in_place = name.endswith("_") and not name.endswith("__")
     return in_place or name in _WRITES or "out" in kwargs or bool(kwargs.get("inplace"))
@@ -244,13 +287,11 @@ def _map_tensors(function: Any, tree: Any) -> Any:
     return map_aggregate(tree, lambda x: function(x) if isinstance(x, Tensor) else x)
 
 
-def _tensors(x: Any) -> Iterator[Tensor]:
+def _tensors(x: Any) -> list[Tensor]:
     if isinstance(x, Tensor):
-        yield x
-    elif isinstance(x, (list, tuple)):
-        for item in x:
-            yield from _tensors(item)
-    elif isinstance(x, dict):
-        yield from _tensors(list(x.values()))
+        return [x]
+    if isinstance(x, dict):
+        x = list(x.values())
     elif isinstance(x, slice):
-        yield from _tensors((x.start, x.stop, x.step))
+        x = x.start, x.stop, x.step
+    return [y for item in x for y in _tensors(item)] if isinstance(x, (list, tuple)) else []

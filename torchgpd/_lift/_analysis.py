@@ -217,7 +217,8 @@ def _through(node: Node, path: Path, moving: Collection[Node]) -> Iterator[tuple
             (UP if name == "log" and path.direction == UP else bend) * slope if fits else MIXED
         )
         power = name == "pow" and (fill_of(node.args[1]) or 0) > 1
-        flat = power or (name == "mul" and _root(node.args[0]) is _root(node.args[1]))
+        both = name == "mul" and isinstance(node.args[1], Node)
+        flat = power or (both and _root(node.args[0]) is _root(node.args[1]))
         yield from ((source, Path(direction, False, int(flat))) for source in sources)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.func import vjp
 from torch.fx import Graph, Node
+from torch.nn.functional import pad
 
 from .._graph._narrow import LONG_SUM, narrow_nodes
 from .._graph._nodes import downstream, extract, inputs_of, is_opaque, name_of, outputs_of, run
@@ -59,6 +60,17 @@ class Extension:
         """Of the plain terms, those of f first. One that is negative counts as zero."""
         # Whether clamp passes a gradient at exactly zero depends on the release of torch.
         return [torch.where(x < 0, 0.0, x) for x in self._weights(data)]
+
+    def prices(self, slots: Sequence[int]) -> bool:
+        """Whether any of this data may be the weight of a variable that lifts f or phi."""
+        return "f" in self.lifts and not self.lifts["f"].pricing.isdisjoint(slots)
+
+    def tightened(self, data: Tensors, v: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
+        """v with its added variables on their kinks, and what `forces` on those do to the rest."""
+        lift, n = self.lifts["f"], self.n
+        tight, pull_back, *_ = vjp(lambda x: lift.tight(x, data[: self.slots]), v[:n])
+        (pulled,) = pull_back(forces[n : n + lift.size])
+        return torch.cat([v[:n], tight, v[n + lift.size :]]), pad(pulled, (0, len(v) - n))
 
     def completed(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         """A user's pair with the added variables on their kinks, and added multipliers of zero."""

@@ -188,6 +188,12 @@ def _relu(node: Node, _: Collection[Node]) -> Kink:
     return _two_slopes(name_of(node), node.args[0], arguments_of(node).get("negative_slope", 0), 1)
 
 
+def _is_data(x: Any) -> bool:
+    if not isinstance(x, Node) or fill_of(x) is not None:
+        return False
+    return inputs_of(x.graph)[0] not in upstream([x])
+
+
 def _larger(name: str, sign: int, a: Any, b: Any, curved: Collection[Node]) -> Kink:
     """The maximum of two values, or with a sign of -1 their minimum."""
     a, b = (b, a) if isinstance(b, Node) and b in curved else (a, b)
@@ -195,7 +201,13 @@ def _larger(name: str, sign: int, a: Any, b: Any, curved: Collection[Node]) -> K
     def rewrite(apply: Apply, x: Tensor, y: Any) -> Tensor:
         if isinstance(b, Node) and b in curved:  # Their difference would not be convex.
             return sign * apply(LARGEST, sign * torch.stack(torch.broadcast_tensors(x, y), -1), 1)
-        return y + sign * apply(HINGE, sign * (x - y))
+        if (bound := next((k for k in (1, 0) if _is_data((a, b)[k])), None)) is None:
+            return y + sign * apply(HINGE, sign * (x - y))
+        x, y = (x, y) if bound else (y, x)
+        off = sign * y == -math.inf  # A bound that is switched off leaves x as it is.
+        y = torch.where(off, 0.0, y)
+        hinge = apply(HINGE, torch.where(off, -1.0, sign * (x - y)))
+        return torch.where(off, x, y + sign * hinge)
 
     return Kink(name, sign, [a, b], rewrite, vanishes=0 in (fill_of(a), fill_of(b)))
 

@@ -119,6 +119,8 @@ class Lifted:
             lambda x, *rest: self._open(x, rest[:count], rest[count:]), [x, *guesses, *data]
         )
         self._weights = self._find_plain(x, guesses, data, nuclear)
+        #: The slots of the data that may scale what an added variable is worth.
+        self.pricing = self._find_pricing(count)
         groups: dict[Any, list[int]] = {}
         for i, use in enumerate(self._uses):
             groups.setdefault((use.atom, use.shape, use.plain), []).append(i)
@@ -235,6 +237,19 @@ class Lifted:
             )
         kept = [slope for use, slope in zip(self._uses, outputs_of(graph)) if use.plain]
         return extract(graph, inputs_of(graph)[1 + count :], kept)
+
+    def _find_pricing(self, count: int) -> set[int]:
+        inputs = inputs_of(self._graph)
+        added = downstream(
+            self._graph, (x for x, use in zip(inputs[1:], self._uses) if not use.plain)
+        )
+        scaling = [
+            node
+            for node in added
+            if node.op == "call_function" and name_of(node) not in ("add", "sub", "cat")
+        ]
+        factors = upstream(x for node in scaling for x in node.all_input_nodes if x not in added)
+        return {slot for slot, x in enumerate(inputs[1 + count :]) if x in factors}
 
     def _set_of(self, group: Sequence[int]) -> BuiltIn:
         use = self._uses[group[0]]

@@ -23,12 +23,14 @@ class Simplex(BuiltIn):
         order = ratios.argsort(-1, descending=True)
         x = step * (ratios - ratios.detach().amax(-1, keepdim=True))  # A huge x keeps its vertex.
         shifts = (x.gather(-1, order).cumsum(-1) - total) / step.gather(-1, order).cumsum(-1)
-        point = (x - step * shifts.max(-1, keepdim=True).values).relu()
+        point = x - step * shifts.max(-1, keepdim=True).values
+        point = torch.where(point < 0, 0.0, point)  # Unlike relu, it lets a total of zero grow.
         # Where x dwarfs the result, rounding has moved the sum. Spread the error as a shift would.
         share = step * point.sign()
         spread = share.sum(-1, keepdim=True)
         error = point.sum(-1, keepdim=True) - total
-        return (point - share * (error / torch.where(spread > 0, spread, 1.0))).relu()
+        point = point - share * (error / torch.where(spread > 0, spread, 1.0))
+        return torch.where(point < 0, 0.0, point)
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
         support = point.sign()

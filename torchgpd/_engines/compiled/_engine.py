@@ -1,5 +1,7 @@
 """The loop of the compiled engine: torch evaluates the functions, and the kernels do the rest."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -45,6 +47,8 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         outcome = judged(batch, outcome, point, _scales(states, batch), ran_off, given[0])
     if states["status"].max() > Status.MAX_ITERATIONS:
         outcome = with_placeholders(batch, outcome)
+    elif states.is_light and options.tol != 0 and not states["behind"].any():
+        plan.findings.kept = states.without_data()
     return outcome, records
 
 
@@ -130,12 +134,31 @@ def _outcome(states: States, batch: Batch) -> Outcome:
     return Outcome(*(torch.from_numpy(x).to(batch.structure.device) for x in arrays))
 
 
+def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
+    states, plan.findings.kept, found = plan.findings.kept, None, []
+    if states is not None and len(states.array) == len(b):
+        states.rerun(TRANSPOSED, on_host(b))
+        parts: Iterable[States] = [states]
+    else:
+        parts = (_solved_at(*own, batch, TRANSPOSED) for batch, own in plan.parts([u, b], tensors))
+    for states in parts:
+        if states["status"].any():
+            return None
+        found.append(states["du"])
+    return torch.from_numpy(np.concatenate(found)).to(b.device)
+
+
 def solve_linear(
     plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
 ) -> Linear:
-    states, n = States(batch), batch.structure.n
-    states["trial"][:], states["mu"][:] = u.numpy(force=True), 1
-    states.run(TRANSPOSED if transposed else ADJOINT, given=on_host(b))
+    states, n = _solved_at(u, b, batch, TRANSPOSED if transposed else ADJOINT), batch.structure.n
     arrays = states["status"][:, None] == 0, states["answer"], 1 / states["metric"], states["shift"]
     ok, x, step, shift = (torch.from_numpy(y).to(b.device) for y in arrays)
     return Linear(ok, x, Chart(step[:, :n], step[:, n:], shift[:, :n], shift[:, n:]))
+
+
+def _solved_at(u: Tensor, b: Tensor, batch: Batch, job: int) -> States:
+    states = States(batch)
+    states["trial"][:], states["mu"][:] = u.numpy(force=True), 1
+    states.run(job, given=on_host(b))
+    return states

@@ -18,6 +18,8 @@ from .kernels._sample import TICKET, UNTIL
 
 #: The iterations that a call makes as a rule, for a quadratic problem and for any other job.
 _ITERATIONS = {True: 10, False: 2}
+#: The bytes that a solve may keep for its backward pass, which saves that an evaluation.
+_LIGHT = 2e6
 _NOTHING = np.zeros((1, 0))
 _lock = threading.Lock()
 
@@ -42,7 +44,6 @@ class States:
         self.layout = layout = layout_for(batch, quadratic, sides)
         self.quadratic, self.at = quadratic, layout.at
         self.array, self.todo = np.zeros((size, layout.state_length)), np.arange(size)[None]
-        self.tensor = torch.from_numpy(self.array)
         self._settings = settings_of(batch, layout.slots)
         self._matrices: Sequence[np.ndarray] = ()
         self._scratch: dict[int, np.ndarray] = {}
@@ -70,7 +71,23 @@ class States:
         first, *matrices = self.batch.linearization(*self.trials())
         if not (self.quadratic and self._matrices):
             self._matrices = [on_host(x).reshape(len(x), -1) for x in matrices]
-        return self._run(job, until, given, on_host(first), self._matrices)
+        self._first = on_host(first)
+        return self._run(job, until, given, self._first, self._matrices)
+
+    @property
+    def is_light(self) -> bool:
+        """Whether the last evaluation covered the whole batch, and is small enough to keep."""
+        held = (self.array, *self._matrices, *self._scratch.values())
+        return self.todo.size == len(self.array) and sum(x.nbytes for x in held) <= _LIGHT
+
+    def without_data(self) -> "States":
+        """Let go of the user's tensors. Only `rerun` works after that."""
+        del self.batch
+        return self
+
+    def rerun(self, job: int, given: np.ndarray) -> None:
+        """Do another job with the last evaluation."""
+        self._run(job, 0, given, self._first, self._matrices)
 
     def _run(
         self, job: int, until: int, given: np.ndarray, first: np.ndarray, matrices: Sequence

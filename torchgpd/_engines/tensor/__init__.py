@@ -1,5 +1,7 @@
 """The torch engine: every method, as batched torch operations on the inputs' device."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from ..._batch._batch import Batch
@@ -26,6 +28,10 @@ _METHODS: dict[str, type[Method]] = {
 
 def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
     return run(_METHODS[plan.method](plan.options), batch, v0, w0, plan.options, plan.history)
+
+
+def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> None:
+    return None
 
 
 def solve_linear(

@@ -123,6 +123,8 @@ class State:
     status: float
     residual: float
     steps: float
+    #: Whether `answer` may be another point than `trial`.
+    behind: float
     #: Why the functions are to be evaluated at `trial`, and which kind of step is being taken.
     waiting: float
     phase: float
@@ -162,6 +164,8 @@ class State:
     bent: float
     #: The regularisation of the Newton steps.
     softness: float
+    #: Whether every variable had curvature at the start.
+    curved: float
     #: Whether the last system showed negative curvature.
     concave: float
     #: The least error of this run of Newton steps, and for how many steps it has stood.

@@ -86,11 +86,13 @@ def measure(s: Sample) -> None:
     """
     n, u, floor = s.n, s.u, s.span
     magnitudes(s, u, 0, s.size)
-    largest = energy = stake = 0.0
+    largest = energy = stake = own_energy = 0.0
     for i in range(s.size):
         s.metric[i] = abs(s.F[i]) + s.of_v[i] + s.of_w[i]
-        energy += free_size(s, i) * (s.metric[i] if i < n else s.of_w[i])
+    for i in range(n, s.size):
+        own_energy += free_size(s, i) * s.of_w[i]
     for i in range(n):
+        energy += free_size(s, i) * s.metric[i]
         largest = larger(largest, abs(u[i]))
         stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
     s.reach = largest + (_ZERO * smaller(s.length, _LONGEST) if largest + s.steps else s.length)
@@ -100,7 +102,7 @@ def measure(s: Sample) -> None:
         least = smaller(least, own) if own > 0 else least
     least = least if least < math.inf else s.force
     typical = larger(energy / (n * largest), _FAINTEST * least) if largest > 0 else s.force
-    s.energy, pull = typical * s.reach, stake / (n * s.reach)
+    s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
     least = smaller(larger(least, _WEAKEST * pull), typical)
 
     clear(floor)
@@ -130,11 +132,25 @@ def measure(s: Sample) -> None:
     for i in range(s.size):
         s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
+    if not s.quadratic:
+        _widen(s)
     s.error = _backward_error(s)
     s.stake = stake + least * smaller(s.length, s.reach)
     s.duality /= s.stake
     pool(s, s.metric)
     copy(s.metric, s.pooled)
+
+
+@kernel
+def _widen(s: Sample) -> None:
+    """A variable on which the cost pulls faintly may be in larger units than the others.
+
+    So is a temperature beside what it tempers, and damping must not hold it to their size.
+    """
+    for i in range(s.n):
+        span = smaller(s.energy / (s.cost[i] + s.of_w[i]), s.upper[i] - s.lower[i])
+        if s.cost[i] > 0 and span > s.span[i]:
+            s.metric[i] = smaller(s.metric[i], curvature(s, i) + s.energy / (span * span))
 
 
 @kernel

@@ -13,10 +13,11 @@ from ._sample import DONE, STEP, Sample
 _BEND = 1.0
 #: and may undo this share of the work that the step does.
 _UNDONE = 0.7
-#: The range of the factor that shortens a step.
-_SHORTER = (0.1, 0.7)
-#: Each trial outside the functions' domain shortens it by this, over the count of trials.
-_BACK_INSIDE = 0.9
+#: A trial that is barely too far is shortened by this.
+_SHORTER = 0.7
+#: One outside the functions' domain is by the first number over the count of trials, and no other
+#: by less than the second share of that.
+_BACK_INSIDE, _GENTLEST = 0.9, 0.5
 #: After this many trials the solve ends.
 _TRIALS = 60
 #: F may grow by this factor on the way to the start of a path.
@@ -44,8 +45,9 @@ def is_acceptable(s: Sample, F: Reals, defined: bool) -> bool:
     if s.nonlinearity <= 1:
         return True
     s.trials += 1
-    factor = smaller(larger(_SHORTER[0], _SHORTER[1] / math.sqrt(s.nonlinearity)), _SHORTER[1])
-    factor = factor if defined else _BACK_INSIDE / s.trials
+    factor = _BACK_INSIDE / s.trials
+    if defined:
+        factor = larger(_SHORTER / math.sqrt(s.nonlinearity), factor * _GENTLEST)
     s.fraction, s.shortened = s.fraction * factor, s.shortened * factor
     set_trial(s)
     if s.trials > _TRIALS:
@@ -101,4 +103,4 @@ def adapt_damping(s: Sample) -> None:
     if s.shortened < _SHORT:
         s.damping = larger(s.damping, s.rayleigh * _SHORT / s.shortened)
     elif s.shortened == 1:
-        s.damping *= smaller(_RELIEF, s.nonlinearity)
+        s.damping *= smaller(_RELIEF, s.nonlinearity) if s.damping > s.eps else 0.0

@@ -137,7 +137,7 @@ def _begin(s: Sample) -> None:
     for b in range(len(s.kind)):
         s.degree += is_live(s, b)
     s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
-    s.stalls = 0 if curved or warm else math.inf
+    s.curved, s.stalls = curved, 0 if curved or warm else math.inf
 
 
 @kernel

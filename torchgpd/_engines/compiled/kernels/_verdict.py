@@ -14,6 +14,9 @@ _FINEST = 1e3
 _RELAXED = 1e3
 #: The cost's error must then be within this multiple of that.
 _DUALITY = 10
+#: With this backward error, the path's own measure may stand for it, unless the solution is unique
+#: and between bounds, where Newton steps would find it.
+_ROUGH = 1e-3
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
 #: An answer with less error than this is not given up for a worse one, and no answer is for one
@@ -41,7 +44,7 @@ def lenient_residual(s: Sample) -> float:
     It vouches for the cost and the constraints, but not for the distance from a solution.
     """
     error = larger(s.error, s.duality / _DUALITY)
-    if s.phase == INTERIOR:
+    if s.phase == INTERIOR and s.error < _ROUGH and not (s.curved and len(s.kind) == 0):
         error = smaller(error, interior_error(s))
     return (
         math.inf if s.concave or not s.steps else error * larger(1.0, 1 / (_RELAXED * s.accuracy))
@@ -70,6 +73,7 @@ def keep_answer(s: Sample, residual: float, lenient: float) -> None:
             held = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
             s.answer[i] = s.point[i] if held and s.quadratic and lenient <= s.tol else s.u[i]
     s.status = CONVERGED if s.residual <= s.tol else MAX_ITERATIONS
+    s.behind = not residual <= s.tol
 
 
 @kernel

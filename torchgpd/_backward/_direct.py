@@ -1,0 +1,44 @@
+"""First derivatives by one linear solve and one recorded program, with no autograd in between."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._batch._term import BuiltInBlock
+from .._engines._plan import Plan
+from .._torch import in_forward_mode, in_transform
+
+#: The program gives a shared tensor one gradient for each sample. Past this many entries in all,
+#: autograd's own products, which sum as they go, are faster.
+_MOST_REPEATED = 100_000
+
+
+def direct_gradients(
+    plan: Plan, wanted: Sequence[int], b: Tensor, u: Tensor, tensors: Sequence[Tensor]
+) -> Sequence[Tensor] | None:
+    """None where the general rule is needed: for a higher order, a setting, or any trouble."""
+    if torch.is_grad_enabled() or in_transform() or in_forward_mode() or not plan.findings.clean:
+        return None
+    structure, shared = plan.structure, [i for i in wanted if not plan.batched[i]]
+    for block in (*structure.primal, *structure.dual):
+        if not isinstance(block, BuiltInBlock) or not set(wanted).isdisjoint(block.settings):
+            return None
+    if structure.form.extension.prices(wanted):
+        return None
+    if len(b) * sum(tensors[i].numel() for i in shared) > _MOST_REPEATED:
+        return None
+    if (y := plan.engine.weights(plan, tensors, u, b)) is None:
+        return None
+    function, data = (
+        partial(structure.form.smooth.pull_back, wanted),
+        plan.batch(tensors, len(b)).data,
+    )
+    v, w = u.split_with_sizes((structure.n, structure.m), -1)
+    each = data.map(("pull back", *wanted), function, v, w, y)
+    gradients = [x if plan.batched[i] else x.sum(0) for i, x in zip(wanted, each)]
+    if not math.isfinite(sum(x.sum().item() for x in gradients)):
+        return None
+    return [x.clone(memory_format=torch.contiguous_format) for x in gradients]

@@ -1,0 +1,145 @@
+"""Compare each new graph with the user's own function, run plainly on real samples."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph
+
+from .._form._constraints import Entry
+from .._graph._arguments import Arguments
+from .._graph._capture import Capture
+from .._graph._nodes import REAL, is_opaque, run
+from .._torch import with_values
+
+#: The sizes of the points. Positive ones are inside most domains, and mixed ones cross most kinks.
+_SIZES, _MIXED = (0.3, 2.0, 0.7, 3.0), (False, False, True, True)
+#: Results may differ by this power of their rounding error, relative to the largest.
+_DIGITS = 0.4
+
+
+def compare(
+    captured: Capture, graph: Graph, arguments: Arguments, entries: Sequence[Entry] | None
+) -> None:
+    """Refuse a graph that gives other results. Call it through `apart`.
+
+    `entries` are those of the function, if it returns constraints. A function whose results change
+    from run to run, or that cannot be run without the layer's casts, gives no evidence.
+    """
+    tensors = [with_values(x) for x in arguments.tensors]
+    if captured.key is None or not captured.repeatable or any(map(is_opaque, graph.nodes)):
+        return
+    if arguments.device.type == "meta" or any(x is None for x in tensors):
+        return
+    function, differences, largest = captured.function, [], 0.0
+    with torch.no_grad():
+        for sample, leading, data in _probes(captured, tensors, arguments):  # type: ignore[arg-type]
+            named = {
+                name: data[arguments.slots[name]]
+                if name in arguments.slots
+                else arguments.shared[name]
+                for name in function.names
+            }
+            if (plain := _plainly(function.plain, leading, named, arguments.given)) is None:
+                continue
+            try:
+                found = run(graph, *leading, *data)
+            except RuntimeError:  # A decomposition of a matrix that is not finite.
+                continue
+            largest = max(largest, _largest(found[0]))
+            miss = (
+                _missed_value(found[0], plain[0])
+                if entries is None
+                else _missed_flags(found, plain, entries)
+            )
+            differences.append((miss, sample, leading, named, plain))
+    for miss, sample, leading, named, plain in differences:
+        eps = max(
+            captured.eps, *(torch.finfo(x.dtype).eps for x in plain if x.is_floating_point()), 0
+        )
+        if miss > eps**_DIGITS * largest and _is_steady(
+            function.plain, leading, named, arguments, plain
+        ):
+            raise ValueError(
+                f"{function.label} was not recorded faithfully: on sample {sample}, its graph "
+                f"differs from a plain call by {miss:.3g}. Look for a write through a view or an "
+                "alias, or for a branch on a tensor's dtype or identity, and build the result "
+                "from new tensors instead."
+            )
+
+
+def _probes(
+    captured: Capture, tensors: Sequence[Tensor], arguments: Arguments
+) -> Iterator[tuple[int, list[Tensor], list[Tensor]]]:
+    size = next((len(x) for x, flag in zip(tensors, arguments.batched) if flag), 1)
+    generator = torch.Generator().manual_seed(0)
+    for k, (scale, mixed) in enumerate(zip(_SIZES, _MIXED) if size else ()):
+        sample = (size - 1) * ((3 * k + 3) % len(_SIZES)) // (len(_SIZES) - 1)
+        leading = [
+            scale
+            * (torch.rand(shape, generator=generator, dtype=REAL) - (0.5 * mixed if shape else -1))
+            for shape in captured.function.leading
+        ]
+        data = [x[sample] if flag else x for x, flag in zip(tensors, arguments.batched)]
+        yield sample, [x.to(arguments.device) for x in leading], [x.detach() for x in data]
+
+
+def _plainly(
+    call: Callable[..., list[Tensor]],
+    leading: Sequence[Tensor],
+    named: Mapping[str, Tensor],
+    given: torch.dtype,
+) -> list[Tensor] | None:
+    """In float64 if it runs in that, or else in the dtype of the data as it came."""
+
+    def copy(x: Tensor, dtype: torch.dtype) -> Tensor:
+        plain = with_values(x)
+        return (x if plain is None else plain).to(
+            dtype if x.is_floating_point() else x.dtype, copy=True
+        )
+
+    for dtype in dict.fromkeys((REAL, given)):
+        try:
+            results = call(
+                [copy(x, dtype) for x in leading], {k: copy(x, dtype) for k, x in named.items()}
+            )
+        except Exception:
+            continue
+        # The extra tensor tells the precision in which the comparisons were made.
+        return [*results, torch.zeros((), dtype=dtype)]
+    return None
+
+
+def _is_steady(
+    call: Any, leading: Sequence[Tensor], named: Any, arguments: Arguments, before: Sequence[Tensor]
+) -> bool:
+    with torch.no_grad():
+        again = _plainly(call, leading, named, arguments.given)
+    return again is not None and all(
+        torch.equal(x.nan_to_num(0), y.nan_to_num(0)) for x, y in zip(again, before)
+    )
+
+
+def _largest(x: Tensor) -> float:
+    return float(x.abs().nan_to_num(0, 0, 0).max()) if x.numel() else 0.0
+
+
+def _missed_value(found: Tensor, plain: Tensor) -> float:
+    return _largest(found - plain.to(found)) if found.shape == plain.shape else torch.inf
+
+
+def _missed_flags(
+    found: Sequence[Tensor], plain: Sequence[Tensor], entries: Sequence[Entry]
+) -> float:
+    """The largest row whose sign contradicts the flag that the function returned for it."""
+    miss = 0.0
+    for entry, rows, flags in zip(entries, found[1:], plain):
+        if entry.spectral:
+            matrices = rows.view(-1, *entry.shape[-1:] * 2)
+            if not matrices.isfinite().all():
+                continue
+            rows, flags = torch.linalg.eigvalsh(matrices)[:, -1], flags.all(-1)
+        holds = rows == 0 if entry.sign == "==" else rows <= 0
+        miss = max(miss, _largest(rows * (holds != flags.flatten().to(rows.device))))
+    return miss
