@@ -135,7 +135,7 @@ def main() -> None:
             times.append(time.perf_counter() - begin)
         (ok, error), peer = program.judge(solution), program.clarabel_seconds()
         right.append(ok)
-        wrong += not ok and solution.status != Status.MAX_ITERATIONS
+        wrong += not ok and int(solution.status) != Status.MAX_ITERATIONS
         ratios.append(times[1] / peer)
         print(
             f"| {path.stem} | {len(program.c)} | {Status(int(solution.status)).name} "

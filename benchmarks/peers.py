@@ -1,4 +1,4 @@
-"""Time forward plus backward beside Moreau, diffcp, qpth and ProxSuite, and print a Markdown table."""
+"""Time forward plus backward beside Moreau, diffcp, qpth and ProxSuite, as a Markdown table."""
 
 import argparse
 import os
@@ -212,9 +212,8 @@ def main() -> None:
         if "Moreau" in results:
             ratios.append((name, results["Moreau"].seconds / results["torchgpd"].seconds))
     if ratios:
-        print(
-            f"\nOver Moreau, by geometric mean: {statistics.geometric_mean(x for _, x in ratios):.1f}"
-        )
+        mean = statistics.geometric_mean(x for _, x in ratios)
+        print(f"\nOver Moreau, by geometric mean: {mean:.1f}")
     if args.plot:
         plot(ratios, args.plot)
 

@@ -266,11 +266,14 @@ def main() -> None:
         "--rows", type=float, default=3, help="decades of the condition number of J"
     )
     parser.add_argument("--only", nargs="+", default=[], help="words that a case must have")
+    parser.add_argument("--engine", choices=("compiled", "torch"), default="compiled")
     args = parser.parse_args()
     totals: dict[str, Counter] = {}
     for number, case in enumerate(cases()):
         if all(word in str(case) for word in args.only):
-            tally = judge(case, args.count, 10_000 * args.seed + number, args.rows)
+            tally = judge(
+                case, args.count, 10_000 * args.seed + number, args.rows, engine=args.engine
+            )
             for key in (case.hardship, str(case.dtype), "total"):
                 totals.setdefault(key, Counter()).update(tally)
             faults = tally["wrong value"] + tally["wrong gradient"] + tally["diverging"]

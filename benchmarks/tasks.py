@@ -96,7 +96,7 @@ def battery(batch: int = 16, seed: int = 0, doubt: str = "box", hours: int = 24)
 
 
 def grasp(batch: int = 16, seed: int = 0, effort: str = "squares") -> Workload:
-    """Three fingertips on a 16 g cube, in newtons and metres. `effort` is "squares" or "largest"."""
+    """Three fingers on a 16 g cube, in newtons and metres. `effort` is "squares" or "largest"."""
     rng, maps, rest = np.random.default_rng(seed), [], np.array([[0.1, 0, 0]] * 3)
     for _ in range(batch):
         blocks = []

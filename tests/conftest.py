@@ -5,6 +5,11 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchgpd import GPDCMLayer
+
+#: A test with one of these among its parameters runs on the torch engine whatever the default.
+TORCH_ONLY = ("matrix_free", "paper", "arrow_hurwicz", "pdhgm", "unroll")
+
 settings.register_profile(
     "quick",
     max_examples=20,
@@ -17,6 +22,15 @@ settings.load_profile("quick")
 # Test workers and the scripts that they start share the cores.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_modifyitems(items):
+    def repeats(item):
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        words = repr(list(params.values()))
+        return params.get("engine") == "torch" and any(repr(x) in words for x in TORCH_ONLY)
+
+    items[:] = [item for item in items if not repeats(item)]
 
 
 def pytest_collection_finish():
@@ -36,3 +50,10 @@ def device(request):
     """Runs the test with this as the default device."""
     with torch.device(request.param):
         yield torch.device(request.param)
+
+
+@pytest.fixture(params=["auto", "torch"])
+def engine(request, monkeypatch):
+    """Runs the test with this as the default engine. "auto" is the compiled one where it can be."""
+    monkeypatch.setitem(GPDCMLayer.__init__.__kwdefaults__, "engine", request.param)
+    return request.param

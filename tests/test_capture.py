@@ -18,6 +18,8 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 
 from torchgpd import GPDCMLayer, SaddleProblem
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 X = torch.tensor([[3.0, 4.0], [5.0, 6.0]], dtype=torch.float64)
 T = torch.tensor
 

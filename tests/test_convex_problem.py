@@ -17,6 +17,8 @@ from torch.testing import assert_close
 from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, check
 from torchgpd.prox import Box, Semidefinite, Simplex
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 T = torch.tensor
 
 

@@ -18,6 +18,8 @@ from torchgpd import (
 )
 from torchgpd.prox import L1, Box, Free, NonNegative, Simplex
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 NAN, INF = float("nan"), float("inf")
 # (x, lower, curvature): minimise curvature * v^2 / 2 - x * v over lower <= v <= 1.
 GOOD = [[3.0, -1.0, 1.0], [0.4, 0.0, 1.0]]

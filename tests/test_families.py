@@ -9,7 +9,10 @@ from problems import FAMILIES, HARD_QP, nearest, no_rows, problem_for, shapes, w
 from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import Box, Free, NonNegative, Simplex
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = [
+    pytest.mark.usefixtures("engine"),
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
+]
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -8,6 +8,8 @@ from torch.testing import assert_close
 
 from torchgpd import GPDCMLayer, SaddleProblem
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 MODES = ["implicit", "unroll"]
 SHORT = {"backward": "unroll", "tol": 0, "on_failure": "ignore"}
 

@@ -15,7 +15,10 @@ from torch.testing import assert_close
 from torchgpd import ConvergenceWarning, ConvexProblem, GPDCMLayer, SaddleProblem, Status, check
 from torchgpd.prox import Box, Free
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = [
+    pytest.mark.usefixtures("engine"),
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
+]
 T = torch.tensor
 
 

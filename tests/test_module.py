@@ -15,6 +15,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torchgpd import GPDCMLayer, SaddleProblem
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 METHODS = ["curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"]
 
 

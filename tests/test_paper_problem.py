@@ -6,6 +6,8 @@ from problems import distance, paper_problem, paper_start, planted, uniform
 
 from torchgpd import GPDCMLayer
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 @pytest.mark.parametrize("from_paper_start", [False, True])
 @pytest.mark.parametrize(("n", "m", "zeros"), [(10, 10, 0), (10, 10, 4), (6, 15, 3), (15, 6, 0)])

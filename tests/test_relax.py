@@ -15,7 +15,10 @@ from torchgpd import ConvergenceWarning, ConvexProblem, GPDCMLayer, SaddleProble
 from torchgpd.lightning import SolverMonitor
 from torchgpd.prox import Blocks, Box, NonNegative, SecondOrderCone
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = [
+    pytest.mark.usefixtures("engine"),
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
+]
 T = torch.tensor
 INPUTS = {"x": (4,), "A": (6, 4), "b": (6,)}
 

@@ -18,6 +18,8 @@ from torchgpd._form import _form
 from torchgpd._linalg._colouring import colour
 from torchgpd.prox import Box, L2Ball, NonNegative, SecondOrderCone, Simplex
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def answer(problem, inputs, method, **options):
     inputs = [x.detach().requires_grad_(x.is_floating_point()) for x in inputs]

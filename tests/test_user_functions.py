@@ -12,6 +12,8 @@ from torch.testing import assert_close
 
 from torchgpd import GPDCMLayer, SaddleProblem
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 X = torch.tensor([[3.0, 4.0], [5.0, -1.0]], dtype=torch.float64)
 
 

@@ -12,6 +12,8 @@ from torch.testing import assert_close
 from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status
 from torchgpd.prox import Box, Free, NonNegative, Simplex
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 T = torch.tensor
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 

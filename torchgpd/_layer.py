@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ._batch._bind import Start, bind, home_device
 from ._call._dynamo import can_trace, traced_solve
 from ._call._export import vet_export
-from ._call._present import present
+from ._call._present import present, unpacked, variables_of
 from ._call._relax import relax
 from ._call._solve import solve
 from ._engines._choice import choose, wishes
@@ -119,11 +119,9 @@ class GPDCMLayer(nn.Module):
 
         Positional inputs follow the order of the problem's `inputs`.
         """
-        solution = self._solve(inputs, named_inputs, start, False)
-        if solution.variables is None:
-            return solution.v
-        first, *rest = solution.variables.values()
-        return (first, *rest) if rest else first
+        if torch.compiler.is_dynamo_compiling():
+            return unpacked(self.problem, self._solve(inputs, named_inputs, start, False).v)
+        return self._forward_untraced(inputs, named_inputs, start)
 
     def solve(
         self,
@@ -164,7 +162,20 @@ class GPDCMLayer(nn.Module):
     ) -> Solution:
         return self._solve_problem(self.problem, inputs, named, start, history, None)
 
-    def _solve_problem(
+    @torch.compiler.disable
+    def _forward_untraced(
+        self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None
+    ) -> Any:
+        plan, outputs, dtype, _ = self._run(self.problem, inputs, named, start, False, None)
+        return variables_of(self.problem, plan.structure.declared, outputs[0], plan.shape, dtype)
+
+    def _solve_problem(self, problem: SaddleProblem, *arguments: Any) -> Solution:
+        """It takes the arguments of `_run`."""
+        plan, outputs, dtype, shifts = self._run(problem, *arguments)
+        with full_precision(plan.structure.device):
+            return present(problem, plan, outputs, dtype, shifts)
+
+    def _run(
         self,
         problem: SaddleProblem,
         inputs: Sequence[Tensor],
@@ -172,8 +183,11 @@ class GPDCMLayer(nn.Module):
         start: Start | None,
         history: bool,
         stand_ins: StandIns | None,
-    ) -> Solution:
-        """`stand_ins` are the graphs that Dynamo has made of the problem's functions."""
+    ) -> tuple[Plan, Sequence[Tensor], torch.dtype, Tensor | None]:
+        """The plan, the outputs of the solve, their dtype for the user, and any shifts of rows.
+
+        `stand_ins` are the graphs that Dynamo has made of the problem's functions.
+        """
         options, device = self._options(), home_device(problem, [*inputs, *named.values()])
         vet_export(options)
         casting = is_autocasting(device)
@@ -199,14 +213,4 @@ class GPDCMLayer(nn.Module):
             outputs, shifts = solve(plan, call, traced=stand_ins is not None), None
             if relaxes and call.v0.shape[0]:
                 outputs, shifts = relax(plan, call, outputs)
-            dtype = call.structure.dtype if casting else call.dtype
-            return present(
-                problem,
-                call.structure.declared,
-                outputs,
-                call.shape,
-                dtype,
-                method,
-                engine.NAME,
-                shifts,
-            )
+        return plan, outputs, call.structure.dtype if casting else call.dtype, shifts

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -16,9 +16,15 @@ def is_autocasting(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device) -> AbstractContextManager:
     """Leave autocast and inference mode, under which derivatives are rough or missing."""
+    if is_autocasting(device) or torch.is_inference_mode_enabled():
+        return _leaving_modes(device)
+    return nullcontext()
+
+
+@contextmanager
+def _leaving_modes(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
         if is_autocasting(device):
             stack.enter_context(torch.autocast(device.type, enabled=False))

@@ -4,7 +4,7 @@ import functools
 import importlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -24,6 +24,8 @@ in_transform = torch._C._are_functorch_transforms_active
 #: `call_lifted(wrapper, function)` has Dynamo trace `function` into a graph whose arguments are the
 #: tensors that it reads, and later calls `wrapper(graph)` with them. None before torch 2.8.
 call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
+#: The shared library through which those that torch links to can be reached.
+LIBRARY = torch._C.__file__
 CAN_EXPORT = hasattr(torch.compiler, "is_exporting")
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
@@ -104,19 +106,19 @@ def with_values(tensor: Tensor) -> Tensor | None:
 
 
 def first_values(tensor: Tensor, batched: bool) -> Tensor | None:
-    """The plain values of the first sample, under any transforms; None if there are none."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        dim = _functorch.maybe_get_bdim(tensor) if _functorch.is_batchedtensor(tensor) else None
-        tensor = _functorch.get_unwrapped(tensor)
-        if dim is not None:
-            if not tensor.shape[dim]:
-                return None
-            with outside_transforms():
-                tensor = tensor.select(dim, 0)
-    if with_values(tensor) is None or (batched and not len(tensor)):
-        return None
+    """The plain values under any transforms, or None. A batch is cut to a length of 1."""
+    if type(tensor) is Tensor and not in_transform() and level_of(tensor) == -1:
+        return (tensor.detach()[:1] if tensor.shape[0] else None) if batched else tensor.detach()
     with outside_transforms():
-        return tensor.detach()[0] if batched else tensor.detach()
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            mapped = _functorch.is_batchedtensor(tensor)
+            dim, tensor = _functorch.maybe_get_bdim(tensor), _functorch.get_unwrapped(tensor)
+            if mapped and not tensor.shape[dim]:
+                return None
+            tensor = tensor.select(dim, 0) if mapped else tensor
+        if with_values(tensor) is None or (batched and not tensor.shape[0]):
+            return None
+        return tensor.detach()[:1] if batched else tensor.detach()
 
 
 def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
@@ -141,6 +143,11 @@ def requires_grad(tensor: Tensor) -> bool:
     return tensor.requires_grad
 
 
+def is_lazy(tensor: Tensor) -> bool:
+    """Whether its memory does not hold its values as they are."""
+    return tensor._is_zerotensor() or tensor.is_neg()
+
+
 def is_zero_tensor(tensor: Tensor) -> bool:
     """Whether this is autograd's stand-in for zeros, which cannot be written to."""
     return tensor._is_zerotensor()
@@ -148,9 +155,13 @@ def is_zero_tensor(tensor: Tensor) -> bool:
 
 def tensors_of(module: torch.nn.Module) -> list[Tensor]:
     """Its parameters and buffers and those of its submodules, faster than by asking for them."""
-    own = [*module._parameters.values(), *module._buffers.values()]
-    children = (x for x in module._modules.values() if x is not None)
-    return [x for x in own if x is not None] + [x for child in children for x in tensors_of(child)]
+    found, stack = [], [module]
+    while stack:
+        own = vars(stack.pop())
+        found += own["_parameters"].values()
+        found += own["_buffers"].values()
+        stack += [x for x in own["_modules"].values() if x is not None]
+    return [x for x in found if x is not None]
 
 
 def replica(module: torch.nn.Module, swaps: dict[int, Tensor]) -> torch.nn.Module:
@@ -219,17 +230,26 @@ def output_shapes(graph: torch.fx.GraphModule) -> list[list[int]]:
     return [[int(size) for size in node.meta["example_value"].shape] for node in nodes]
 
 
-@contextmanager
-def outside_checkpointing() -> Iterator[None]:
+def outside_checkpointing() -> AbstractContextManager:
     """Hide work from activation checkpointing and from other hooks on saved tensors.
 
     `torch.func` refuses to run under those hooks, and the selective kind of checkpointing would
     keep every small product of a solve.
     """
+    if torch._C._len_torch_dispatch_stack() or (_top_hooks and _top_hooks(True)):
+        return _without_hooks()
+    return nullcontext()
+
+
+#: Since torch 2.8.
+_top_hooks: Any = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+
+
+@contextmanager
+def _without_hooks() -> Iterator[None]:
     autograd = torch._C._autograd
     with ExitStack() as stack:
-        top = getattr(autograd, "_top_saved_tensors_default_hooks", None)  # Since torch 2.8.
-        while top and (hooks := top(True)):
+        while _top_hooks and (hooks := _top_hooks(True)):
             autograd._pop_saved_tensors_default_hooks()
             stack.callback(autograd._push_saved_tensors_default_hooks, *hooks)
         modes = _python_dispatch._get_current_dispatch_mode_stack()

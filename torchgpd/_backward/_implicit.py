@@ -5,8 +5,7 @@ every order work, in both modes and under `torch.func`.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -39,7 +38,7 @@ class Solve(torch.autograd.Function):
             plan.findings.kept = None
         steps = max(len(records) for _, records in runs)
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
-        converged = plan.options.early_exit and not bool(outcome.status.any())
+        converged = plan.options.early_exit and not outcome.status.count_nonzero().item()
         if plan.options.early_exit:
             plan.findings.clean = converged or not bool(has_failed(outcome.status).any())
         if not plan.quiet:
@@ -72,7 +71,7 @@ class Solve(torch.autograd.Function):
         v, w, status, residual, *tensors = ctx.saved_tensors
         failed, u = has_failed(status), torch.cat([v, w], -1)
         wanted, moves = _given(tangents[3:], tensors)
-        with _backward_modes(u.device):
+        with full_precision(u.device), outside_checkpointing():
             own, sound = plan.without_failures(failed, [residual, u], tensors)
             _, *chart = LinearSolve.apply(plan, False, torch.zeros_like(u), *own, *sound)
             mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
@@ -96,7 +95,7 @@ def backward_pass(
     """The gradients of the `wanted` tensors, from that of (v, w) and from `Solve`'s outputs."""
     v, w, status, residual = solved
     u = torch.cat([v, w], -1)
-    with _backward_modes(u.device):
+    with full_precision(u.device), outside_checkpointing():
         if (direct := direct_gradients(plan, wanted, b, u, tensors)) is not None:
             return direct
         failed = has_failed(status)
@@ -137,7 +136,7 @@ class LinearSolve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         residual, *args = ctx.saved_tensors[5:]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[4:]) if needed]
-        with _backward_modes(cotangent.device):
+        with full_precision(cotangent.device), outside_checkpointing():
             y = LinearSolve.apply(ctx.plan, not ctx.transposed, cotangent, residual, *args)[0]
             product = _product_of_point(ctx, wanted)
             gradients = vjp(product, *(args[i] for i in wanted))[1](y) if wanted else ()
@@ -148,7 +147,7 @@ class LinearSolve(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         x, _, _, _, _, residual, *args = ctx.saved_tensors
         wanted, moves = _given(tangents[4:], args)
-        with _backward_modes(x.device):
+        with full_precision(x.device), outside_checkpointing():
             b = torch.zeros_like(x) if tangents[2] is None else tangents[2]
             if wanted:
                 b = b + _push_forward(
@@ -165,7 +164,7 @@ class LinearSolve(torch.autograd.Function):
 
 
 for _function in (Solve.forward, LinearSolve.forward):  # `apply` reads it anew at every call.
-    _function.__signature__ = inspect.signature(_function)  # type: ignore[attr-defined]
+    _function.__signature__ = inspect.signature(_function)  # type: ignore[union-attr]
 
 
 def _check_finite(
@@ -244,12 +243,6 @@ def _leaf(x: Tensor) -> Tensor:
         return leaf
     with torch.enable_grad():
         return forward_ad.make_dual(leaf, tangent)
-
-
-@contextmanager
-def _backward_modes(device: torch.device) -> Iterator[None]:
-    with full_precision(device), outside_checkpointing():
-        yield
 
 
 def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:

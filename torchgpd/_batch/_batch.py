@@ -126,13 +126,12 @@ class Batch:
         """All that a Newton step needs, in one pass; see `Smooth.linearization`."""
         return self.data.map("linearization", self._linearization, v, w, share=(1, 2, 3))
 
-    def linearization_is(self) -> tuple[bool, int]:
-        """Whether its matrices are the same at every point, and how many sides of poles it has."""
+    def is_linearization_constant(self) -> bool:
+        """Whether its matrices are known to be the same at every point."""
         like, structure = self.data.like, self.structure
         moving = like.expand(-1, structure.n), like.expand(-1, structure.m)
         program = self.data.program("linearization", self._linearization, moving, (1, 2, 3))
-        sides = sum(poles.count for poles in structure.form.smooth.poles)
-        return program is not None and all(program.constant[1:]), sides
+        return program is not None and all(program.constant[1:])
 
     @property
     def _linearization(self) -> Callable[..., Sequence[Tensor]]:

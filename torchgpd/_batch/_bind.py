@@ -19,6 +19,7 @@ from .._torch import tensors_of
 from ._batch import Batch, Structure
 from ._structure import structure_of
 
+_CPU = torch.device("cpu")
 Start = tuple[Tensor | None, Tensor | None] | Solution
 
 
@@ -214,7 +215,7 @@ def _promoted(tensors: Iterable[Tensor]) -> torch.dtype | None:
 
 def _device(tensors: Sequence[Tensor]) -> torch.device:
     """The first device other than the CPU, inputs first."""
-    return next((x.device for x in tensors if x.device.type != "cpu"), torch.device("cpu"))
+    return next((x.device for x in tensors if not x.is_cpu), _CPU)
 
 
 def home_device(problem: SaddleProblem, inputs: Sequence[object]) -> torch.device:

@@ -1,24 +1,43 @@
 """Turn the outputs of a solve into the `Solution` that the user sees."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._convex import ConvexProblem
+from .._engines._plan import Plan
 from .._form._declared import Declared
 from .._problem import SaddleProblem
 from .._solution import History, Solution
 
 
-def present(
+def variables_of(
     problem: SaddleProblem,
     declared: Declared,
-    outputs: Sequence[Tensor],
+    v: Tensor,
     shape: tuple[int, ...],
     dtype: torch.dtype,
-    method: str,
-    engine: str,
+) -> Any:
+    """What `forward` returns, from the solver's v."""
+    v = declared.v(v).to(dtype, copy=True)
+    v = v if len(shape) == 1 else v.reshape(*shape, declared.n)
+    return unpacked(problem, v)
+
+
+def unpacked(problem: SaddleProblem, v: Tensor) -> Any:
+    if not isinstance(problem, ConvexProblem):
+        return v
+    first, *rest = problem._unpack(v).values()
+    return (first, *rest) if rest else first
+
+
+def present(
+    problem: SaddleProblem,
+    plan: Plan,
+    outputs: Sequence[Tensor],
+    dtype: torch.dtype,
     shifts: Tensor | None,
 ) -> Solution:
     """`outputs` are v, w, status, residual, iterations and any history, each with one flat batch.
@@ -26,6 +45,7 @@ def present(
     `shifts` are those of the solver's rows, if any sample may have been relaxed.
     """
     whole_v, whole_w, status, residual, iterations, *records = outputs
+    declared, shape = plan.structure.declared, plan.shape
     wide = torch.promote_types(dtype, torch.float32)
 
     def batched(x: Tensor) -> Tensor:
@@ -63,7 +83,7 @@ def present(
         variables,
         multipliers,
         violation,
-        method,
+        plan.method,
         whole,
-        engine,
+        plan.engine.NAME,
     )

@@ -128,7 +128,7 @@ class Engine(Protocol):
         """Solve with `I - T'`, or its transpose, at the answer `u`."""
 
     def weights(self, plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
-        """A short cut to first derivatives: the y for which the gradient of `b'u` is that of `-y'F`.
+        """A short cut to first derivatives: the y that gives `-y'F` the gradient of `b'u`.
 
         None if the engine has none, or if any sample needs more care.
         """

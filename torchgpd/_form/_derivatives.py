@@ -13,7 +13,8 @@ from torch.func import vjp, vmap
 from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes
-from .._graph._nodes import downstream, inputs_of, run
+from .._graph._nodes import downstream, inputs_of
+from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
 from .._linalg._ops import TINY, diagonal, identity
 

@@ -109,6 +109,11 @@ class Form:
     variants: dict[Hashable, "Form"] = field(default_factory=dict)
     is_least_violation: bool = False
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its gradients have no jumps, and its Hessians are all that changes them."""
+        return self.transparent and not self.extension.kinks("kept") and not self.smooth.poles
+
 
 def build_form(
     captures: Mapping[str, Capture],

@@ -84,6 +84,8 @@ def examples(tensors: Sequence[Tensor], batched: Sequence[bool]) -> list[Tensor]
     for x, has_batch in zip(tensors, batched):
         if (plain := first_values(x, has_batch)) is None:
             plain = made_up([int(size) for size in x.shape[has_batch:]], x)
+        elif has_batch:
+            plain = plain[0]
         found.append(
             tamed(plain) if has_batch else plain.clone() if plain.is_inference() else plain
         )

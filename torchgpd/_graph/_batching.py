@@ -4,6 +4,7 @@
 it is done once. An operation with no rule below is still left to `torch.vmap`.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -34,6 +35,8 @@ _ALONG_DIM = {
 }
 # Operations on the last dimensions of their one tensor.
 _TRAILING = {"constant_pad_nd", "linalg_cholesky_ex", "tril", "triu"}
+# `matmul` repeats a shared factor for each sample, which beats `einsum` up to this many entries.
+_SMALL = 64
 # They raise for the whole batch if one sample is not finite.
 _ITERATIVE = {"_linalg_eigh", "_linalg_svd"}
 
@@ -197,7 +200,7 @@ def _product(b: _Batcher, node: Node) -> Node:
 
 
 def _products(b: _Batcher, node: Node) -> Node:
-    if all(map(b.has_batch, node.args)):
+    if all(b.has_batch(x) or math.prod(shape_of(x)) <= _SMALL for x in node.args):
         return b.call(torch.matmul, tuple(map(b.get, node.args)), shape_of(node))
     left, right = ("s" * b.has_batch(x) for x in node.args)
     formula = f"{left}gik,{right}gkj->sgij"

@@ -179,7 +179,7 @@ def _on_one_sample(
     for name in own:
         x = arguments.tensors[arguments.slots[name]]
         first = None if arguments.traced else first_values(x, True)
-        samples.append(made_up((1, *x.shape[1:]), x) if first is None else tamed(first[None]))
+        samples.append(made_up((1, *x.shape[1:]), x) if first is None else tamed(first))
 
     def one(*samples: Tensor) -> T:
         return call(samples[:count], shared | dict(zip(own, samples[count:])))

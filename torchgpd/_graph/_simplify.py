@@ -304,6 +304,27 @@ def _add_product(
     return b.pointwise(aten.add.Tensor, (total, bias), {}, shape)
 
 
+def _products(b: _Builder, shape: Shape, left: Node, right: Node) -> Node | None:
+    """A stack of products that repeats one factor is a single product."""
+    count, rows, columns = shape
+
+    def single(x: Node) -> Node | None:
+        source = x.args[0] if x.target is aten.expand.default else x
+        lone = shape_of(source)[-2:] == shape_of(x)[1:] and math.prod(shape_of(source)[:-2]) == 1
+        return b.reshape(source, shape_of(x)[1:]) if lone else None
+
+    inner = shape_of(left)[2]
+    if 0 in (*shape, inner):
+        return None
+    if (matrix := single(right)) is not None:
+        return b.product(b.reshape(left, (count * rows, inner)), matrix, shape)
+    if (matrix := single(left)) is not None:
+        stacked = b.reshape(b.permute(right, (0, 2, 1)), (count * columns, inner))
+        turned = b.product(stacked, b.permute(matrix, (1, 0)), (count, columns, rows))
+        return b.permute(turned, (0, 2, 1))
+    return None
+
+
 def _dot(b: _Builder, shape: Shape, left: Node, right: Node) -> Node | None:
     return b.sum(b.pointwise(aten.mul.Tensor, (left, right), {}, shape_of(left)), None, shape)
 
@@ -355,6 +376,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "select_backward": _select_backward,
     **dict.fromkeys(("mm", "mv"), lambda b, shape, left, right: b.product(left, right, shape)),
     **dict.fromkeys(("addmm", "addmv"), _add_product),
+    "bmm": _products,
     "dot": _dot,
     "sum": _sum,
     "mean": _mean,

@@ -28,7 +28,7 @@ _PLAIN: tuple[type, ...] = (bool, int, float, complex, str, range, type(None), t
 _PLAIN += (torch.dtype, torch.device, torch.layout, torch.memory_format)
 _TO_PYTHON = {"item", "tolist", "__float__", "__complex__"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
-_INDEXING = {"__getitem__": getitem, "__setitem__": setitem}
+_INDEXING: dict[str, Any] = {"__getitem__": getitem, "__setitem__": setitem}
 _CASTS = {"double", "to", "type"}
 #: Calls that draw random numbers or keep running statistics.
 _STATEFUL = {

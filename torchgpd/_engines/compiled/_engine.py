@@ -14,8 +14,7 @@ from .._base import ACCURACY, Chart, Linear, Outcome
 from .._plan import Plan
 from .._start import starting_point
 from .._verdict import judged, with_infeasible, with_placeholders
-from ._states import States, on_host
-from .kernels._entry import ADJOINT, ADVANCE, TRANSPOSED
+from ._states import States
 from .kernels._sample import DONE, KNOWN, PAUSED, START, SUSPECT
 
 NAME = "compiled"
@@ -38,17 +37,18 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
             if not _resume(states, batch, states["waiting"] == PAUSED):
                 break
     outcome = _outcome(states, batch)
-    if states["status"].any() and (grown := states["grown"] * states["status"] == 1).any():
+    well = states.is_well
+    if not well and (grown := states["grown"] * states["status"] == 1).any():
         suspects = torch.from_numpy(grown).to(v0.device)
         outcome = with_infeasible(plan, batch, outcome, suspects)
     if needs_judging(batch):
         ran_off = torch.from_numpy(unbounded[:, None]).to(v0.device)
         point = Point.at(batch, outcome.v, outcome.w)
         outcome = judged(batch, outcome, point, _scales(states, batch), ran_off, given[0])
-    if states["status"].max() > Status.MAX_ITERATIONS:
+    if not well:
         outcome = with_placeholders(batch, outcome)
-    elif states.is_light and options.tol != 0 and not states["behind"].any():
-        plan.findings.kept = states.without_data()
+    elif states.is_light:
+        plan.findings.kept = states.at_rest()
     return outcome, records
 
 
@@ -58,12 +58,12 @@ def _advance(
     """Until every sample is done, or has taken that many steps."""
     waiting, searched = states["waiting"], False
     while True:
-        while count := states.run(ADVANCE, until):
-            idle = states.todo.size - count
+        while count := states.advance(until):
+            idle = len(states.todo) - count
             worth = idle * states.layout.seconds > _WORTH_SECONDS
-            if worth and idle >= _WORTH_SHARE * states.todo.size:
+            if worth and idle >= _WORTH_SHARE * len(states.todo):
                 states.keep(batch, np.flatnonzero(waiting < PAUSED))
-        if not states["status"].any():
+        if states.is_well:
             return
         undefined = (states["status"] == Status.NON_FINITE) & (states["steps"] == 0)
         if not searched and undefined.any():
@@ -84,8 +84,9 @@ def _resume(states: States, batch: Batch, chosen: np.ndarray) -> bool:
 
 def _start_elsewhere(states: States, batch: Batch, todo: np.ndarray, start: np.ndarray) -> None:
     states.keep(batch, todo)
-    v, w, _ = starting_point(states.batch, *states.trials(), skip=True)
-    u = on_host(torch.cat([v, w], -1))
+    v, w = states.trials()
+    v, w, _ = starting_point(states.batch, v, w, skip=True)
+    u = torch.cat([v, w], -1).numpy(force=True)
     sound = states["failed_settings"][todo] == 0
     states["trial"][todo] = start[todo] = u
     states["waiting"][todo[sound]] = START
@@ -103,7 +104,7 @@ def _check_rays(
     length = torch.from_numpy(states["length"][todo, None]).to(device)
     rays = [Rays(x[:, :n], x[:, n:]) for x in (du, u - origin)]
     falls, climbs = proven_rays(states.batch, origin[:, :n], u[:, :n], length, scales, rays)
-    unbounded[todo], proven = on_host(falls)[:, 0], on_host(falls | climbs)[:, 0]
+    unbounded[todo], proven = (x.numpy(force=True)[:, 0] for x in (falls, falls | climbs))
     states["status"][todo[proven]] = Status.DIVERGING
     states["waiting"][todo] = np.where(proven, DONE, KNOWN)
 
@@ -137,12 +138,12 @@ def _outcome(states: States, batch: Batch) -> Outcome:
 def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
     states, plan.findings.kept, found = plan.findings.kept, None, []
     if states is not None and len(states.array) == len(b):
-        states.rerun(TRANSPOSED, on_host(b))
+        states.differentiate(b, True)
         parts: Iterable[States] = [states]
     else:
-        parts = (_solved_at(*own, batch, TRANSPOSED) for batch, own in plan.parts([u, b], tensors))
+        parts = (_solved_at(x, y, part, True) for part, (x, y) in plan.parts([u, b], tensors))
     for states in parts:
-        if states["status"].any():
+        if not states.is_well:
             return None
         found.append(states["du"])
     return torch.from_numpy(np.concatenate(found)).to(b.device)
@@ -151,14 +152,15 @@ def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tens
 def solve_linear(
     plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
 ) -> Linear:
-    states, n = _solved_at(u, b, batch, TRANSPOSED if transposed else ADJOINT), batch.structure.n
+    states, n = _solved_at(u, b, batch, transposed), batch.structure.n
     arrays = states["status"][:, None] == 0, states["answer"], 1 / states["metric"], states["shift"]
     ok, x, step, shift = (torch.from_numpy(y).to(b.device) for y in arrays)
     return Linear(ok, x, Chart(step[:, :n], step[:, n:], shift[:, :n], shift[:, n:]))
 
 
-def _solved_at(u: Tensor, b: Tensor, batch: Batch, job: int) -> States:
+def _solved_at(u: Tensor, b: Tensor, batch: Batch, transposed: bool) -> States:
     states = States(batch)
     states["trial"][:], states["mu"][:] = u.numpy(force=True), 1
-    states.run(job, given=on_host(b))
+    states.evaluate()
+    states.differentiate(b, transposed)
     return states

@@ -25,7 +25,8 @@ _PER_PRODUCT, _PER_ENTRY, _PER_NODE = 1e-10, 5e-9, 1e-7
 
 
 class Layout:
-    def __init__(self, batch: Batch, quadratic: bool, sides: int) -> None:
+    def __init__(self, batch: Batch, quadratic: bool) -> None:
+        self.quadratic = quadratic
         structure, (terms, self.slots) = batch.structure, terms_of(batch)
         n, size = structure.n, structure.n + structure.m
         blocks, sign = _blocks(terms, n, size)
@@ -36,6 +37,7 @@ class Layout:
             "n": n,
             "size": size,
             "quadratic": quadratic,
+            "affine": quadratic and structure.form.is_smooth,
             "rotates": blocks["side"].any(),
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
         }
@@ -48,7 +50,7 @@ class Layout:
             "blocks": len(filled),
             "cones": blocks["place"][-1],
             "entries": pattern.nnz,
-            "sides": sides,
+            "sides": sum(poles.count for poles in structure.form.smooth.poles),
             "basis": 2 * BASIS * len(sign),
             "overlaps": BASIS,
             "factor": factor_length,
@@ -91,10 +93,10 @@ class Layout:
         return int(used)
 
 
-def layout_for(batch: Batch, quadratic: bool, sides: int) -> Layout:
-    layouts, key = batch.structure.form.layouts, (signature(batch.structure), quadratic)
+def layout_for(batch: Batch) -> Layout:
+    layouts, key = batch.structure.form.layouts, (signature(batch.structure), batch.data.batched)
     if key not in layouts:
-        layouts[key] = Layout(batch, quadratic, sides)
+        layouts[key] = Layout(batch, batch.is_linearization_constant())
     return layouts[key]
 
 

@@ -1,107 +1,156 @@
 """The states of a batch on the host, and the calls of the kernels that change them."""
 
-import functools
+import ctypes
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch
+from ..._graph._nodes import REAL
+from ..._torch import is_lazy
 from ._layout import layout_for
 from ._terms import settings_of
-from ._threads import share
-from .kernels._entry import ADVANCE, BEGIN, build
-from .kernels._sample import TICKET, UNTIL
+from ._threads import share, threads_for
+from .kernels._entry import (
+    ADJOINT,
+    ADVANCE,
+    BEGIN,
+    FINISHED,
+    FIRST,
+    GIVEN,
+    KIND,
+    SCRATCH,
+    SETTINGS,
+    STATES,
+    TABLE,
+    TODO,
+    TRANSPOSED,
+    TROUBLED,
+    WAITING,
+    G,
+    H,
+    J,
+    build,
+)
+from .kernels._sample import UNTIL
 
+Job = ctypes.c_int64 * (G + 3)
 #: The iterations that a call makes as a rule, for a quadratic problem and for any other job.
 _ITERATIONS = {True: 10, False: 2}
 #: The bytes that a solve may keep for its backward pass, which saves that an evaluation.
 _LIGHT = 2e6
-_NOTHING = np.zeros((1, 0))
 _lock = threading.Lock()
+_built: list[Any] = []
 
 
-@functools.cache
-def _kernels() -> Callable[..., int]:
+def _kernels() -> Any:
     message = "torchgpd: compiling the CPU engine, once for this machine (under half a minute)."
-    with _lock:
-        return build(lambda: print(message, file=sys.stderr, flush=True))
-
-
-def on_host(x: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(x.numpy(force=True))
+    if not _built:
+        with _lock:
+            _built.extend(_built or [build(lambda: print(message, file=sys.stderr, flush=True))])
+    return _built[0].ctypes
 
 
 class States:
     """`batch` holds the samples that `todo` numbers, which are all of them at first."""
 
     def __init__(self, batch: Batch) -> None:
-        self.batch, size = batch, len(batch.data.like)
-        quadratic, sides = batch.linearization_is()
-        self.layout = layout = layout_for(batch, quadratic, sides)
-        self.quadratic, self.at = quadratic, layout.at
-        self.array, self.todo = np.zeros((size, layout.state_length)), np.arange(size)[None]
-        self._settings = settings_of(batch, layout.slots)
-        self._matrices: Sequence[np.ndarray] = ()
-        self._scratch: dict[int, np.ndarray] = {}
+        self.batch, self.layout, size = batch, layout_for(batch), len(batch.data.like)
+        self.array, self.todo = np.zeros((size, self.layout.state_length)), np.arange(size)
+        self._job = Job()
+        #: What the job points to.
+        self._held: dict[int, Any] = {}
+        self._point(TABLE, self.layout.table)
+        self._point(STATES, self.array)
+        self._take(batch, self.todo)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.array[:, self.at[name]]
+        return self.array[:, self.layout.at[name]]
 
     def keep(self, batch: Batch, todo: np.ndarray) -> None:
         """Go on with these samples of the whole `batch`."""
         whole = len(todo) == len(self.array)
-        self.batch = batch if whole else batch.select(torch.from_numpy(todo))
-        self.todo, self._matrices = todo[None], ()
-        self._settings = settings_of(self.batch, self.layout.slots)
+        self._take(batch if whole else batch.select(torch.from_numpy(todo)), todo)
 
-    def trials(self) -> tuple[Tensor, Tensor]:
-        whole, structure = self.todo.size == len(self.array), self.batch.structure
-        u = torch.from_numpy(self["trial"] if whole else self["trial"][self.todo[0]])
-        return u.to(structure.device).split_with_sizes((structure.n, structure.m), -1)  # type: ignore[return-value]
+    def trials(self) -> Sequence[Tensor]:
+        whole, structure = len(self.todo) == len(self.array), self.batch.structure
+        u = torch.from_numpy(self["trial"] if whole else self["trial"][self.todo])
+        return u.to(structure.device).split_with_sizes((structure.n, structure.m), -1)
 
     def begin(self, start: Tensor) -> None:
-        self._run(BEGIN, 0, on_host(start), _NOTHING, [_NOTHING] * 3)
+        self._point(GIVEN, start)
+        self._run(BEGIN, 0)
 
-    def run(self, job: int, until: int = 0, given: np.ndarray = _NOTHING) -> int:
-        """Evaluate the functions at the trials, and do the job. Returns how many wait again."""
+    def advance(self, until: int) -> int:
+        """Evaluate the functions at the trials, and go on. Returns how many samples wait again."""
+        self.evaluate()
+        self._job[UNTIL] = until
+        return self._run(ADVANCE, _ITERATIONS[self.layout.quadratic])
+
+    def evaluate(self) -> None:
         first, *matrices = self.batch.linearization(*self.trials())
-        if not (self.quadratic and self._matrices):
-            self._matrices = [on_host(x).reshape(len(x), -1) for x in matrices]
-        self._first = on_host(first)
-        return self._run(job, until, given, self._first, self._matrices)
+        self._point(FIRST, first)
+        if not (self.layout.quadratic and H in self._held):
+            for slot, x in zip((H, J, G), matrices):
+                self._point(slot, x)
+
+    def differentiate(self, b: Tensor, transposed: bool) -> None:
+        self._point(GIVEN, b)
+        self._run(TRANSPOSED if transposed else ADJOINT, _ITERATIONS[False])
+
+    @property
+    def is_well(self) -> bool:
+        """Whether every sample has ended well, and at its last point."""
+        if len(self.todo) == len(self.array):
+            return not self._job[TROUBLED]
+        return not (self["status"].any() or self["behind"].any())
 
     @property
     def is_light(self) -> bool:
         """Whether the last evaluation covered the whole batch, and is small enough to keep."""
-        held = (self.array, *self._matrices, *self._scratch.values())
-        return self.todo.size == len(self.array) and sum(x.nbytes for x in held) <= _LIGHT
+        whole = len(self.todo) == len(self.array)
+        return whole and sum(x.nbytes for x in self._held.values()) <= _LIGHT
 
-    def without_data(self) -> "States":
-        """Let go of the user's tensors. Only `rerun` works after that."""
+    def at_rest(self) -> "States":
+        """Let go of the user's data, and of the last evaluation. `differentiate` still works."""
         del self.batch
+        self._job[FIRST + 2] = 0
         return self
 
-    def rerun(self, job: int, given: np.ndarray) -> None:
-        """Do another job with the last evaluation."""
-        self._run(job, 0, given, self._first, self._matrices)
+    def _take(self, batch: Batch, todo: np.ndarray) -> None:
+        self.batch, self.todo = batch, todo.astype(np.int64, copy=False)
+        self._point(TODO, self.todo[None])
+        self._point(SETTINGS, settings_of(batch, self.layout.slots))
+        self._held.pop(H, None)
 
-    def _run(
-        self, job: int, until: int, given: np.ndarray, first: np.ndarray, matrices: Sequence
-    ) -> int:
-        control, kernels, layout = np.array([[0, until, job]]), _kernels(), self.layout
-        arguments = control, self.todo, given, self._settings, first, *matrices
+    def _point(self, slot: int, x: Tensor | np.ndarray) -> None:
+        """The kernels trust what they are given."""
+        if isinstance(x, Tensor):
+            if not (x.is_cpu and x.dtype == REAL and x.is_contiguous()) or is_lazy(x):
+                x = torch.empty(x.shape, dtype=REAL, device="cpu").copy_(x.detach())
+            address, entries = x.data_ptr(), x.numel()
+        else:
+            address, entries = x.__array_interface__["data"][0], x.size
+        height = x.shape[0]
+        self._held[slot], self._job[slot : slot + 3] = x, [address, height, entries // height]
 
-        def work(thread: int) -> int:
-            if thread not in self._scratch:
-                self._scratch[thread] = np.zeros((1, layout.scratch_length))
-            return kernels(layout.table, self.array, self._scratch[thread], *arguments)
+    def _run(self, kind: int, iterations: int) -> int:
+        job, count = self._job, len(self.todo)
+        seconds = count * iterations * self.layout.seconds
+        threads = threads_for(count, seconds)
+        if threads > job[SCRATCH + 1]:
+            self._point(SCRATCH, np.zeros((threads, self.layout.scratch_length)))
+        job[KIND : TROUBLED + 1] = [kind, 0, 0, 0, 0, 0]
 
         def stop() -> None:
-            control[0, TICKET], control[0, UNTIL] = self.todo.size, 0
+            self._job[UNTIL] = -1
 
-        iterations = 0 if job == BEGIN else _ITERATIONS[job == ADVANCE and self.quadratic]
-        return share(work, stop, self.todo.size, self.todo.size * iterations * layout.seconds)
+        share(_kernels(), ctypes.addressof(job), threads, seconds, stop)
+        if job[FINISHED] != count:
+            raise RuntimeError("a kernel of the compiled engine failed")
+        return job[WAITING]

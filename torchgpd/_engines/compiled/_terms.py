@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._batch._batch import Batch, Structure
 from ..._batch._term import BuiltInBlock
@@ -95,7 +96,7 @@ def _leans(structure: Structure) -> np.ndarray:
     return lean
 
 
-def settings_of(batch: Batch, slots: Sequence[int]) -> np.ndarray:
+def settings_of(batch: Batch, slots: Sequence[int]) -> np.ndarray | Tensor:
     """A row for each sample, or one for all."""
     if not slots:
         return _NUMBERS
@@ -103,4 +104,4 @@ def settings_of(batch: Batch, slots: Sequence[int]) -> np.ndarray:
     size = len(data.like) if any(data.batched[slot] for slot in slots) else 1
     parts = [torch.from_numpy(_NUMBERS)]
     parts += [data.tensors[i].reshape(size if data.batched[i] else 1, -1).cpu() for i in slots]
-    return torch.cat([x.expand(size, -1) for x in parts], -1).numpy()
+    return torch.cat([x.expand(size, -1) for x in parts], -1)

@@ -1,20 +1,29 @@
 """Share a job among as many threads as torch is set to.
 
-Numba's own pool kills forked workers and resets torch's count of threads, so this is a plain one.
+Short jobs run on torch's own OpenMP threads where those can be reached. They are awake and on cores
+of their own, while a thread that must be woken is often put on the caller's core. Any other job
+runs on a plain pool. Numba's pool kills forked workers and resets torch's count of threads.
 """
 
+import ctypes
 import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
 
 import torch
 
-#: Each thread needs about this many seconds of work to be worth waking.
-_WORTHWHILE = 1.5e-4
+from ..._torch import LIBRARY
+
+#: Each thread needs about this many seconds of work to be worth its start.
+_WORTHWHILE = 4e-5
 #: The caller does no part of a job that may take this long, so that it can hear Ctrl-C.
-_LONG = 0.05
+_LONG = 0.3
 _MOST_THREADS = 256
+#: Linux's flag on a process that was forked and has not run another program since.
+_FORKED = 0x40
 
 
 @functools.cache
@@ -22,21 +31,43 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, "torchgpd")
 
 
-if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def share(work: Callable[[int], int], stop: Callable[[], None], items: int, seconds: float) -> int:
-    """The sum of `work(thread)`, which takes items until none is left or `stop` is called."""
-    threads = max(1, min(torch.get_num_threads(), items, int(seconds / _WORTHWHILE)))
-    own = int(seconds < _LONG)
-    if threads == own:
-        return work(0)
+@functools.cache
+def _openmp() -> Any:
+    """None in a forked process, where OpenMP would wait for threads that are gone."""
     try:
-        others = [_pool().submit(work, thread) for thread in range(own, threads)]
-        return (work(0) if own else 0) + sum(
-            0 if own and x.cancel() else x.result() for x in others
-        )
-    except BaseException:
-        stop()
-        raise
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        parallel = ctypes.CDLL(LIBRARY).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    parallel.restype = None
+    return None if flags & _FORKED or not flags else parallel
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_openmp.cache_clear)
+
+
+def threads_for(items: int, seconds: float) -> int:
+    return max(1, min(torch.get_num_threads(), items, int(seconds / _WORTHWHILE)))
+
+
+def share(function: Any, job: int, threads: int, seconds: float, stop: Callable[[], None]) -> None:
+    """Call the C `function` on the address `job` from that many threads.
+
+    It takes items until none is left, or until `stop` is called. That keeps the job's memory alive.
+    """
+    if seconds < _LONG and threads == 1:
+        function(job)
+    elif seconds < _LONG and (parallel := _openmp()) is not None:
+        # Another size of team than torch's would make OpenMP stop and start threads.
+        parallel(function, job, torch.get_num_threads(), 0)
+    else:
+        try:
+            futures = [_pool().submit(lambda _: function(job), stop) for _ in range(threads)]
+            for future in futures:
+                future.result()
+        except BaseException:
+            stop()
+            raise

@@ -11,7 +11,6 @@ from ._blas import axpy, dot
 from ._jit import Reals, clear, copy, kernel, larger, smaller
 from ._prox import prox
 from ._sample import Sample
-from ._scales import gauge, measure
 from ._system import BASIS, drop_null_space, jacobian, multiply, prepare, solve, true_residual
 
 #: Ties are seen to this multiple of the backward error, within the range.
@@ -29,18 +28,10 @@ _REGULARISATIONS = (1e-9, 1e-7, 1e-14)
 
 
 @kernel
-def adjoint(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
+def adjoint(s: Sample, b: Reals, transposed: bool) -> None:
     """Solve at `u`. It leaves the answer in `answer`, the weights of F in `du`, the shift of the
     proximal argument in `shift`, and in `status` whether it failed.
     """
-    copy(s.trial, s.u)
-    for i in range(s.size):
-        s.F[i] = s.sign[i] * first[i]
-    for i in range(s.n):
-        s.cost[i] = abs(first[s.size + i])
-    gauge(s)
-    s.steps = 1
-    measure(s)
     _break_ties(s)
     m, size = s.pooled, s.size
     _map(s, s.shift, 1.0)

@@ -10,12 +10,34 @@ import numba
 from numba.core import types
 
 from ._adjoint import adjoint
-from ._jit import OPTIONS, Ints, Reals, copy, kernel, part, row, take_ticket
+from ._jit import (
+    OPTIONS,
+    Ints,
+    Reals,
+    add_to,
+    before_compiling,
+    copy,
+    fewer,
+    ints_at,
+    kernel,
+    part,
+    reals_at,
+)
 from ._prox import prox
-from ._sample import DIVERGING, DONE, JOB, NON_FINITE, NORM, PAUSED, Sample, sample_at
+from ._sample import CONVERGED, DIVERGING, DONE, NON_FINITE, NORM, PAUSED, UNTIL, Sample, sample_at
+from ._scales import gauge, measure
 from ._solver import advance
 
 BEGIN, ADVANCE, ADJOINT, TRANSPOSED = range(4)
+#: The words of a job, after `UNTIL`: its kind; the counts of the threads that have joined it, of
+#: the samples taken, of those finished, of those that wait for an evaluation, and of those that
+#: have not ended well at their last point;
+KIND, JOINED, TAKEN, FINISHED, WAITING, TROUBLED = range(1, 7)
+#: and the address, the height and the width of each matrix. The rows of the last six belong to the
+#: states that `TODO` numbers, and a single row serves all.
+TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS, FIRST, H, J, G = range(7, 37, 3)
+#: A thread takes this share of the samples at a time, which keeps it off the others' cache lines.
+_PORTIONS = 32
 #: An inverse step so large that a proximal map only projects.
 _NO_STEP = 1e30
 
@@ -57,81 +79,107 @@ def _begin(s: Sample, start: Reals) -> None:
 
 
 @kernel
-def _advance(s: Sample, first: Reals, control: Ints) -> None:
+def _advance(s: Sample, first: Reals, job: Ints) -> None:
     """`first` has grad_v, grad_w, the cost's gradient, its value, and the sides of any poles."""
     n, size, F, cost = s.n, s.size, s.evaluated, s.gradient
     sides, poison = part(first, size + n + 1, len(s.sides)), 0 * first[size + n]
+    _unpack(s, first, F, cost)
     for i in range(size):
-        F[i] = s.sign[i] * first[i] + s.shift[i]
         poison += 0 * F[i]
-    for i in range(n):
-        cost[i] = abs(first[size + i])
     defined = poison == 0
     for i in range(len(sides)):
         defined = defined and sides[i] >= s.sides[i]
-    if advance(s, F, cost, defined, control):
+    if advance(s, F, cost, defined, job):
         copy(sides, s.sides)
 
 
-def _entry(sources: int) -> Callable[..., int]:
+@kernel
+def _unpack(s: Sample, first: Reals, F: Reals, cost: Reals) -> None:
+    for i in range(s.size):
+        F[i] = s.sign[i] * first[i] + s.shift[i]
+    for i in range(s.n):
+        cost[i] = abs(first[s.size + i])
+
+
+@kernel
+def _differentiate(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
+    """With no evaluation, the state is that of a solve that has ended at its answer."""
+    if len(first):
+        copy(s.trial, s.u)
+        _unpack(s, first, s.F, s.cost)
+        gauge(s)
+        s.steps = 1
+        measure(s)
+    copy(s.metric, s.pooled)
+    adjoint(s, b, transposed)
+
+
+@kernel
+def _row(job: Ints, matrix: int, index: int) -> Reals:
+    address, height, width = job[matrix], job[matrix + 1], job[matrix + 2]
+    return part(reals_at(address, height * width), index * width if height > 1 else 0, width)
+
+
+@kernel
+def _do(s: Sample, job: Ints, k: int, loaded: bool) -> None:
+    """`loaded` says that the scratch has what all samples share."""
+    if not loaded or job[SETTINGS + 1] > 1:
+        _load_settings(s, _row(job, SETTINGS, k))
+    if job[KIND] == BEGIN:
+        _begin(s, _row(job, GIVEN, k))
+        return
+    if not loaded or job[H + 1] > 1:
+        _load_matrix(s, s.from_h, _row(job, H, k), 1.0)
+    if not loaded or job[J + 1] > 1:
+        _load_matrix(s, s.from_j, _row(job, J, k), 1.0)
+    if not loaded or job[G + 1] > 1:
+        _load_matrix(s, s.from_g, _row(job, G, k), -1.0)
+    if job[KIND] == ADVANCE:
+        _advance(s, _row(job, FIRST, k), job)
+    else:
+        _differentiate(s, _row(job, FIRST, k), _row(job, GIVEN, k), job[KIND] == TRANSPOSED)
+
+
+@kernel
+def _work(job: Ints) -> None:
+    thread, todo = add_to(job, JOINED, 1), ints_at(job[TODO], job[TODO + 2])
+    if thread >= job[SCRATCH + 1]:
+        return
+    table, scratch = ints_at(job[TABLE], job[TABLE + 2]), _row(job, SCRATCH, thread)
+    portion, loaded = 1 + len(todo) // _PORTIONS, False
+    finished = waiting = troubled = 0
+    first = add_to(job, TAKEN, portion)
+    while first < len(todo):
+        for k in range(first, fewer(first + portion, len(todo))):
+            s = sample_at(table, _row(job, STATES, todo[k]), scratch)
+            if job[UNTIL] >= 0 and (job[KIND] != ADVANCE or s.waiting < PAUSED):
+                _do(s, job, k, loaded)
+                loaded, waiting = True, waiting + (s.waiting < PAUSED)
+            finished, troubled = finished + 1, troubled + (s.status != CONVERGED or s.behind != 0)
+        first = add_to(job, TAKEN, portion)
+    add_to(job, FINISHED, finished)
+    add_to(job, WAITING, waiting)
+    add_to(job, TROUBLED, troubled)
+
+
+def _entry(sources: int) -> Callable[[int], None]:
     """Numba's cache watches one file only, but it does tell closures apart by what they hold."""
 
-    def run(table, states, scratch, control, todo, given, settings, first, H, J, G):  # type: ignore[no-untyped-def]
-        """Do the job for the states in `todo`, to which the rows of the last five belong.
-
-        Returns how many of them wait for an evaluation.
-        """
-        words, numbers, waiting, loaded = row(control, 0), row(todo, 0), 0, sources < 0
-        job = words[JOB]
-        while True:
-            k = take_ticket(words)
-            if k >= len(numbers):
-                return waiting
-            s = sample_at(row(table, 0), row(states, numbers[k]), row(scratch, 0))
-            if job == ADVANCE and s.waiting >= PAUSED:
-                continue
-            if not loaded or len(settings) > 1:
-                _load_settings(s, row(settings, k))
-            if job == BEGIN:
-                _begin(s, row(given, k))
-                continue
-            if not loaded or len(H) > 1:
-                _load_matrix(s, s.from_h, row(H, k), 1.0)
-            if not loaded or len(J) > 1:
-                _load_matrix(s, s.from_j, row(J, k), 1.0)
-            if not loaded or len(G) > 1:
-                _load_matrix(s, s.from_g, row(G, k), -1.0)
-            loaded = True
-            if job == ADVANCE:
-                _advance(s, row(first, k), words)
-                waiting += s.waiting < PAUSED
-            else:
-                adjoint(s, row(first, k), row(given, k), job == TRANSPOSED)
+    def run(address: int) -> None:
+        if sources >= 0:
+            _work(ints_at(address, G + 3))
 
     return run
 
 
-def build(announce: Callable[[], None]) -> Callable[..., int]:
-    """Load the kernels from Numba's cache, or else `announce` that, and compile them."""
+def build(announce: Callable[[], None]) -> Any:
+    """The C function of a job's address: from Numba's cache, or else compiled after `announce`."""
     files = sorted(Path(__file__).parent.glob("*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     function = _entry(int(digest[:15], 16) + bool(numba.config.BOUNDSCHECK))  # type: ignore[attr-defined]
-    ints, reals = types.int64[:, ::1], types.float64[:, ::1]
-    signature = types.int64(ints, reals, reals, ints, ints, *[reals] * 6)
-
-    class Announcer(numba.core.event.Listener):
-        def on_start(self, event: Any) -> None:
-            if event.data["dispatcher"].py_func is function:
-                announce()
-
-        def on_end(self, event: Any) -> None:
-            pass
-
+    before_compiling.append(announce)
+    signature = types.none(types.int64)
     try:
-        run = numba.njit(cache=True, nogil=True, **OPTIONS)(function)  # type: ignore[call-overload]
-    except RuntimeError:  # No folder is writable.
-        run = numba.njit(nogil=True, **OPTIONS)(function)  # type: ignore[call-overload]
-    with numba.core.event.install_listener("numba:compile", Announcer()):
-        run.compile(signature)
-    run.disable_compile()
-    return run
+        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
+    except (RuntimeError, OSError):  # No folder is writable.
+        return numba.cfunc(signature, **OPTIONS)(function)

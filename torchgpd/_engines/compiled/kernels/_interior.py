@@ -36,8 +36,8 @@ _REGULARISATION = 1e-12
 _CENTRING = (1e-6, 0.3)
 #: The gap stays above this share of what the last model left out, but falls to the second.
 _BENT, _SLOWEST = 0.3, 0.5
-#: A quadratic problem's first gap is this multiple of the energy of its violations, and at least the
-#: second share of the typical one. Each later path starts deeper by the third.
+#: A quadratic problem's first gap is this multiple of the energy of its violations, and at least
+#: the second share of the typical one. Each later path starts deeper by the third.
 _DEPTH, _SHALLOWEST, _DEEPER = 10, 0.1, 100.0
 
 

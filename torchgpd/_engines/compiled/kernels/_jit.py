@@ -7,19 +7,19 @@ no strides and no negative indices, which makes loops over it both faster and qu
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import ConcreteTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 LANES = 8
 #: Kernels allocate nothing, and a division by zero gives infinity.
-OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 WORD, INT32, DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 _VECTOR = ir.VectorType(DOUBLE, LANES)
 
@@ -30,7 +30,8 @@ class Vector(Protocol[T]):
     def __len__(self) -> int: ...
 
 
-Reals, Ints = Vector[float], Vector[int]
+Reals: TypeAlias = Vector[float]
+Ints: TypeAlias = Vector[int]
 
 
 class VectorType(types.Type):
@@ -51,6 +52,8 @@ TYPES: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boo
 TYPES |= {None: types.none, Reals: REALS, Ints: INTS}
 _compiled: dict[Callable[..., Any], Any] = {}
 _depth = 0
+#: Each is called once, when the first kernel is about to be compiled.
+before_compiling: list[Callable[[], None]] = []
 
 
 def kernel(function: F) -> F:
@@ -63,8 +66,11 @@ def kernel(function: F) -> F:
 
     def emit(context: Any, builder: Any, *values: Any) -> Any:
         global _depth
+        while before_compiling:
+            before_compiling.pop()()
         if function not in _compiled:
-            dispatcher = numba.njit(no_cpython_wrapper=True, **OPTIONS)(function)  # type: ignore[call-overload]
+            options: Any = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+            dispatcher = numba.njit(**options)(function)
             _depth += 1
             try:
                 dispatcher.compile(result(*arguments))
@@ -248,8 +254,8 @@ def fewer(context: Any, builder: Any, a: Any, b: Any) -> Any:
 def copy(context: Any, builder: Any, source: Any, target: Any) -> None:
     """Into the start of `target`."""
     count = builder.extract_value(source, 1)
-    ends = (_address(context, builder, x, WORD(0), count) for x in (target, source))
-    cgutils.raw_memmove(builder, *ends, count, 8)
+    to, of = (_address(context, builder, x, WORD(0), count) for x in (target, source))
+    cgutils.raw_memmove(builder, to, of, count, 8)
 
 
 @_primitive(types.none, REALS)
@@ -258,10 +264,10 @@ def clear(context: Any, builder: Any, x: Any) -> None:
     cgutils.memset(builder, builder.extract_value(x, 0), size, 0)
 
 
-@_primitive(types.int64, INTS)
-def take_ticket(context: Any, builder: Any, counter: Any) -> Any:
-    """The first entry, which is raised by one in a way that threads cannot race."""
-    return builder.atomic_rmw("add", builder.extract_value(counter, 0), WORD(1), "seq_cst")
+@_primitive(types.int64, INTS, types.int64, types.int64)
+def add_to(context: Any, builder: Any, words: Any, index: Any, amount: Any) -> Any:
+    """Raise an entry in a way that threads cannot race. Returns what it was."""
+    return builder.atomic_rmw("add", _address(context, builder, words, index), amount, "seq_cst")
 
 
 @_primitive(types.none, types.int64, REALS, REALS, REALS)
@@ -281,16 +287,13 @@ def call_dsyev(context: Any, builder: Any, address: Any, X: Any, values: Any, wo
     builder.call(builder.inttoptr(address, kind.as_pointer()), args)
 
 
-@intrinsic
-def row(typing: Any, array: Any, index: Any) -> Any:
-    """A row of a contiguous matrix. One that has a single row gives that for any index."""
+@_primitive(INTS, types.int64, types.int64)
+def ints_at(context: Any, builder: Any, address: Any, count: Any) -> Any:
+    pointer = builder.inttoptr(address, WORD.as_pointer())
+    return cgutils.make_anonymous_struct(builder, [pointer, count])
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        matrix = context.make_array(array)(context, builder, args[0])
-        height, width = cgutils.unpack_tuple(builder, matrix.shape)
-        index = builder.select(builder.icmp_signed("==", height, WORD(1)), WORD(0), args[1])
-        whole = cgutils.make_anonymous_struct(builder, [matrix.data, builder.mul(height, width)])
-        first = _address(context, builder, whole, builder.mul(index, width), width)
-        return cgutils.make_anonymous_struct(builder, [first, width])
 
-    return VectorType(array.dtype)(array, types.int64), emit
+@_primitive(REALS, types.int64, types.int64)
+def reals_at(context: Any, builder: Any, address: Any, count: Any) -> Any:
+    pointer = builder.inttoptr(address, DOUBLE.as_pointer())
+    return cgutils.make_anonymous_struct(builder, [pointer, count])

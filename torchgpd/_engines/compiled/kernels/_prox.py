@@ -53,7 +53,7 @@ def prox(s: Sample, inverse_step: Reals) -> None:
 
 @kernel
 def _simplex(s: Sample, b: int, m: Reals) -> None:
-    """The point is `relu(a - level / m)`. The level rises until no entry leaves (Michelot, 1986)."""
+    """`relu(a - level / m)`, where the level rises until no entry leaves (Michelot, 1986)."""
     first, count = s.first[b], s.count[b]
     a, point, level = part(s.argument, first, count), part(s.point, first, count), -math.inf
     for i in range(count):

@@ -25,13 +25,14 @@ from ._jit import INTS, REALS, TYPES, WORD, Ints, Reals
 
 #: The values of `Status`.
 CONVERGED, MAX_ITERATIONS, DIVERGING, NON_FINITE = range(4)
-#: What a sample waits for: an evaluation at the start, at the end of a step, at the start of a path,
-#: or at a point that is already accepted; leave to take more steps; a search for a ray; nothing.
+#: What a sample waits for: an evaluation at the start, at the end of a step, at the start of a
+#: path, or at a point that is already accepted; leave to take more steps; a search for a ray;
+#: nothing.
 START, STEP, ENTRY, KNOWN, PAUSED, SUSPECT, DONE = range(7)
 #: The kinds of step.
 NEWTON, INTERIOR = range(2)
-#: The words that threads share: the next sample to take, the steps allowed so far, and the job.
-TICKET, UNTIL, JOB = range(3)
+#: The word of a job that holds the steps allowed so far.
+UNTIL = 0
 #: The kinds of block. Bounds are no block, and L1 is a norm of each entry.
 SIMPLEX, BALL, NORM, CONE, SEMIDEFINITE = range(5)
 
@@ -53,6 +54,8 @@ class Layout:
     size: int
     #: Whether K is the same at every point.
     quadratic: int
+    #: Whether F is known to be affine, too.
+    affine: int
     #: The address of LAPACK's eigensolver.
     dsyev: int
     #: +1 for what is minimised and -1 for what is maximised, helpers included.
@@ -190,6 +193,9 @@ class State:
     grown: float
     #: Whether a setting is NaN.
     failed_settings: float
+
+    #: For a quadratic problem, the size of the point at which F was last evaluated.
+    anchor: float
 
     trial: Unknowns
     answer: Unknowns
@@ -334,7 +340,7 @@ class _SampleModel(models.StructModel):
 class _Attributes(AttributeTemplate):
     key = _SampleType
 
-    def generic_resolve(self, sample: Any, name: str) -> Any:
+    def generic_resolve(self, sample: Any, name: str) -> Any:  # type: ignore[override]
         return TYPES[FIELDS[name][1]]
 
 
@@ -372,8 +378,12 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
 
 
 @intrinsic
-def sample_at(typing: Any, table: Any, state: Any, scratch: Any) -> Any:
+def _sample_at(typing: Any, table: Any, state: Any, scratch: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.make_anonymous_struct(builder, [builder.extract_value(x, 0) for x in args])
 
     return _SAMPLE(INTS, REALS, REALS), emit
+
+
+#: From the table, the state and the scratch.
+sample_at: Any = _sample_at

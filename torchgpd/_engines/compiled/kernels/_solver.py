@@ -52,6 +52,9 @@ _JAMS, _JAMMED = 6, 1e-2
 _EARLY_JAMS, _EARLY = 2, 1e-2
 #: It also ends after this many steps that do not close the gap, once an answer would do.
 _IDLE = 3
+#: An affine F that was evaluated at w = 0, and within this multiple of the size of v, is as exact
+#: from its model as from a new evaluation.
+_FAR = 10
 
 
 @kernel
@@ -67,8 +70,10 @@ def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> b
     copy(F, s.F)
     if s.quadratic:
         jacobian(s, s.trial, s.constant)
+        s.anchor = 0.0
         for i in range(s.size):
             s.constant[i] = F[i] - s.constant[i]
+            s.anchor = larger(s.anchor, abs(s.trial[i]) * (1 if i < s.n else math.inf))
     evaluated = True
     while True:
         _accept(s, evaluated)
@@ -115,7 +120,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
     elif reason != KNOWN:
         s.move = math.inf
     residual, s.waiting = strict_residual(s, lenient), STEP
-    if residual <= s.tol and not evaluated:
+    if residual <= s.tol and not evaluated and not (s.affine and s.anchor <= _FAR * s.reach):
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
     keep_answer(s, residual, lenient)

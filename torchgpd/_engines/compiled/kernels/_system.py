@@ -37,8 +37,9 @@ BASIS = 20
 _NULL = 1e-4
 #: A Krylov step that leaves this share of the squared residual is the last.
 _STUCK = 0.999
-#: The null space is filtered out up to this many times, by this power of the filter, until the third
-#: share of the right side is left there. The system must shrink what was dropped to the fourth.
+#: The null space is filtered out up to this many times, by this power of the filter, until the
+#: third share of the right side is left there. The system must shrink what was dropped to the
+#: fourth.
 _FILTERS, _POWER, _GONE, _UNSEEN = 12, 3, 1e-15, 1e-12
 _HALF = math.sqrt(0.5)
 
