@@ -30,6 +30,21 @@ def frozen(x, c):
     return x * scale + c["a"].detach() * c["a"]
 
 
+def rollout(x, c):
+    level, levels = torch.zeros_like(x[0]), []
+    for t in range(6):
+        level += x[t] * c["s"]
+        levels.append(level * 1)
+    return torch.stack(levels)
+
+
+def written_at(x, c):
+    out = x.clone()
+    out[c["index"][0]] = c["s"]
+    out[c["position"]] *= 2
+    return out
+
+
 def spd(x):
     M = x.view(2, 3)
     return M @ M.T + torch.diag(torch.tensor([1.0, 2.0]))
@@ -82,6 +97,18 @@ OPERATIONS = [
     lambda x, c: written(x * c["a"], c),
     lambda x, c: torch.diagonal_scatter(c["M"], (x * c["a"]).exp()).sum(0),
     frozen,
+    rollout,
+    written_at,
+    lambda x, c: x * x[c["index"][0]] + c["M"][c["index"][1]] + c["M"][:, c["index"][2]],
+    lambda x, c: x + c["M"][c["index"][0], c["position"]] * x[None][0, [c["position"]]],
+    lambda x, c: x * x[c["a"].argmax()] + x[-1 - c["index"][3]],
+    lambda x, c: x * c["index"].to(x.dtype) + (c["a"] > 0).long() + (3 * c["b"]).int() * x,
+    lambda x, c: x.double().mul(c["a"].type_as(x)).add_(c["index"]).div_(4),
+    lambda x, c: (
+        (c["M"][:2, :2] @ x.view(3, 2, 1)).flatten() * (x.view(3, 1, 2) @ c["M"][:2, :2]).flatten()
+    ),
+    lambda x, c: x + torch.bmm(x.view(1, 2, 3).expand(2, 2, 3), c["M"].view(2, 3, 6)).sum((0, 1)),
+    lambda x, c: x + (30 * x).masked_fill(c["mask"], -torch.inf).logsumexp(0) / 30,
 ]
 
 

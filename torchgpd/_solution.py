@@ -11,9 +11,9 @@ class Status(IntEnum):
 
     #: The residual is within the tolerance.
     CONVERGED = 0
-    #: The steps ran out. The point and its gradient are finite, but approximate.
+    #: The steps ran out, or could go no further. The point and its gradient are approximate.
     MAX_ITERATIONS = 1
-    #: The problem is likely infeasible or unbounded.
+    #: The problem is infeasible or unbounded, as a ray that was checked on it proves.
     DIVERGING = 2
     #: The data or a function gave NaN or infinity.
     NON_FINITE = 3

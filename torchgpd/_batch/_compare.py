@@ -1,7 +1,7 @@
 """Compare each new graph with the user's own function, run plainly on real samples."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,8 +17,10 @@ from .._torch import with_values
 _SIZES, _MIXED = (0.3, 2.0, 0.7, 3.0), (False, False, True, True)
 #: Results may differ by this power of their rounding error, relative to the largest.
 _DIGITS = 0.4
+Plain = Callable[[torch.dtype], list[Tensor] | None]
 
 
+@torch.no_grad()
 def compare(
     captured: Capture, graph: Graph, arguments: Arguments, entries: Sequence[Entry] | None
 ) -> None:
@@ -32,35 +34,39 @@ def compare(
         return
     if arguments.device.type == "meta" or any(x is None for x in tensors):
         return
-    function, differences, largest = captured.function, [], 0.0
-    with torch.no_grad():
-        for sample, leading, data in _probes(captured, tensors, arguments):  # type: ignore[arg-type]
-            named = {
-                name: data[arguments.slots[name]]
-                if name in arguments.slots
-                else arguments.shared[name]
-                for name in function.names
-            }
-            if (plain := _plainly(function.plain, leading, named, arguments.given)) is None:
-                continue
-            try:
-                found = run(graph, *leading, *data)
-            except RuntimeError:  # A decomposition of a matrix that is not finite.
-                continue
-            largest = max(largest, _largest(found[0]))
-            miss = (
-                _missed_value(found[0], plain[0])
-                if entries is None
-                else _missed_flags(found, plain, entries)
-            )
-            differences.append((miss, sample, leading, named, plain))
-    for miss, sample, leading, named, plain in differences:
-        eps = max(
-            captured.eps, *(torch.finfo(x.dtype).eps for x in plain if x.is_floating_point()), 0
+    function, trials, largest = captured.function, [], 0.0
+    for sample, leading, data in _probes(captured, tensors, arguments):  # type: ignore[arg-type]
+        named = {
+            name: data[arguments.slots[name]] if name in arguments.slots else arguments.shared[name]
+            for name in function.names
+        }
+        try:
+            found = run(graph, *leading, *data)
+        except RuntimeError:  # A decomposition of a matrix that is not finite.
+            continue
+        largest = max(largest, _largest(found[0]))
+        trials.append((sample, found, partial(_plainly, function.plain, leading, named)))
+
+    def miss_in(dtype: torch.dtype, found: Sequence[Tensor], call: Plain) -> float | None:
+        """Zero if it is within rounding, and None if there is no evidence."""
+        if (plain := call(dtype)) is None:
+            return None
+        miss = (
+            _missed_value(found[0], plain[0])
+            if entries is None
+            else _missed_flags(found, plain, entries)
         )
-        if miss > eps**_DIGITS * largest and _is_steady(
-            function.plain, leading, named, arguments, plain
-        ):
+        dtypes = dtype, *(x.dtype for x in plain if x.is_floating_point())
+        eps = max(captured.eps, *(torch.finfo(x).eps for x in dtypes))
+        return miss if miss > eps**_DIGITS * largest and _are_same(call(dtype), plain) else 0.0
+
+    for sample, found, call in trials:
+        # In the caller's dtype a cast copies as the caller expects, while float64 rounds less.
+        miss = miss_in(REAL, found, call)
+        if miss != 0 and arguments.given != REAL:
+            other = miss_in(arguments.given, found, call)
+            miss = miss if other is None else other
+        if miss:
             raise ValueError(
                 f"{function.label} was not recorded faithfully: on sample {sample}, its graph "
                 f"differs from a plain call by {miss:.3g}. Look for a write through a view or an "
@@ -89,33 +95,23 @@ def _plainly(
     call: Callable[..., list[Tensor]],
     leading: Sequence[Tensor],
     named: Mapping[str, Tensor],
-    given: torch.dtype,
+    dtype: torch.dtype,
 ) -> list[Tensor] | None:
-    """In float64 if it runs in that, or else in the dtype of the data as it came."""
+    """None if it does not run in that dtype."""
 
-    def copy(x: Tensor, dtype: torch.dtype) -> Tensor:
+    def copy(x: Tensor) -> Tensor:
         plain = with_values(x)
         return (x if plain is None else plain).to(
             dtype if x.is_floating_point() else x.dtype, copy=True
         )
 
-    for dtype in dict.fromkeys((REAL, given)):
-        try:
-            results = call(
-                [copy(x, dtype) for x in leading], {k: copy(x, dtype) for k, x in named.items()}
-            )
-        except Exception:
-            continue
-        # The extra tensor tells the precision in which the comparisons were made.
-        return [*results, torch.zeros((), dtype=dtype)]
-    return None
+    try:
+        return call([copy(x) for x in leading], {name: copy(x) for name, x in named.items()})
+    except Exception:
+        return None
 
 
-def _is_steady(
-    call: Any, leading: Sequence[Tensor], named: Any, arguments: Arguments, before: Sequence[Tensor]
-) -> bool:
-    with torch.no_grad():
-        again = _plainly(call, leading, named, arguments.given)
+def _are_same(again: Sequence[Tensor] | None, before: Sequence[Tensor]) -> bool:
     return again is not None and all(
         torch.equal(x.nan_to_num(0), y.nan_to_num(0)) for x, y in zip(again, before)
     )

@@ -45,19 +45,23 @@ def needs_judging(batch: Batch) -> bool:
     )
 
 
-def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> Tensor:
-    """Whether a saddle point of what was solved is one of what was written."""
+def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple[Tensor, Tensor]:
+    """Whether a saddle point of what was solved is one of what was written.
+
+    Also whether a kink has a weight or a multiplier of the wrong sign.
+    """
     extension, (v, w, first) = batch.structure.form.extension, point
     cost, rows, wrong = batch.data.map("gaps", extension.gaps, v, w)
     energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
     allowed = max(_GAP, _TOLERANCES * tol)
     written = dual_failure(batch, w, first.grad_w + rows, scales.rows, scales.energy)
     ok = ~wrong & (cost <= allowed * energy) & (written <= scales.error + allowed)
+    negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
     if any(role != "g" for role, _ in extension.kinks("lone")):
         ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
-    return ok
+    return ok, wrong | negative
 
 
 def irregular(x: Tensor) -> Tensor:

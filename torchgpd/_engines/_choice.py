@@ -59,7 +59,8 @@ def _allowed(options: Options, obstacle: str | None) -> bool:
 
 def wishes(options: Options, device: torch.device) -> Wishes:
     if not _wants_compiled(options, device):
-        return Wishes(_preference(options, device), options.infeasible == "relax")
+        nuclear = math.inf if options.method == "sparse" else 0
+        return Wishes(_preference(options, device), options.infeasible == "relax", nuclear)
     nuclear = math.inf if options.engine == "compiled" else _SMALL_MATRIX
     return Wishes(_preference(options, device), True, nuclear)
 

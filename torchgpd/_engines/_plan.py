@@ -21,12 +21,14 @@ _BYTES_PER_SWEPT = 64
 
 @dataclass
 class Findings:
-    """What the forward pass tells the backward pass."""
+    """What the forward pass tells the report and the backward pass."""
 
     #: True once it is known that no sample failed.
     clean: bool = False
     #: Whatever the engine wants to keep for `weights`.
     kept: Any = None
+    #: For each part of the batch, where a kink has a weight or a multiplier of the wrong sign.
+    wrong_signs: list[Tensor] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

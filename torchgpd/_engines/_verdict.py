@@ -16,10 +16,13 @@ from ._plan import Plan
 
 @torch.no_grad()
 def judged(
-    batch: Batch, outcome: Outcome, point: Point, scales: Scales, unbounded: Tensor, tol: float
+    plan: Plan, batch: Batch, outcome: Outcome, point: Point, scales: Scales, unbounded: Tensor
 ) -> Outcome:
     """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
-    status, unfaithful = outcome.status, ~is_faithful(batch, point, scales, tol)
+    tol = plan.options.tolerance(batch.structure.dtype)
+    faithful, wrong_sign = is_faithful(batch, point, scales, tol)
+    status, unfaithful = outcome.status, ~faithful
+    plan.findings.wrong_signs.append(wrong_sign)
     roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
     # A lifted problem has more points than the written one, so if it has none, that is certain.
     doubtful = torch.where(unbounded, unfaithful | bool(roles), bool(roles - {"f"}))
@@ -31,6 +34,7 @@ def judged(
     )
 
 
+@torch.no_grad()
 def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, suspects: Tensor) -> Outcome:
     """Look for a ray of w by solving for the point that violates the rows least.
 

@@ -1,4 +1,7 @@
-"""Many quasi-definite systems of one pattern, factorised on the host by QDLDL."""
+"""Many quasi-definite systems of one pattern, factorised on the host by QDLDL.
+
+A system that has a zero pivot gets NaN for an answer.
+"""
 
 import threading
 import weakref
@@ -32,12 +35,22 @@ class _Solver:
         data = self._matrix.data.reshape(self.count, -1)
         np.take(values, order, 1, data[: len(values)], "clip")
         data[len(values) :] = self._harmless
+        self._failed = np.zeros(self.count, bool)
+        while (system := self._update()) is not None:
+            data[system], self._failed[system] = self._harmless, True
+
+    def _update(self) -> int | None:
+        """The system with a zero pivot. QDLDL stops there without a word, and spoils the others."""
         self._solver.update(self._matrix, upper=True)
+        _, pivots, places = self._solver.factors()
+        return None if pivots.all() else int(places[np.argmax(pivots == 0)]) // self._order
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         padded = np.zeros((self.count, self._order))
         padded[: len(b), : b.shape[1]] = b
-        return self._solver.solve(padded.ravel()).reshape(self.count, -1)[: len(b), : b.shape[1]]
+        x = self._solver.solve(padded.ravel()).reshape(self.count, -1)
+        x[self._failed] = np.nan
+        return x[: len(b), : b.shape[1]]
 
 
 class Systems:

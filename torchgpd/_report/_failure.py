@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -34,24 +34,10 @@ def report(outcome: Outcome, plan: Plan) -> None:
         f"GPDCMLayer: {int(status.count_nonzero())} of {len(status)} samples did not converge."
     ]
     if (slow := status == Status.MAX_ITERATIONS).any():
-        tol = plan.options.tolerance(plan.structure.dtype)
-        remedies = "Raise `iterations`, pass a warm `start`, or loosen `tol`"
-        lines.append(
-            f"{_which(slow, plan)} ran out of iterations ({plan.options.iterations}), with a "
-            f"residual of up to {float(outcome.residual[slow].max()):.1e} against tol={tol:.1e}. "
-            f"The values and gradients are approximate. {remedies}. "
-            "If that fails, look for non-convexity with torchgpd.check."
-        )
-        if kept := name_kinks(plan.structure, "kept"):
-            lines.append(
-                f"The kink of {kept} was left as written: it is not convex where it stands, or is "
-                "of a kind that cannot be rewritten. An answer on it or past it cannot be trusted."
-            )
-        if lifted := name_kinks(plan.structure, "lifted"):
-            lines.append(f"Check too that no weight or multiplier of {lifted} has the wrong sign.")
+        lines += _unconverged(slow, outcome, plan)
     if (diverging := status == Status.DIVERGING).any():
         lines.append(
-            f"{_which(diverging, plan)} diverging: likely infeasible or unbounded. The values are "
+            f"{_which(diverging, plan)} diverging: infeasible or unbounded. The values are "
             "placeholders and pass no gradient. Check that the constraints and bounds can all "
             "hold, that no radius, total or weight is negative, and that the cost is bounded "
             "below; infeasible='relax' solves the nearest feasible problem."
@@ -63,6 +49,33 @@ def report(outcome: Outcome, plan: Plan) -> None:
             "at which f, phi and g have finite derivatives."
         )
     _tell("\n  ".join(lines), plan)
+
+
+def _unconverged(slow: Tensor, outcome: Outcome, plan: Plan) -> Iterator[str]:
+    tol, limit = plan.options.tolerance(plan.structure.dtype), plan.options.iterations
+    spent = outcome.iterations[:, 0] >= limit
+    if (late := slow & spent).any():
+        yield (
+            f"{_which(late, plan)} ran out of iterations ({limit}), with a residual of up to "
+            f"{float(outcome.residual[late].max()):.1e} against tol={tol:.1e}. The values and "
+            "gradients are approximate. Raise `iterations`, pass a warm `start`, or loosen `tol`. "
+            "If that fails, look for non-convexity with torchgpd.check."
+        )
+    if (early := slow & ~spent).any():
+        yield (
+            f"{_which(early, plan)} stopped within {int(outcome.iterations[early].max())} steps, "
+            "at a point that cannot be shown to solve the problem as written, so more iterations "
+            "will not help. Do not trust the values or gradients. Look for non-convexity with "
+            "torchgpd.check, and for a cost that nears its bound only at infinity."
+        )
+    if kept := name_kinks(plan.structure, "kept"):
+        yield (
+            f"The kink of {kept} was left as written: it is not convex where it stands, or is "
+            "of a kind that cannot be rewritten. An answer on it or past it cannot be trusted."
+        )
+    lifted = name_kinks(plan.structure, "lifted")
+    if lifted and any(x.any() for x in plan.findings.wrong_signs):
+        yield f"A weight or multiplier of {lifted} has the wrong sign, which is not convex."
 
 
 def report_gradient(ok: Tensor, plan: Plan) -> None:

@@ -1,6 +1,6 @@
 """The loop of the compiled engine: torch evaluates the functions, and the kernels do the rest."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -44,7 +44,7 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     if needs_judging(batch):
         ran_off = torch.from_numpy(unbounded[:, None]).to(v0.device)
         point = Point.at(batch, outcome.v, outcome.w)
-        outcome = judged(batch, outcome, point, _scales(states, batch), ran_off, given[0])
+        outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
     if not well:
         outcome = with_placeholders(batch, outcome)
     elif states.is_light:
@@ -136,17 +136,20 @@ def _outcome(states: States, batch: Batch) -> Outcome:
 
 
 def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
-    states, plan.findings.kept, found = plan.findings.kept, None, []
-    if states is not None and len(states.array) == len(b):
-        states.differentiate(b, True)
-        parts: Iterable[States] = [states]
+    # It is taken while in use, since another thread may be differentiating the same graph.
+    kept, plan.findings.kept = plan.findings.kept, None
+    if kept is not None and len(kept.array) == len(b):
+        kept.differentiate(b, True)
+        found, plan.findings.kept = [_weights(kept)], kept
     else:
-        parts = (_solved_at(x, y, part, True) for part, (x, y) in plan.parts([u, b], tensors))
-    for states in parts:
-        if not states.is_well:
-            return None
-        found.append(states["du"])
-    return torch.from_numpy(np.concatenate(found)).to(b.device)
+        parts = plan.parts([u, b], tensors)
+        found = [_weights(_solved_at(x, y, part, True)) for part, (x, y) in parts]
+    sound = [x for x in found if x is not None]
+    return torch.cat(sound).to(b.device) if len(sound) == len(found) else None
+
+
+def _weights(states: States) -> Tensor | None:
+    return torch.from_numpy(states["du"].copy()) if states.is_well else None
 
 
 def solve_linear(

@@ -90,7 +90,8 @@ class States:
         """Evaluate the functions at the trials, and go on. Returns how many samples wait again."""
         self.evaluate()
         self._job[UNTIL] = until
-        return self._run(ADVANCE, _ITERATIONS[self.layout.quadratic])
+        endless = self.layout.quadratic and not self.array[0, self.layout.at["freezes"]]
+        return self._run(ADVANCE, until if endless else _ITERATIONS[self.layout.quadratic])
 
     def evaluate(self) -> None:
         first, *matrices = self.batch.linearization(*self.trials())

@@ -27,7 +27,7 @@ _METHODS: dict[str, type[Method]] = {
 
 
 def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
-    return run(_METHODS[plan.method](plan.options), batch, v0, w0, plan.options, plan.history)
+    return run(_METHODS[plan.method](plan.options), plan, batch, v0, w0)
 
 
 def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> None:

@@ -18,7 +18,7 @@ from ..._batch._batch import Batch, Point
 from ..._linalg._krylov import minres, refine
 from ..._linalg._loop import finished
 from ..._linalg._matrices import Factors, Matrices, Side
-from ..._linalg._ops import dot
+from ..._linalg._ops import EPS, dot
 from .._map import arguments
 from ._chart import chart_at, equilibrate
 from ._method import Method
@@ -33,8 +33,10 @@ _SPARE_STEPS, _STEPS_PER_ROW = 20, 5
 _SHARE, _TOLERANCES = 0.01, (1e-11, 1e-6)
 #: A direct solve aims at the first relative residual, and is reliable at the second.
 _GOAL, _RELIABLE = 1e-9, 1e-6
-#: A residual of this share of the answer is a rounding error.
+#: A share of a vector that is a rounding error.
 _ROUNDING = 1e-14
+#: The rounding errors of an answer's product may hide a residual of this share at the most.
+_HIDDEN = 1e-3
 #: The factors' inverse, times the floor, keeps a vector of the null space to this relative error.
 _KEPT = 1e-3
 
@@ -127,7 +129,7 @@ class Adjoint:
         d2 = factors.solve(floor * d1)
         x, size = d1 + d2, dot(b, b)
         r = b - self._multiply(x)
-        easy = dot(r, r) <= _GOAL**2 * size
+        easy = dot(r, r) + EPS**2 * dot(x, x) <= _GOAL**2 * size
         if finished(easy, self.skip):
             return x, easy
 
@@ -153,13 +155,22 @@ class Adjoint:
 
         steps = _REFINEMENTS[self.skip]
         y = y + refine(self._multiply, guess, r, _GOAL**2 * size, settled, steps, self.skip)[0]
-        r = b - self._multiply(y)
-        ok = settled | (dot(r, r) <= _RELIABLE**2 * size + _ROUNDING**2 * dot(y, y))
         x = torch.where(easy, x, y)
-        if self.skip and not finished(ok | factors.ok, True):  # The problem is not convex.
-            other, other_ok = self._iterate(b * ~ok)
-            x, ok = torch.where(ok | factors.ok, x, other), ok | (other_ok & ~factors.ok)
+        ok = easy | self._is_solution(x, b, settled)
+        if self.skip and not finished(ok, True):  # MINRES needs no pivots, and no convexity.
+            other, ended = self._iterate(b * ~ok)
+            better = ~ok & (self._is_solution(other, b, ended) | ~(dot(x, x) < torch.inf))
+            x = torch.where(better, other, x)
+            ok = ok | self._is_solution(x, b, ended & better)
         return x, ok
+
+    def _is_solution(self, x: Tensor, b: Tensor, singular: Tensor) -> Tensor:
+        """Only `b` sets the scale. If the system is `singular`, a null residual is allowed."""
+        r, size = b - self._multiply(x), dot(b, b)
+        image = self._multiply(r)
+        least = singular & (dot(image, image) <= _RELIABLE**2 * size) & (dot(r, r) <= 2 * size)
+        seen = EPS**2 * dot(x, x) <= _HIDDEN**2 * size
+        return seen & (least | (dot(r, r) <= _RELIABLE**2 * size))
 
 
 def _squares(*vectors: Tensor) -> Tensor:

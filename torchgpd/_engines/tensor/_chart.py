@@ -1,7 +1,7 @@
 """The `Chart` of an answer.
 
-Its steps are chosen so that the adjoint's system is well
-scaled, entry by entry, whatever the units and however large the forces that bounds hold at rest.
+Its steps are chosen so that the adjoint's system is well scaled, entry by entry, whatever the units
+and however large the forces that bounds hold at rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from .._base import Chart
 _SHARE = 1e-3
 #: A force stiffens an entry that has curvature by no more than this factor.
 _STIFFEST = 1e4
-#: One that has none is taken to bear at least this share of the largest energy.
+#: One that has none, or next to none, is taken to bear this share of the largest energy.
 _IDLE = 1e-6
 #: Ties are seen to the backward error of the answer, within this range,
 _NEAR = (1e-13, 1e-5)
@@ -45,7 +45,8 @@ def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor,
     stiffness = (forces / length).nan_to_num(0, 0, 0)
     # The forces on an entry with no curvature may be rounding errors.
     least = _IDLE * largest((H + stiffness) * length.square()) / length.square()
-    stiffness = torch.where(H > 0, H + stiffness.minimum(_STIFFEST * H), stiffness.fmax(least))
+    curved = H + stiffness.minimum((_STIFFEST * H).fmax(least))
+    stiffness = torch.where(H > 0, curved, stiffness.fmax(least))
 
     def steps(term: Term, stiffness: Tensor) -> Tensor:
         stiffness = term.pool(stiffness)

@@ -10,33 +10,30 @@ from ..._certificate._faith import needs_judging, scales_of
 from ..._certificate._gauge import reach
 from ..._certificate._residual import Survey
 from ..._linalg._loop import Remaining, finished, select
-from ..._options import Options
 from ..._solution import Status
 from .._base import Outcome, has_failed
+from .._plan import Plan
 from .._start import starting_point
-from .._verdict import judged, with_placeholders
-from ._divergence import (
-    Limits,
-    has_exploded,
-    is_out_of_reach,
-    keeps_falling,
-    limits_from,
-)
+from .._verdict import judged, with_infeasible, with_placeholders
+from ._divergence import EXPLODED, GROWN, Origin, growth, is_proven, origin_at
 from ._method import LATE, Method
 
 #: What a sample weighs in a step besides its matrices, per entry of v and w.
 _VECTORS = 10
 #: A diverging v of this multiple of the problem's length tells of a cost that has no bound.
 _RAN_OFF = 1e2
+#: A sample with this residual after this many Newton steps is worth a search for a proof.
+_FAR_OFF, _OVERDUE = 1e-4, 20
 
 
 def run(
-    method: Method, batch: Batch, v0: Tensor, w0: Tensor, options: Options, history: bool
+    method: Method, plan: Plan, batch: Batch, v0: Tensor, w0: Tensor
 ) -> tuple[Outcome, list[Outcome]]:
-    """Solve every sample. With `history`, also return the outcome after each step."""
+    """Solve every sample. If the plan asks for a history, also return each step's outcome."""
+    options, history = plan.options, plan.history
     whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
     before = starting_point(batch, v0, w0, skip)
-    state, survey, limits, outcome = _begin(method, batch, before)
+    state, survey, origin, outcome = _begin(method, batch, before)
     done, gauge, records, checked_at = has_failed(outcome.status), survey.gauge, [], 0
     entries = survey.matrices.entries if survey.matrices else _VECTORS * (v0.shape[1] + w0.shape[1])
     remaining: Remaining[Outcome] = Remaining(skip, entries)
@@ -45,8 +42,8 @@ def run(
         if checked_at == k - 1 and not remaining.any(done):
             break
         if (index := remaining.shrink(done, outcome)) is not None:
-            batch, state, survey, before, limits, outcome, done = select(
-                (batch, state, survey, before, limits, outcome, done), index
+            batch, state, survey, before, origin, outcome, done = select(
+                (batch, state, survey, before, origin, outcome, done), index
             )
         with torch.no_grad():
             reviewed, survey = method.review(batch, state, survey, done, k - 1)
@@ -62,60 +59,54 @@ def run(
         found = method.survey(batch, point, survey.gauge)
         with torch.no_grad():
             quiet = ~method.is_plausible(found, tol, late) & (found.error < torch.inf)
-            diverging = None
-            if late or last:
-                diverging = _is_diverging(method, batch, state, before, found, limits, skip)
-                quiet = quiet & ~diverging
+            diverging, grown = None, growth(origin, found) if late or last else None
+            if grown is not None:
+                quiet = quiet & ~(grown > EXPLODED)
+                suspect = (grown > GROWN) | method.is_running_off(state) | last
+                if (skip or last) and not finished(done | ~suspect, skip):
+                    diverging = suspect & is_proven(batch, origin, before, point, found)
+                    quiet = quiet & ~diverging
         if last or history or not finished(done | quiet, skip):  # Or else no verdict can change.
             with torch.no_grad():
                 lag = method.lag(k, k - checked_at)
                 residual = method.residual(batch, state, before, survey, found, lag, late)
-                if last and not finished(done | (residual <= tol), skip):
-                    assert diverging is not None
-                    diverging = is_out_of_reach(batch, before, point, found) | diverging
             status = _verdict(residual, tol, diverging) if checked else outcome.status
             latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
             outcome = remaining.freeze(done, outcome, latest)
             ended = outcome.status != Status.MAX_ITERATIONS
-            done = has_failed(outcome.status) if options.tol == 0 else ended
+            done = done | (has_failed(outcome.status) if options.tol == 0 else ended)
+            done = done | (grown > EXPLODED) if skip and grown is not None else done
         if checked:
             survey, before, checked_at = found, point, k
         if history:
             records.append(remaining.restore(outcome))
 
     outcome = remaining.restore(outcome)
+    if skip and (slow := _is_long_overdue(outcome, plan)).any():
+        outcome = with_infeasible(plan, whole, outcome, slow)
     if needs_judging(whole):
         with torch.no_grad():
             point = Point.at(whole, outcome.v, outcome.w)
             survey = method.survey(whole, point, gauge)
             unbounded = reach(gauge, survey.magnitudes.v) > _RAN_OFF * gauge.length
-        outcome = judged(whole, outcome, point, scales_of(survey), unbounded, tol)
+        outcome = judged(plan, whole, outcome, point, scales_of(survey), unbounded)
     if not finished(~has_failed(outcome.status), skip):
         outcome = with_placeholders(whole, outcome)
     return outcome, records
 
 
-def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Limits, Outcome]:
+def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Origin, Outcome]:
     survey = method.survey(batch, point, None)
     state = method.start(batch, point, survey)
     with torch.no_grad():
-        return state, survey, limits_from(point, survey), _before_any_step(batch, point, survey)
+        return state, survey, origin_at(point, survey), _before_any_step(batch, point, survey)
 
 
-def _is_diverging(
-    method: Method,
-    batch: Batch,
-    state: Any,
-    before: Point,
-    survey: Survey,
-    limits: Limits,
-    skip: bool,
-) -> Tensor:
-    running, diverging = has_exploded(limits, survey)
-    running = method.is_running_off(state) | running
-    if finished(~running, skip):
-        return diverging
-    return diverging | (running & keeps_falling(batch, before, state.point))
+def _is_long_overdue(outcome: Outcome, plan: Plan) -> Tensor:
+    """Whether a Newton method is far off, though it gave up or had more steps than it needs."""
+    far = (outcome.status == Status.MAX_ITERATIONS) & (outcome.residual > _FAR_OFF)
+    spent = (outcome.iterations < plan.options.iterations) | (outcome.iterations >= _OVERDUE)
+    return far & spent & (plan.method in ("curvature", "sparse"))
 
 
 def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:

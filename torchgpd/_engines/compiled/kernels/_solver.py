@@ -150,7 +150,7 @@ def _propose(s: Sample) -> None:
     """Set the next `trial`, and say in `waiting` what it is."""
     s.trials, s.shortened, s.fraction, s.barrier_work = 0, 1, 1, 0
     ended = s.jams >= _JAMS or s.idle >= _IDLE or not s.gap > _EXHAUSTED * s.energy
-    if s.phase == INTERIOR and s.jams >= _EARLY_JAMS and s.infeasibility > _EARLY:
+    if s.phase == INTERIOR and s.infeasibility > _EARLY and _is_shallow(s):
         enter(s)
         return
     if s.phase == INTERIOR and (ended or _is_near(s, s.gap)):
@@ -162,6 +162,13 @@ def _propose(s: Sample) -> None:
         _follow_path(s)
     elif not _try_newton(s):
         _give_up_newton(s, ended)
+
+
+@kernel
+def _is_shallow(s: Sample) -> bool:
+    """Whether the path jams, or the first one's start has proved far smaller than the problem."""
+    outgrown = s.paths == 1 and not s.quadratic and s.gap < _HANDOVER * s.energy * s.infeasibility
+    return s.jams >= _EARLY_JAMS or outgrown
 
 
 @kernel
