@@ -279,6 +279,10 @@ def main() -> None:
             faults = tally["wrong value"] + tally["wrong gradient"] + tally["diverging"]
             if faults or tally["converged"] < 0.95 * args.count:
                 print(*vars(case).values(), dict(+tally), flush=True)
+    print_totals(totals)
+
+
+def print_totals(totals: dict[str, Counter]) -> None:
     columns = list(totals["total"])
     print(f"\n| Cases | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
     for key, tally in totals.items():

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import degenerate
 import planted
 import pytest
 import torch
@@ -30,6 +31,14 @@ def test_a_slice_of_the_planted_benchmark(hardship):
         tally.update(planted.judge(cases[number], 30, number))
     assert tally["wrong value"] == tally["wrong gradient"] == tally["diverging"] == 0
     assert tally["converged"] >= 0.99 * tally["problems"] and tally["gradients"] > 100
+
+
+@pytest.mark.parametrize("family", degenerate.FAMILIES)
+def test_a_slice_of_the_degenerate_benchmark(family):
+    tally = degenerate.judge(family, "small", torch.float32, 40, 0)
+    tally.update(degenerate.judge(family, "huge", torch.float64, 40, 0))
+    assert tally["wrong value"] == tally["wrong gradient"] == tally["diverging"] == 0
+    assert tally["converged"] >= 0.8 * tally["problems"]
 
 
 @both_dtypes

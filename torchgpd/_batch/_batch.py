@@ -32,14 +32,14 @@ class FirstOrder(NamedTuple):
     pull: Tensor
     #: A column: whether all of the above are finite.
     finite: Tensor
-    #: The side of each pole that the point is on.
+    #: The point's distance from each pole, on each side of it.
     sides: Tensor
 
     def follows(self, before: "FirstOrder") -> Tensor:
         """Whether this point is defined, and across no pole from `before`."""
         if not self.sides.shape[1]:
             return self.finite
-        return self.finite & (self.sides | ~before.sides).all(-1, True)
+        return self.finite & ((self.sides > 0) | (before.sides == 0)).all(-1, True)
 
 
 @dataclass(frozen=True)

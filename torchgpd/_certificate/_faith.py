@@ -16,6 +16,8 @@ _TOLERANCES = 10
 #: A move of this share of each entry crosses any kink that the answer is on. The error there must
 #: stay under the second number, or that multiple of the tolerance.
 _NUDGE, _JUMP = 1e-10, 1e-5
+#: An entry under this share of the largest may be beside a pole, and at the second is clear of it.
+_BESIDE, _CLEAR = 1e-5, 1e-3
 #: Tangent planes are tested at these multiples of the answer, and of a fixed, irregular vector.
 _ELSEWHERE = ((0, 0), (-1, 0), (2, 0), (1, 1), (1, -1))
 
@@ -40,9 +42,7 @@ def scales_of(survey: Survey) -> Scales:
 
 def needs_judging(batch: Batch) -> bool:
     form = batch.structure.form
-    return not form.transparent or bool(
-        form.extension.kinks("lifted") or form.extension.kinks("kept")
-    )
+    return not form.is_smooth or bool(form.extension.kinks("lifted"))
 
 
 def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple[Tensor, Tensor]:
@@ -59,6 +59,8 @@ def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple
     negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
+    if batch.structure.form.smooth.poles:
+        ok = ok & _rises_from_poles(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
     if any(role != "g" for role, _ in extension.kinks("lone")):
         ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
     return ok, wrong | negative
@@ -84,6 +86,23 @@ def _is_off_kinks(batch: Batch, point: Point, scales: Scales, allowed: float) ->
         error = error.maximum(dual_failure(batch, w, first.grad_w, scales.rows, scales.energy))
         ok = ok & ~(error > scales.error + allowed)
     return ok
+
+
+def _rises_from_poles(batch: Batch, point: Point, scales: Scales, allowed: float) -> Tensor:
+    """Beside a pole, huge terms cancel and leave a gradient that is rounding error.
+
+    A convex function's slope cannot fall on the way out to where the gradient has digits again.
+    """
+    v, w, first = point
+    size = largest(v.abs())
+    outwards = v.sign() * _CLEAR * size * (v.abs() < _BESIDE * size)
+    other = batch.primal.project(v + outwards)
+    there, move = batch.first_order(other, w), other - v
+    # Within a set, no slope out of a solution is negative.
+    rise = dot(there.grad_v if batch.primal.is_set else there.grad_v - first.grad_v, move)
+    forces = there.grad_f.abs() + there.pull.abs() + scales.energy.fmin(there.value.abs()) / size
+    noise = (allowed + scales.error) * dot(scales.columns.fmin(forces), move.abs())
+    return ~((rise < -noise) & there.follows(first) & (outwards != 0).any(-1, True))
 
 
 def _is_above_tangent(batch: Batch, point: Point, scales: Scales, noise: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _ZERO = 1e-6
 #: Masks can inflate that length, so for this purpose it is capped.
 _LONGEST = 1e6
 #: A length past this is that of a row that has been switched off.
-_SWITCHED_OFF = 1e15
+_SWITCHED_OFF = 1e19
 #: One under this share of the longest is a zero with a rounding error.
 _ROUNDING = 1e-12
 #: The energy that counts as none, in a problem with no cost.

@@ -64,7 +64,7 @@ class Smooth:
             g, grad_g = self.dual_cost(data, w)
             value, grad_w = value + g, phi - grad_g
         finite = (value + grad_w.sum() + grad_v.sum()).abs() < torch.inf
-        sides = torch.cat([finite[:0], *(poles.sides(data, v) for poles in self.poles)])
+        sides = torch.cat([v.new_zeros(0), *(poles.sides(data, v) for poles in self.poles)])
         return value, phi, grad_f, grad_g, grad_v, grad_w, pull, finite, sides
 
     def values(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
@@ -102,7 +102,7 @@ class Smooth:
     def joined_first_order(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
         """grad_v, grad_w, grad_f, the value and the sides of the poles, as one vector."""
         value, _, grad_f, _, grad_v, grad_w, _, _, sides = self.first_order(data, v, w)
-        return torch.cat([grad_v, grad_w, grad_f, value, sides.to(v.dtype)])
+        return torch.cat([grad_v, grad_w, grad_f, value, sides])
 
     def pull_back(
         self, wanted: Sequence[int], data: Tensors, v: Tensor, w: Tensor, y: Tensor

@@ -32,17 +32,18 @@ class Poles:
         ]
         matrices = [x.args[0] for x in nodes if name_of(x) in _OF_MATRICES and x.args[0] in moving]
         self._count, self.any = len(divisors), bool(divisors or matrices)
-        #: Of the flags.
+        #: Of the sides.
         self.count = sum(2 * math.prod(shape_of(x)) for x in divisors)
         self.count += sum(math.prod(shape_of(x)[:-2]) for x in matrices)
         self._graph = extract(graph, inputs_of(graph), [*divisors, *matrices])
 
     def sides(self, data: Sequence[Tensor], v: Tensor) -> Tensor:
-        """Flags, none of which may turn false along a step."""
-        values = run(self._graph, v, *data)
-        flags = [side for x in values[: self._count] for side in (x > 0, x < 0)]
-        flags += map(_is_definite, values[self._count :])
-        return torch.cat([x.flatten() for x in flags])
+        """The distance from each pole on each side, or 0 on the other. None may fall to 0."""
+        values = run(self._graph, v.detach(), *data)
+        signed = [side.detach() for x in values[: self._count] for side in (x, -x)]
+        sides = [torch.where(x > 0, x, 0.0) for x in signed]
+        sides += [_is_definite(x).to(v.dtype) for x in values[self._count :]]
+        return torch.cat([x.flatten() for x in sides])
 
 
 def factorizes(graph: Graph) -> bool:

@@ -24,7 +24,18 @@ from ._jit import (
     reals_at,
 )
 from ._prox import prox
-from ._sample import CONVERGED, DIVERGING, DONE, NON_FINITE, NORM, PAUSED, UNTIL, Sample, sample_at
+from ._sample import (
+    CONVERGED,
+    DIVERGING,
+    DONE,
+    NON_FINITE,
+    NORM,
+    PAUSED,
+    STEP,
+    UNTIL,
+    Sample,
+    sample_at,
+)
 from ._scales import gauge, measure
 from ._solver import advance
 
@@ -40,6 +51,8 @@ TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS, FIRST, H, J, G = range(7, 37, 3)
 _PORTIONS = 32
 #: An inverse step so large that a proximal map only projects.
 _NO_STEP = 1e30
+#: A step leaves this share of the distance from a pole, or it would land there but for rounding.
+_NEAREST = 1e-4
 
 
 @kernel
@@ -87,8 +100,9 @@ def _advance(s: Sample, first: Reals, job: Ints) -> None:
     for i in range(size):
         poison += 0 * F[i]
     defined = poison == 0
+    nearest = _NEAREST if s.waiting == STEP else 0.0
     for i in range(len(sides)):
-        defined = defined and sides[i] >= s.sides[i]
+        defined = defined and (s.sides[i] == 0 or sides[i] > nearest * s.sides[i])
     if advance(s, F, cost, defined, job):
         copy(sides, s.sides)
 

@@ -1,0 +1,212 @@
+"""The choice of an engine, and the compiled one in the places where users run it."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from problems import FAMILIES, nearest, no_rows, projection_layer, value_and_gradients
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+import torchgpd
+from torchgpd import GPDCMLayer, SaddleProblem
+from torchgpd.prox import Prox
+
+HERE = Path(__file__).parent
+NOTICE = "torchgpd: compiling"
+#: Projects onto v <= 1.
+SNIPPET = """
+import torch, torchgpd
+def layer(n=3, **options):
+    problem = torchgpd.ConvexProblem(
+        lambda v, x: (v - x).square().sum(), lambda v: v <= 1,
+        variables={"v": (n,)}, inputs={"x": (n,)},
+    )
+    return torchgpd.GPDCMLayer(problem, **options)
+x = torch.tensor([0.0, 2.0, 3.0])
+"""
+
+
+def python(code, cwd=None, **environment):
+    command = [sys.executable, "-c", SNIPPET + code]
+    environment = os.environ | {name: str(x) for name, x in environment.items()}
+    result = subprocess.run(
+        command, capture_output=True, text=True, timeout=300, cwd=cwd, env=environment
+    )
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+def solved(problem, data, **options):
+    """v, and the gradients of sum(v^2)."""
+    data = {name: x.detach().requires_grad_() for name, x in data.items()}
+    solution = GPDCMLayer(problem, **options).solve(**data)
+    assert solution.engine == options["engine"]
+    return solution.v.detach(), *torch.autograd.grad(solution.v.square().sum(), [*data.values()])
+
+
+def test_the_default_on_a_cpu_is_compiled():
+    assert projection_layer().solve(torch.randn(4)).engine == "compiled"
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"method": "matrix_free"},
+        {"method": "pdhgm"},
+        {"early_exit": False},
+        {"inner_iterations": 2},
+        {"backward": "unroll"},
+    ],
+    ids=str,
+)
+def test_an_option_that_only_torch_serves(option):
+    x, given = torch.randn(4), {"iterations": 2, "on_failure": "ignore", **option}
+    assert projection_layer(**given).solve(x).engine == "torch"
+    with pytest.raises(ValueError, match=next(iter(option))):
+        projection_layer(engine="compiled", **given)(x)
+
+
+def test_a_term_of_the_users_own():
+    class Capped(Prox):
+        def prox(self, x, step):
+            return x.clamp(max=1)
+
+    problem = SaddleProblem(no_rows, 2, f=nearest, primal=Capped(), inputs={"x": (2,)})
+    assert GPDCMLayer(problem).solve(torch.randn(2)).engine == "torch"
+    with pytest.raises(ValueError, match="term of your own"):
+        GPDCMLayer(problem, engine="compiled")(torch.randn(2))
+
+
+def test_an_unknown_engine():
+    with pytest.raises(ValueError, match="engine"):
+        projection_layer(engine="numba")
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_engines_agree(name):
+    problem, data = FAMILIES[name].build(4)
+    found, expected = (solved(problem, data, engine=x) for x in ("compiled", "torch"))
+    assert_close(found[0], expected[0], atol=1e-7, rtol=1e-7)
+    assert_close(found[1:], expected[1:], atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["curvature", "sparse"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_neither_threads_nor_neighbours_change_an_answer(name, method, two_threads):
+    problem, data = FAMILIES[name].build(16)
+    options = {"engine": "compiled", "method": method}
+    together = solved(problem, data, **options)
+    torch.set_num_threads(1)
+    assert_close(solved(problem, data, **options), together, atol=1e-12, rtol=1e-12)
+    alone = solved(problem, {key: x[5:6] for key, x in data.items()}, **options)
+    assert_close(alone, tuple(x[5:6] for x in together), atol=1e-9, rtol=1e-9)
+
+
+def test_from_several_threads(two_threads):
+    layer, xs = projection_layer(), 3 * torch.randn(12, 200, 4)
+    expected = [value_and_gradients(layer, x) for x in xs]
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(list(pool.map(lambda x: value_and_gradients(layer, x), xs)), expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_in_a_forked_worker(two_threads):
+    layer, xs = projection_layer().requires_grad_(False), 3 * torch.randn(4, 200, 4)
+    expected = [layer(x) for x in xs]  # The parent's threads are running before it forks.
+    loader = DataLoader(
+        xs, None, collate_fn=layer, num_workers=2, multiprocessing_context="fork", timeout=100
+    )
+    assert_close(list(loader), expected)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_ctrl_c():
+    code = """
+import os, signal, threading
+assert layer().solve(x).engine == "compiled"
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    layer(iterations=10**12, tol=0)(x)
+except KeyboardInterrupt:
+    print(layer()(x).tolist())
+"""
+    assert python(code).stdout == "[0.0, 1.0, 1.0]\n"
+
+
+def test_without_numba():
+    code = """
+import sys
+sys.modules["numba"] = None
+solution = layer().solve(x)
+assert solution.engine == "torch" and torch.allclose(solution.v, x.clamp(max=1))
+try:
+    layer(engine="compiled")(x)
+except ValueError as error:
+    print(error)
+"""
+    assert "Numba" in python(code).stdout
+
+
+def test_two_processes_start_cold_and_a_third_compiles_nothing(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    loopback = {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    result = subprocess.run(
+        [sys.executable, HERE / "lightning_model.py", tmp_path, "False"],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        cwd=tmp_path,
+        env=os.environ | cache | loopback,
+    )
+    assert result.returncode == 0 and 1 <= result.stderr.count(NOTICE) <= 2, result.stderr
+    assert_close(*(torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)))
+    later = python("print(layer(7, engine='compiled')(torch.ones(5, 7)).sum().item())", **cache)
+    assert NOTICE not in later.stderr and float(later.stdout) == pytest.approx(35)
+
+
+def test_a_read_only_install_whose_every_access_is_checked(tmp_path):
+    """A file stands where each folder for a cache would, which stops even root."""
+    package = tmp_path / "torchgpd"
+    shutil.copytree(
+        Path(torchgpd.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for folder in {file.parent for file in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    nowhere = package / "__pycache__" / "below"
+    code = """
+import planted
+torch.set_default_dtype(torch.float64)
+print(torchgpd.__file__)
+cases = [x for x in planted.cases() if x.hardship == "all" and x.dtype == torch.float64]
+for case, method in zip(cases, ["curvature", "sparse", "sparse"] * len(cases)):
+    tally = planted.judge(case, 3, 0, engine="compiled", method=method)
+    assert tally["converged"] and not tally["wrong value"], case
+"""
+    result = python(
+        code,
+        cwd=tmp_path,
+        HOME=nowhere,
+        XDG_CACHE_HOME=nowhere,
+        NUMBA_CACHE_DIR="",
+        NUMBA_BOUNDSCHECK=1,
+        PYTHONPATH=HERE.parent / "benchmarks",
+    )
+    assert result.stdout.startswith(str(package)) and result.stderr.count(NOTICE) == 1
+    assert not list(tmp_path.rglob("*.nbi"))
