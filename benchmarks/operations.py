@@ -42,7 +42,8 @@ def main() -> None:
         params={"B": torch.nn.Parameter(torch.randn(5, 10))},
     )
     x = torch.nn.Linear(32, 10)(torch.randn(64, 32)).detach().requires_grad_()
-    report("default", GPDCMLayer(problem), x)
+    report("compiled", GPDCMLayer(problem, engine="compiled"), x)
+    report("torch", GPDCMLayer(problem, engine="torch"), x)
     report("fixed", GPDCMLayer(problem, **FIXED), x)  # type: ignore[arg-type]
 
 

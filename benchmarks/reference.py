@@ -42,6 +42,8 @@ def conic_reference(workload: Workload) -> Errors:
         workload.problem.inputs.values(),
     )
 
+    moves = moves * min(1.0, float(np.abs(last).mean()))  # Small data needs a small move.
+
     def solve(i: int, step: float) -> np.ndarray:
         data = [x[i] if x.ndim > len(shape) else x for x, shape in zip(others, shapes)]
         variables, problem = workload.conic(*map(cp.Constant, (*data, last[i] + step * moves[i])))

@@ -18,6 +18,8 @@ _TOLERANCES = 10
 _NUDGE, _JUMP = 1e-10, 1e-5
 #: An entry under this share of the largest may be beside a pole, and at the second is clear of it.
 _BESIDE, _CLEAR = 1e-5, 1e-3
+#: A slope there of this share of its terms is more than rounding error.
+_FAINT = 1e-8
 #: Tangent planes are tested at these multiples of the answer, and of a fixed, irregular vector.
 _ELSEWHERE = ((0, 0), (-1, 0), (2, 0), (1, 1), (1, -1))
 
@@ -60,7 +62,7 @@ def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
     if batch.structure.form.smooth.poles:
-        ok = ok & _rises_from_poles(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
+        ok = ok & _rises_from_poles(batch, point, scales)
     if any(role != "g" for role, _ in extension.kinks("lone")):
         ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
     return ok, wrong | negative
@@ -88,7 +90,7 @@ def _is_off_kinks(batch: Batch, point: Point, scales: Scales, allowed: float) ->
     return ok
 
 
-def _rises_from_poles(batch: Batch, point: Point, scales: Scales, allowed: float) -> Tensor:
+def _rises_from_poles(batch: Batch, point: Point, scales: Scales) -> Tensor:
     """Beside a pole, huge terms cancel and leave a gradient that is rounding error.
 
     A convex function's slope cannot fall on the way out to where the gradient has digits again.
@@ -101,7 +103,9 @@ def _rises_from_poles(batch: Batch, point: Point, scales: Scales, allowed: float
     # Within a set, no slope out of a solution is negative.
     rise = dot(there.grad_v if batch.primal.is_set else there.grad_v - first.grad_v, move)
     forces = there.grad_f.abs() + there.pull.abs() + scales.energy.fmin(there.value.abs()) / size
-    noise = (allowed + scales.error) * dot(scales.columns.fmin(forces), move.abs())
+    noise = (max(_FAINT, _TOLERANCES * batch.eps) + _TOLERANCES * scales.error) * dot(
+        scales.columns.fmin(forces), move.abs()
+    )
     return ~((rise < -noise) & there.follows(first) & (outwards != 0).any(-1, True))
 
 

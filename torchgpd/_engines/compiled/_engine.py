@@ -114,7 +114,7 @@ def _scales(states: States, batch: Batch, todo: np.ndarray | slice = slice(None)
     error, terms, scale, energy = (
         torch.from_numpy(x[todo]).to(device)
         for x in (
-            states["error"][:, None],
+            states["answer_error"][:, None],
             states["terms"],
             states["scale"],
             states["energy"][:, None],

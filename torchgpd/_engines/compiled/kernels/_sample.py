@@ -147,6 +147,8 @@ class State:
     stake: float
     #: The least lenient residual so far, and for how many steps one that would do has stood.
     best: float
+    #: The backward error of the answer.
+    answer_error: float
     idle: float
     least_gap: float
 

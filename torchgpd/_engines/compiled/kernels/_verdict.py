@@ -67,7 +67,7 @@ def keep_answer(s: Sample, residual: float, lenient: float) -> None:
     """Make u the answer, unless that is much better. `point` is its proximal gradient step."""
     allowed = s.best if s.best < _WORTH_KEEPING else _WORSE * s.best
     if residual <= s.tol or lenient <= allowed:
-        s.residual, s.best = residual, smaller(lenient, s.best)
+        s.residual, s.best, s.answer_error = residual, smaller(lenient, s.best), s.error
         for i in range(s.size):
             # Where a function may have a pole on a bound, an interior point stays as it is.
             held = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
