@@ -50,6 +50,15 @@ def exp_rows(v, B, b):
     return torch.exp(B @ v) - b
 
 
+def sparse_fit(v, x):
+    """A stored layer names this function and the next."""
+    return nearest(v, x) + 0.3 * v.abs().sum()
+
+
+def capped(v, B):
+    return {"cap": torch.exp(B @ v) <= 1.5, "ball": v.norm() <= 1.2}
+
+
 def projection_layer(n=4, m=6, **options):
     """Projects x onto exp(Bv) <= b, where B is learnt and b is a buffer."""
     params = {"B": torch.nn.Parameter(torch.randn(m, n) / n**0.5), "b": 1 + torch.rand(m)}

@@ -1,5 +1,7 @@
 """The graph of a function, batched and differentiated, against plain eager torch."""
 
+import gc
+import linecache
 import random
 
 import pytest
@@ -9,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchgpd import SaddleProblem
+from torchgpd import GPDCMLayer, SaddleProblem
+from torchgpd._batch import _structure
 from torchgpd._batch._batch import Batch
 from torchgpd._batch._bind import bind
 
@@ -173,3 +176,33 @@ def test_drawn_functions_whose_data_changes_between_calls(seed):
     rng = random.Random(seed)
     batched = [name for name in ("a", "b", "s", "M", "index") if rng.random() < 0.5]
     compare(rng.choices(OPERATIONS, k=3), batched, seed)
+
+
+def test_graphs_that_are_dropped_leave_nothing_behind():
+    weight = 1.0
+    problem = SaddleProblem(
+        lambda v: v - 1, 2, f=lambda v, x: weight * (v - x).square().sum(), inputs={"x": (2,)}
+    )
+    layer, x, counts = GPDCMLayer(problem), torch.randn(2, requires_grad=True), []
+    for steps in (40, 40):  # The first round fills the caches.
+        for _ in range(steps):
+            weight += 0.01
+            layer(x).sum().backward()
+        gc.collect()
+        counts.append(len(gc.get_objects()) + len(linecache.cache))
+    assert counts[1] - counts[0] < 40
+
+
+def test_edges_that_are_read_from_a_tensor_build_one_graph(monkeypatch):
+    edges, built = torch.tensor([[0, 1], [1, 2]]), []
+    build = _structure.build_form
+    monkeypatch.setattr(_structure, "build_form", lambda *x: built.append(x) or build(*x))
+    problem = SaddleProblem(
+        lambda v: torch.stack([v[i] - v[j] for i, j in edges]),
+        3,
+        f=lambda v, x: (v - x).square().sum(),
+        inputs={"x": (3,)},
+    )
+    for _ in range(3):
+        assert_close(GPDCMLayer(problem)(torch.tensor([3.0, 2, 1])), torch.full((3,), 2.0))
+    assert len(built) == 1

@@ -61,7 +61,37 @@ def grid(v):
 
 
 LABELS = [0, 2, 1]
+RISING = [k / 9 for k in range(9)]
+
+
+def running_maxima(v):
+    return cp.hstack([cp.max(v[: k + 1]) for k in range(v.size)])
+
+
 SPELLINGS = {
+    "weighted_sort": (lambda v: v.sort().values @ T(RISING), lambda v: cp.dotsort(v, RISING)),
+    "sorted_1_norm": (
+        lambda v: (v.abs().sort(descending=True).values * T(RISING[::-1])).sum(),
+        lambda v: cp.dotsort(cp.abs(v), RISING),
+    ),
+    "weighted_topk": (
+        lambda v: v.topk(3).values @ T([0.9, 0.5, 0.2]),
+        lambda v: cp.dotsort(v, [0.9, 0.5, 0.2]),
+    ),
+    "cummax": (lambda v: v.cummax(0).values.mean(), lambda v: cp.mean(running_maxima(v))),
+    "drawdown": (
+        lambda v: (v.cummax(0).values - v).max(),
+        lambda v: cp.max(running_maxima(v) - v),
+    ),
+    "cummin": (lambda v: -v.cummin(-1)[0].mean(), lambda v: cp.mean(running_maxima(-v))),
+    "two_largest_eigenvalues": (
+        lambda v: torch.linalg.eigvalsh(square(v))[-2:].sum(),
+        lambda v: cp.lambda_sum_largest(cp_square(v), 2),
+    ),
+    "two_least_eigenvalues": (
+        lambda v: -torch.linalg.eigvalsh(square(v)).topk(2, largest=False).values.sum(),
+        lambda v: cp.lambda_sum_largest(-cp_square(v), 2),
+    ),
     "abs": (lambda v: abs(v).sum(), cp.norm1),
     "l1_loss": (lambda v: 9 * nn.L1Loss()(v, torch.zeros(9)), cp.norm1),
     "smooth_l1_loss": (lambda v: F.smooth_l1_loss(v, 0 * v, beta=0.0, reduction="sum"), cp.norm1),
@@ -171,7 +201,9 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("place", ["cost", "constraint"])
 @pytest.mark.parametrize("name", SPELLINGS)
-def test_every_spelling(name, place):
+def test_every_spelling(name, place, engine):
+    if name.startswith("two_") and (place, engine) == ("constraint", "torch"):
+        pytest.xfail("the torch engine has no interior steps for cones, and warns on some samples")
     if name == "range" and torch.__version__ < "2.13":
         pytest.skip("older releases of torch have no derivative of aminmax")
     ours, theirs = SPELLINGS[name]
@@ -348,3 +380,28 @@ def test_a_kink_under_a_soft_row():
     assert_close(
         GPDCMLayer(problem)(T([[0.1, 0.2, 0.3], [0, 3, 4]])), T([[0.0, 0, 0], [0, 2.4, 3.2]])
     )
+
+
+@pytest.mark.parametrize(
+    ("rows", "scale"),
+    [
+        (lambda e, b: e - 1 >= 0, 1),
+        (lambda e, b: e - b >= 0, 1),
+        (lambda e, b: b - e <= 0, 1),
+        (lambda e, b: 1 - e <= 0, 1),
+        (lambda e, b: 0.1 + e / 4 >= 0.35, 4),
+        (lambda e, b: -2 * e <= -2, 0.5),
+        (lambda e, b: -e + b <= 0, 1),
+    ],
+)
+def test_eigenvalues_that_are_shifted_or_scaled(rows, scale):
+    problem = ConvexProblem(
+        lambda X, S: (X - S).square().sum() / 2,
+        lambda X, b: rows(torch.linalg.eigvalsh(X), b),
+        variables={"X": (3, 3)},
+        inputs={"S": (3, 3), "b": ()},
+    )
+    Q, values = torch.linalg.qr(torch.randn(3, 3)).Q, T([-2.0, 0, 3])
+    solution = GPDCMLayer(problem).solve(Q * values @ Q.T, T(1.0))
+    assert_close(solution.variables["X"], Q * values.clamp(min=1) @ Q.T)
+    assert_close(solution.multipliers[0], scale * (1 - values).relu())

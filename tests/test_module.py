@@ -208,3 +208,14 @@ def test_a_layer_pickled_by_release_0_1():
     assert_close(layer(stored["x"]), solution.v)
     assert "mu=2.0" in repr(layer) and solution.converged.all() and repr(solution)
     assert_close(layer(stored["x"], start=(solution.v, solution.w)), solution.v)
+
+
+def test_a_convex_problem_and_a_solution_pickled_by_release_c543256():
+    """Never regenerate the fixture: it stands for what users have stored."""
+    stored = torch.load(Path(__file__).parent / "fixtures" / "convex_layer.pt", weights_only=False)
+    layer, x, old = stored["layer"], stored["x"], stored["solution"]
+    assert old.engine is None and layer.engine == "auto" and repr(old)
+    for new in (layer.solve(x), layer.solve(x, start=old)):
+        assert_close([new.v, new.multipliers], [old.v, old.multipliers])
+        (gradient,) = torch.autograd.grad(new.v.square().sum(), layer.problem.params["B"])
+        assert_close(gradient, stored["gradient"])

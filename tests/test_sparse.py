@@ -16,6 +16,7 @@ from torch.testing import assert_close
 from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, Status
 from torchgpd._form import _form
 from torchgpd._linalg._colouring import colour
+from torchgpd._linalg._ldl import Systems
 from torchgpd.prox import Box, L2Ball, NonNegative, SecondOrderCone, Simplex
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -221,3 +222,12 @@ def test_a_colouring_recovers_every_entry(seed, height, width, long_rows):
 def test_a_band_with_a_full_row_takes_few_products():
     band = sp.diags_array([1, 1, 1], offsets=[0, 1, 2], shape=(998, 1000), dtype=bool)
     assert colour(sp.vstack([band, np.ones((1, 1000), bool)], format="csr")).products == 4
+
+
+def test_a_zero_pivot_spoils_no_other_system():
+    systems = Systems(np.array([0, 0, 1]), np.array([0, 1, 1]), 2)
+    values = np.array([[2.0, 1, -3], [0, 1, 0], [4, 1, -1], [0, 0, 0]])
+    x = systems.solve(values, np.ones((4, 2)))
+    for i in (0, 2):
+        assert np.allclose(x[i], np.linalg.solve(values[i][[[0, 1], [1, 2]]], np.ones(2)))
+    assert np.isnan(x[[1, 3]]).all()

@@ -8,7 +8,11 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Point
 from .._linalg._loop import choose, finished
-from .._linalg._ops import identity
+from .._linalg._ops import TINY, dot, identity
+
+#: The search for a start inside the rows takes up to this many steps, of this multiple of the way
+#: to the rows that are violated.
+_REFLECTIONS, _OVERSHOOT = 100, 1.8
 
 
 def _other_starts(batch: Batch) -> Iterator[tuple[int, Tensor | int, int, float]]:
@@ -33,7 +37,8 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
     """Project the start onto V x W.
 
     Where a function has no derivative there, as a logarithm has none at 0, try a point a little
-    above (by an identity, if matrices are factorised), then a little below, then the default start.
+    above (by an identity, if matrices are factorised), then a little below, then the default start,
+    and with `skip`, at last a point inside the rows.
     """
 
     def inside(v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,4 +57,25 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
         with torch.no_grad():
             point = Point.at(batch, *chosen)
             ok = point.first.finite
+    if skip and batch.structure.m and not finished(ok, skip):
+        with torch.no_grad():
+            found, defined = _inside_rows(batch, batch.primal.project(v + 0.5), w)
+        chosen = choose(ok | ~defined, chosen, (found, w))
+        point = Point.at(batch, *chosen)
     return Point.at(batch, *chosen) if torch.is_grad_enabled() else point
+
+
+def _inside_rows(batch: Batch, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Overshoot the violated rows until the functions are defined (Motzkin and Schoenberg, 1954).
+
+    Also returns where they are.
+    """
+    for _ in range(_REFLECTIONS):
+        first = batch.first_order(v, w)
+        excess = batch.dual.project(first.phi.nan_to_num(0, 0, 0))
+        pull = batch.couplings(v, torch.zeros_like(v), excess)[1].nan_to_num(0, 0, 0)
+        if finished(first.finite | (dot(pull, pull) == 0), True):
+            break
+        length = _OVERSHOOT * dot(excess, first.phi.nan_to_num(0, 0, 0)) / (dot(pull, pull) + TINY)
+        v = torch.where(first.finite, v, batch.primal.project(v - length * pull))
+    return v, batch.first_order(v, w).finite

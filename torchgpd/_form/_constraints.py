@@ -15,6 +15,7 @@ from .._torch import level_of, outside_function_modes
 
 _SIGNS = {"le": "<=", "less_equal": "<=", "ge": ">=", "greater_equal": ">=", "eq": "=="}
 _SIGNS |= {"lt": "<", "less": "<", "gt": ">", "greater": ">", "ne": "!=", "not_equal": "!="}
+_AFFINE = ("add", "sub", "rsub", "neg", "mul", "div", "truediv")
 _MENDS = {
     "<": "Use <=, with a small margin if it must be strict.",
     ">": "Use >=, with a small margin if it must be strict.",
@@ -50,6 +51,15 @@ class _Comparison(NamedTuple):
     result: Tensor
 
 
+class _Spectrum(NamedTuple):
+    """`values` are the eigenvalues of the triangle `side` of `matrix`."""
+
+    values: Tensor
+    matrix: Tensor
+    side: str
+    descending: bool = False
+
+
 class _Watch(TorchFunctionMode):
     """Keeps the two sides of each comparison, and the matrix behind each set of eigenvalues."""
 
@@ -57,7 +67,7 @@ class _Watch(TorchFunctionMode):
         super().__init__()
         self.level, self.pending, self.branched = level, False, False
         self.comparisons: dict[int, _Comparison] = {}
-        self.spectra: dict[int, tuple[Tensor, Tensor, str]] = {}
+        self.spectra: dict[int, _Spectrum] = {}
         self._copied: set[int] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -66,7 +76,7 @@ class _Watch(TorchFunctionMode):
             self.pending = self.branched = True  # Go on, to learn which entry it was.
             return True
         joined = self._joined(*args) if name == "iand" else None
-        if writes_in_place(func, kwargs):
+        if writes := writes_in_place(func, kwargs):
             self._before_write(args[0] if "out" not in kwargs else kwargs["out"])
         out, given = func(*args, **kwargs), (*args, *kwargs.values())
         if joined is not None:
@@ -78,8 +88,33 @@ class _Watch(TorchFunctionMode):
             self.pending = False
         elif name in ("linalg_eigvalsh", "linalg_eigh"):
             values = out if isinstance(out, Tensor) else out[0]
-            self.spectra[id(values)] = values, given[0], given[1] if len(given) > 1 else "L"
+            side = given[1] if len(given) > 1 else "L"
+            self.spectra[id(values)] = _Spectrum(values, given[0], side)
+        elif (
+            name in _AFFINE
+            and not kwargs
+            and not writes
+            and any(id(x) in self.spectra for x in args)
+        ):
+            self._follow(name, args, out)
         return out
+
+    def _follow(self, name: str, args: Any, out: Tensor) -> None:
+        """Eigenvalues that are shifted or scaled alike are those of another matrix."""
+        first = id(args[0]) in self.spectra
+        known, other = self.spectra[id(args[not first])], args[first] if len(args) > 1 else None
+        is_number = isinstance(other, (int, float))
+        if name in ("add", "sub", "rsub") and (is_number or getattr(other, "shape", 0) == ()):
+            scale = -1 if name == ("rsub" if first else "sub") else 1
+            shift = -other if name != "add" and scale == 1 else other
+            eye = identity(known.matrix)
+            matrix = scale * known.matrix + torch.where(eye > 0, shift + 0 * eye, 0.0)
+        elif name == "neg" or (is_number and other and name in ("mul", "div", "truediv")):
+            scale = -1 if name == "neg" else other if name == "mul" else 1 / other
+            matrix = scale * known.matrix
+        else:
+            return
+        self.spectra[id(out)] = _Spectrum(out, matrix, known.side, known.descending != (scale < 0))
 
     def _joined(self, *flags: Tensor) -> _Comparison | None:
         """`a &= b` holds where the larger of two rows does."""
@@ -101,8 +136,7 @@ class _Watch(TorchFunctionMode):
         """Copy what has been compared so far, since the write may reach it through any view."""
         self.comparisons.pop(id(target), None)
         for key in [key for key in self.spectra if key not in self._copied]:
-            values, matrix, side = self.spectra[key]
-            self.spectra[key] = values, matrix.clone(), side
+            self.spectra[key] = self.spectra[key]._replace(matrix=self.spectra[key].matrix.clone())
             self._copied.add(key)
         for key in [key for key in self.comparisons if key not in self._copied]:
             x = self.comparisons[key]
@@ -116,7 +150,7 @@ class _Watch(TorchFunctionMode):
             return side
         copy = side.clone()
         if id(side) in self.spectra:
-            self.spectra[id(copy)] = copy, *self.spectra[id(side)][1:]
+            self.spectra[id(copy)] = self.spectra[id(side)]._replace(values=copy)
             self._copied.add(id(copy))
         return copy
 
@@ -151,13 +185,13 @@ def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], l
                 ready = gap.dtype == v.dtype and gap.ndim == 1
             rows.append(gap if ready else gap.to(v.dtype).flatten())
         else:
-            _, matrix, side = watch.spectra[id(spectral[0])]
+            _, matrix, side, descending = watch.spectra[id(spectral[0])]
             bound = _bound(name, high if spectral[0] is low else low, v)
             # Unlike a product with the identity, this keeps an infinite bound on the diagonal.
             gap = lower_triangle(matrix, side) - torch.where(identity(matrix) > 0, bound, 0.0)
             rows.append((gap if spectral[0] is low else -gap).flatten())
             matrices.append(matrix)
-            sign = "<=" if spectral[0] is low else ">="
+            sign = "<=" if (spectral[0] is low) != descending else ">="
         entries.append(
             Entry(name, sign, tuple(map(int, flags.shape)), sign != "==" and bool(spectral))
         )

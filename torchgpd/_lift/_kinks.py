@@ -12,7 +12,7 @@ from torch.fx import Node
 
 from .._graph._nodes import arguments_of, inputs_of, name_of, shape_of, upstream
 from .._graph._simplify import fill_of
-from .._linalg._ops import TINY
+from .._linalg._ops import TINY, identity
 from ..prox._matrix import dilation
 from ._atoms import HINGE, LARGEST, NORM, NUCLEAR_NORM, THRESHOLD, TOP_EIGENVALUE, Atom
 
@@ -58,6 +58,8 @@ _OTHERS = {
     *("_pdist_forward", "multilabel_margin_loss_forward", "_linalg_eigh"),
     "_linalg_svd",
 }
+#: A weighted sort needs a row for each pair of an entry and a rank, and has no rule past this many.
+_MOST_PAIRS = 2**16
 _FRIENDLY = {"_linalg_eigh": "eigvalsh", "_linalg_svd": "svdvals", "_prelu_kernel": "prelu"}
 
 
@@ -158,6 +160,33 @@ def _nuclear_norm(node: Node, _: Collection[Node]) -> Kink | None:
         return apply(NUCLEAR_NORM, M, 2).unsqueeze(-1).sum(dims)
 
     return Kink("the nuclear norm", 1, source.args[:1], rewrite, False)
+
+
+@_rule("sum")
+def _top_eigenvalues(node: Node, _: Collection[Node]) -> Kink | None:
+    """The sum of the few largest, or of the few least."""
+    part, dims = node.args[0], node.args[1] if len(node.args) > 1 else ()
+    if name_of(part) == "slice" and _spectrum(part.args[0], "_linalg_eigh", 0):
+        values, dim, start, end, step = part.args
+        if step != 1 or (start > 0 and end < shape_of(values)[dim]):
+            return None
+        count, sign = end - start, 1 if start else -1
+    elif ranked := _ranked(part):
+        values, dim, count, sign = ranked
+    else:
+        return None
+    eigh = _spectrum(values, "_linalg_eigh", 0)
+    if eigh is None or dim != len(shape_of(values)) - 1 or dim not in dims:
+        return None
+
+    def rewrite(apply: Apply, M: Tensor) -> Tensor:
+        M = sign * lower_triangle(M, arguments_of(eigh)["UPLO"])
+        level = apply(THRESHOLD, torch.linalg.eigvalsh(M)[..., -count])
+        excess = M - level[..., None, None] * identity(M)
+        above = (apply(NUCLEAR_NORM, excess, 2) + excess.diagonal(0, -2, -1).sum(-1)) / 2
+        return sign * (count * level + above).unsqueeze(-1).sum(dims)
+
+    return Kink("eigvalsh", sign, eigh.args[:1], rewrite, False)
 
 
 # Kinks in one entry.
@@ -317,6 +346,57 @@ def _top_sum(node: Node, _: Collection[Node]) -> Kink | None:
         return sign * (total.sum(dims) if dims else total)
 
     return Kink("topk", sign, [x], rewrite)
+
+
+def _is_only_weighted(node: Node) -> bool:
+    return all(
+        _is_only_weighted(user)
+        if name_of(user) == "reshape"
+        else name_of(user) in ("mul", "mm") and any(map(_is_weights, user.args))
+        for user in node.users
+    )
+
+
+def _is_weights(x: Any) -> bool:
+    return _is_data(x) and math.prod(shape_of(x)) > 1
+
+
+@_rule("getitem")
+def _weighted_sort(node: Node, _: Collection[Node]) -> Kink | None:
+    """Each entry is a difference of two sums of the largest. Monotone weights rise with those."""
+    if (ranked := _ranked(node)) is None or not _is_only_weighted(node):
+        return None
+    x, dim, count, sign = ranked
+    if count * shape_of(x)[dim] > _MOST_PAIRS:
+        return None
+
+    def rewrite(apply: Apply, z: Tensor) -> Tensor:
+        z = sign * z.movedim(dim, -1)
+        few = min(count, z.shape[-1] - 1)
+        levels = apply(THRESHOLD, z.topk(few).values)
+        sums = apply(HINGE, z.unsqueeze(-2) - levels.unsqueeze(-1)).sum(-1)
+        sums = sums + levels * torch.arange(1, few + 1, dtype=z.dtype, device=z.device)
+        sums = torch.cat([0 * z[..., :1], sums, z.sum(-1, True)], -1)[..., : count + 1]
+        return sign * sums.diff().movedim(-1, dim)
+
+    return Kink("sort", sign, [x], rewrite)
+
+
+@_rule("getitem")
+def _running_maximum(node: Node, _: Collection[Node]) -> Kink | None:
+    op = node.args[0]
+    if name_of(op) not in ("cummax", "cummin") or node.args[1] or not shape_of(node):
+        return None
+    sign, dim = 1 if name_of(op) == "cummax" else -1, op.args[1]
+
+    def rewrite(apply: Apply, z: Tensor) -> Tensor:
+        z, window = sign * z.movedim(dim, -1), 1
+        while window < z.shape[-1]:  # Each round doubles the window that an entry covers.
+            pairs = torch.stack([z[..., window:], z[..., :-window]], -1)
+            z, window = torch.cat([z[..., :window], apply(LARGEST, pairs, 1)], -1), 2 * window
+        return sign * z.movedim(-1, dim)
+
+    return Kink(name_of(op), sign, op.args[:1], rewrite)
 
 
 def _euclidean(name: str, sources: Sequence[Any], entries: Callable[..., Tensor]) -> Kink:

@@ -1,0 +1,90 @@
+"""Small convex problems whose answers lie at the edge of a domain or on a kink."""
+
+import math
+
+import pytest
+import torch
+from torch import linalg
+
+from torchgpd import ConvexProblem, GPDCMLayer
+
+
+def T(*x):
+    return torch.tensor(x, dtype=torch.float64)
+
+
+def away(x, *point):
+    return (x - T(*point)).square().sum()
+
+
+S, EYE, FAINT = T([1, 0.2], [0.2, 1]), T(1, 1).diag(), T(1e-6)[0]
+
+#: The cost, the constraints, the shape of x, and the least cost.
+CASES = {
+    # The domain is stated by rows, or is implied.
+    "shifted log": (lambda x: x - (x - 1).log(), lambda x: x >= 1, (), 2),
+    "power beside a row": (
+        lambda x: (x**1.5).sum() + away(x, 1, -1) / 2, lambda x: x >= 0, (2,), 0.90625,
+    ),
+    "log of zero weight": (lambda x: -T(1, 0) @ x.log(), lambda x: [x >= 0, x.sum() <= 1], (2,), 0),
+    "spread and impact": (
+        lambda x: away(x, 0.2, 2.25) + (x.abs() + x.abs() ** 1.5).sum(), None, (2,), 3.6025,
+    ),
+    "tip of the exponential cone": (
+        lambda x: T(-0.97, 1, 1) @ x,
+        lambda x: [x[1] * (x[0] / x[1]).exp() <= x[2], x[1] >= 0], (3,), 0,
+    ),
+    # Degenerate answers.
+    "ball of radius zero": (lambda x: away(x, 1, 1), lambda x: x.norm() <= 0, (2,), 2),
+    "pinned nuclear norm": (lambda x: linalg.matrix_norm(x, "nuc"), lambda x: x == EYE, (2, 2), 2),
+    "cone in small units": (
+        lambda x: x.norm(),
+        lambda x: torch.stack([FAINT * x[1], FAINT]).norm() <= FAINT * x.sum() / 3,
+        (2,), math.hypot(2.830758, 0.310740),
+    ),
+    # Rarer kinks.
+    "3-norm ball": (lambda x: x.sum(), lambda x: x.norm(3) <= 1, (2,), -(2 ** (2 / 3))),
+    "3-norm at zero": (lambda x: x.norm(3) + away(x, 1, 1) / 8, None, (2,), 0.25),
+    "volatility at zero": (lambda x: (x @ S @ x).sqrt() + away(x, 0.1, 0.1), None, (2,), 0.02),
+    "weighted sort": (lambda x: x.sort().values @ T(1, 2) + away(x, 2, 1) / 8, None, (2,), -4.4375),
+    "cummax": (lambda x: x.cummax(0).values.sum() + away(x, 2, 1) / 8, None, (2,), -0.9375),
+    "eigenvalues with a margin": (
+        lambda x: (x - T([-2, 1, 0], [1, -1, 0.5], [0, 0.5, -3])).square().sum(),
+        lambda x: linalg.eigvalsh((x + x.T) / 2) - 1 >= 0, (3, 3), 31.5,
+    ),
+    "two largest eigenvalues": (
+        lambda x: linalg.eigvalsh(x)[-2:].sum() + (x - T(3, 2, 1).diag()).square().sum() / 8,
+        None, (3, 3), 19 / 12,
+    ),
+}  # fmt: skip
+
+
+#: These have no rule, and may end unconverged. They must never be wrong.
+NO_RULE = ("3-norm ball", "3-norm at zero", "volatility at zero")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_least_cost(name):
+    cost, constraints, shape, least = CASES[name]
+    problem = ConvexProblem(cost, constraints, variables={"x": shape}, inputs={"unused": ()})
+    solution = GPDCMLayer(problem, on_failure="ignore").solve(T(0)[0])
+    if name in NO_RULE and not solution.converged:
+        pytest.xfail("this kink has no rule")
+    assert solution.converged
+    assert cost(**solution.variables).item() == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
+@pytest.mark.usefixtures("engine")
+def test_the_analytic_centre_of_a_box_far_from_the_origin_needs_no_start(unit):
+    def slacks(x, A, centre):
+        return unit - torch.cat([A, -A]) @ (x - centre)
+
+    problem = ConvexProblem(
+        lambda x, A, centre: -slacks(x, A, centre).log().sum(),
+        lambda x, A, centre: slacks(x, A, centre) >= 0,
+        variables={"x": (3,)},
+        inputs={"A": (3, 3), "centre": (3,)},
+    )
+    A, centre = linalg.qr(torch.randn(20, 3, 3)).Q, 10 * unit * torch.randn(20, 3)
+    torch.testing.assert_close(GPDCMLayer(problem)(A, centre), centre, atol=1e-6 * unit, rtol=0)
