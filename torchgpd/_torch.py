@@ -123,6 +123,15 @@ def first_values(tensor: Tensor, batched: bool) -> Tensor | None:
 
 def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
     """As `torch.vmap` over batches of one, at a fraction of its cost. The result stays wrapped."""
+    if is_faking():  # A tracer must see the batch being added.
+        results: list[T] = []
+
+        def one(*samples: Tensor) -> Tensor:
+            results.append(function(*samples))
+            return samples[0]
+
+        torch.vmap(one)(*samples)
+        return results[0]
     _load_vmap_rules()
     level = _functorch._vmap_increment_nesting(1, "error")
     try:

@@ -50,10 +50,10 @@ def needs_judging(batch: Batch) -> bool:
 def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple[Tensor, Tensor]:
     """Whether a saddle point of what was solved is one of what was written.
 
-    Also whether a kink has a weight or a multiplier of the wrong sign.
+    Also whether a kink has a weight or a multiplier that is negative.
     """
     extension, (v, w, first) = batch.structure.form.extension, point
-    cost, rows, wrong = batch.data.map("gaps", extension.gaps, v, w)
+    cost, rows, wrong, suspect = batch.data.map("gaps", extension.gaps, v, w)
     energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
     allowed = max(_GAP, _TOLERANCES * tol)
     written = dual_failure(batch, w, first.grad_w + rows, scales.rows, scales.energy)
@@ -65,7 +65,7 @@ def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple
         ok = ok & _rises_from_poles(batch, point, scales)
     if any(role != "g" for role, _ in extension.kinks("lone")):
         ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
-    return ok, wrong | negative
+    return ok, suspect | negative
 
 
 def irregular(x: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class Findings:
     clean: bool = False
     #: Whatever the engine wants to keep for `weights`.
     kept: Any = None
-    #: For each part of the batch, where a kink has a weight or a multiplier of the wrong sign.
+    #: For each part of the batch, where a kink has a weight or a multiplier that is negative.
     wrong_signs: list[Tensor] = field(default_factory=list)
 
 

@@ -86,7 +86,8 @@ class Extension:
     def gaps(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         """How far the written costs, and the written rows, are from what was solved.
 
-        The third result says whether a kink bends the wrong way.
+        The third result says whether a kink bends the wrong way, and the fourth whether that is so
+        or data that may weigh a kink is negative.
         """
         data, own = data[: self.slots], {"f": v[: self.n], "g": w[: self.m]}
         cost, rows, wrong = v.new_zeros(1), torch.zeros_like(w), self._bends_wrongly(data, own)
@@ -99,7 +100,12 @@ class Extension:
                 rows = torch.cat([gap.nan_to_num(0), rows[self.m :]])
         for weight in self._weights(data):
             wrong = wrong | (weight < -_ROUNDING * weight.abs().max()).any()
-        return cost, rows, wrong
+        suspect = wrong
+        for slot in sorted(slot for lift in self.lifts.values() for slot in lift.pricing):
+            suspect = (
+                suspect | (data[slot] < 0).any() if data[slot].is_floating_point() else suspect
+            )
+        return cost, rows, wrong, suspect
 
     def _weights(self, data: Tensors) -> list[Tensor]:
         return [x for lift in self.lifts.values() for x in lift.weights(data[: self.slots])]

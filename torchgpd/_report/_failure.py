@@ -75,7 +75,7 @@ def _unconverged(slow: Tensor, outcome: Outcome, plan: Plan) -> Iterator[str]:
         )
     lifted = name_kinks(plan.structure, "lifted")
     if lifted and any(x.any() for x in plan.findings.wrong_signs):
-        yield f"A weight or multiplier of {lifted} has the wrong sign, which is not convex."
+        yield f"Data or a multiplier that weighs {lifted} is negative, and may have the wrong sign."
 
 
 def report_gradient(ok: Tensor, plan: Plan) -> None:

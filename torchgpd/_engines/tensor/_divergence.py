@@ -46,6 +46,6 @@ def growth(origin: Origin, survey: Survey) -> Tensor:
 def is_proven(batch: Batch, origin: Origin, before: Point, point: Point, survey: Survey) -> Tensor:
     """By the last move, or by the whole way from the start."""
     rays = [Rays(point.v - x.v, point.w - x.w) for x in (before, origin)]
-    length = survey.gauge.length.expand(len(point.v), 1)
+    length = survey.gauge.length + batch.data.like
     falls, climbs = proven_rays(batch, origin.v, point.v, length, scales_of(survey), rays)
     return falls | climbs

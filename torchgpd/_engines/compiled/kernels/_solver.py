@@ -46,6 +46,8 @@ _PATIENCE, _INNER_PATIENCE = (8, 2), (5, 2)
 _STALLED = 0.5
 #: The damping that keeps rounding errors from moving v along flat directions.
 _STEADY = 1e-7
+#: The first damping if `mu` is given, which would otherwise have nothing to divide.
+_FOR_MU = 0.1
 #: A path ends after this many steps under this length.
 _JAMS, _JAMMED = 6, 1e-2
 #: If it jams this often with this share of its residual left, it did not start deep enough.
@@ -142,6 +144,7 @@ def _begin(s: Sample) -> None:
     for b in range(len(s.kind)):
         s.degree += is_live(s, b)
     s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
+    s.damping = 0.0 if s.mu == 1 else _FOR_MU
     s.curved, s.stalls = curved, 0 if curved or warm else math.inf
 
 
@@ -191,7 +194,9 @@ def _try_newton(s: Sample) -> bool:
 @kernel
 def _give_up_newton(s: Sample, ended: bool) -> None:
     s.phase = INTERIOR
-    if s.paths and ended and s.best <= s.tol:
+    # Newton steps would find a solution that is unique, so their failure is a sign of lost digits.
+    unique = s.curved and not s.quadratic and len(s.kind) == 0
+    if s.paths and ended and s.best <= s.tol and not unique:
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
     elif ended:
         enter(s)
