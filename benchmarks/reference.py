@@ -16,8 +16,9 @@ from torchgpd import GPDCMLayer
 #: Takes v and the gradients of sum(v^2); gives the largest error in v, and the gradients' relative
 #: one.
 Errors = Callable[[Tensor, Sequence[Tensor]], tuple[float, float]]
-#: Clarabel is given this many samples, and a finite difference of this size.
-_SAMPLES, _STEP = 2, 1e-5
+#: Clarabel is given this many samples, and finite differences of these sizes. The nearer counts,
+#: since a short one drowns in Clarabel's own error on cones, and a long one may cross a kink.
+_SAMPLES, _STEPS = 2, (1e-5, 1e-2)
 
 
 def polished_reference(workload: Workload) -> Errors:
@@ -57,12 +58,14 @@ def conic_reference(workload: Workload) -> Errors:
     samples = range(min(_SAMPLES, len(last)))
     true_v = np.stack([solve(i, 0) for i in samples])
     slopes = np.array(
-        [(solve(i, _STEP) ** 2 - solve(i, -_STEP) ** 2).sum() / (2 * _STEP) for i in samples]
+        [[(solve(i, h) ** 2 - solve(i, -h) ** 2).sum() / (2 * h) for i in samples] for h in _STEPS]
     )
 
     def errors(v: Tensor, gradients: Sequence[Tensor]) -> tuple[float, float]:
         found = np.array([(gradients[-1][i].numpy() * moves[i]).sum() for i in samples])
-        miss = np.linalg.norm(found - slopes) / max(float(np.linalg.norm(slopes)), _STEP)
+        miss = min(
+            np.linalg.norm(found - x) / max(float(np.linalg.norm(x)), _STEPS[0]) for x in slopes
+        )
         return float(np.abs(v[: len(samples)].numpy() - true_v).max()), float(miss)
 
     return errors

@@ -141,8 +141,12 @@ def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
 
 
 _load_vmap_rules = importlib.import_module("torch._functorch.vmap").lazy_load_decompositions
-#: Sets grad mode, at a tenth of the cost of entering `torch.no_grad`.
-set_grad = torch._C._set_grad_enabled
+
+
+def set_grad(enabled: bool) -> None:
+    """Set grad mode faster than `torch.no_grad` does, and where `torch.export` does not see it."""
+    with outside_function_modes():
+        torch._C._set_grad_enabled(enabled)
 
 
 def requires_grad(tensor: Tensor) -> bool:

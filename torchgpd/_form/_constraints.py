@@ -102,7 +102,9 @@ class _Watch(TorchFunctionMode):
     def _follow(self, name: str, args: Any, out: Tensor) -> None:
         """Eigenvalues that are shifted or scaled alike are those of another matrix."""
         first = id(args[0]) in self.spectra
-        known, other = self.spectra[id(args[not first])], args[first] if len(args) > 1 else None
+        known = self.spectra[id(args[not first])]
+        other: Any = args[first] if len(args) > 1 else None
+        scale: float
         is_number = isinstance(other, (int, float))
         if name in ("add", "sub", "rsub") and (is_number or getattr(other, "shape", 0) == ()):
             scale = -1 if name == ("rsub" if first else "sub") else 1
