@@ -19,6 +19,8 @@ from ._faith import Scales, irregular
 
 #: A sum counts as zero if its terms cancel to this share, and so does such an entry of a ray.
 _CANCELLED = 1e-9
+#: Rows that miss each other by this share of the problem's length may do so by rounding alone.
+_ROUNDED = 1e-14
 #: The rate along a ray is taken at this multiple of the problem's length, and at the second length.
 _NEAR, _FAR = 1e6, 1e100
 #: A force that does not cancel must leave the rate positive for any reply within this multiple of
@@ -43,20 +45,19 @@ def proven_rays(
     """
     falls = climbs = torch.zeros_like(length, dtype=torch.bool)
     w0 = batch.dual.project(torch.zeros_like(scales.rows))
-    spans = (largest(v.abs()) + length).expand_as(v)
     for dv, dw in rays:
         falls = falls | _falls(batch, start, w0, _recession(batch.primal, dv, 1), length)
         if w0.shape[1]:
             dw = _recession(batch.dual, dw, scales.rows)
-            climbs = climbs | _climbs(batch, v, w0, dw, spans, scales.rows)
+            climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows)
     return falls, climbs
 
 
 def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
     """Whether the ray of w proves that, where no engine has measured the rows."""
-    w0, spans = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
+    w0, length = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
     terms = batch.values(v, w0)[2].abs() + _with_terms(lambda d: batch.couplings(v, d, w0)[0], v)[1]
-    return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), spans.expand_as(v), terms)
+    return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), length, terms)
 
 
 def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
@@ -86,7 +87,7 @@ def _falls(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor) -> Ten
     return _survives(batch.dual, w, -rows, terms, gain, spans)
 
 
-def _climbs(batch: Batch, v: Tensor, w: Tensor, d: Tensor, spans: Tensor, terms: Tensor) -> Tensor:
+def _climbs(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, terms: Tensor) -> Tensor:
     """The rate is convex in v, so it is nowhere under its tangent plane at `v`."""
 
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
@@ -97,6 +98,8 @@ def _climbs(batch: Batch, v: Tensor, w: Tensor, d: Tensor, spans: Tensor, terms:
     phi = phi.masked_fill((phi <= SLACK) & (d != 0), torch.nan)
     gain = _lasting(rate, d, _NEAR * (1 + largest(w.abs())), _slope(batch.dual, d, largest(terms)))
     forces, sizes = _with_terms(lambda d: batch.couplings(v, torch.zeros_like(v), d)[1], d)
+    gain = gain - _ROUNDED * length * sizes.sum(-1, True)
+    spans = (largest(v.abs()) + length).expand_as(v)
     return _survives(batch.primal, v, forces, sizes, gain, spans)
 
 

@@ -14,13 +14,15 @@ _FINEST = 1e3
 _RELAXED = 1e3
 #: The cost's error must then be within this multiple of that.
 _DUALITY = 10
+#: No point is an answer whose cost is in doubt by this share.
+_VAGUE = 1e-3
 #: With this backward error, the path's own measure may stand for it, unless the solution is unique
 #: and between bounds, where Newton steps would find it.
 _ROUGH = 1e-3
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
-#: An answer with less error than this is not given up for a worse one, and no answer is for one
-#: that is worse by the second factor.
+#: An answer with less error than this is not given up for a worse one, nor is any after a restart.
+#: No answer is for one that is worse by the second factor.
 _WORTH_KEEPING, _WORSE = 1e-2, 100
 #: A proof is looked for after this many steps, and after growth by the second number.
 _CHECK_EVERY, _GROWTH = 20, 1e8
@@ -59,19 +61,23 @@ def strict_residual(s: Sample, lenient: float) -> float:
         residual = smaller(residual, lenient)
     if s.error > NOISE * s.eps or s.steps == 0:
         residual = larger(residual, s.move**_ORDER if s.damping <= _HELD else 1.0)
+    if s.duality > _VAGUE:  # Far enough out, any point has a small backward error.
+        residual = larger(residual, s.duality)
     return 1.0 if s.concave else smaller(1.0, residual)
 
 
 @kernel
 def keep_answer(s: Sample, residual: float, lenient: float) -> None:
     """Make u the answer, unless that is much better. `point` is its proximal gradient step."""
-    allowed = s.best if s.best < _WORTH_KEEPING else _WORSE * s.best
-    if residual <= s.tol or lenient <= allowed:
+    allowed = s.best if s.best < _WORTH_KEEPING or s.paths > 1 else _WORSE * s.best
+    exact = s.error <= s.tol and lenient <= s.tol
+    better = lenient <= allowed and (exact or not (s.best <= s.tol and s.answer_error <= s.tol))
+    if residual <= s.tol or better or (exact and s.answer_error > s.tol):
         s.residual, s.best, s.answer_error = residual, smaller(lenient, s.best), s.error
         for i in range(s.size):
             # Where a function may have a pole on a bound, an interior point stays as it is.
             held = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
-            s.answer[i] = s.point[i] if held and s.quadratic and lenient <= s.tol else s.u[i]
+            s.answer[i] = s.point[i] if held and s.quadratic and exact else s.u[i]
     s.status = CONVERGED if s.residual <= s.tol else MAX_ITERATIONS
     s.behind = not residual <= s.tol
 
