@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import planted
 import pytest
 import torch
 from problems import FAMILIES, nearest, no_rows, projection_layer, value_and_gradients
@@ -113,6 +114,16 @@ def test_neither_threads_nor_neighbours_change_an_answer(name, method, two_threa
     assert_close(solved(problem, data, **options), together, atol=1e-12, rtol=1e-12)
     alone = solved(problem, {key: x[5:6] for key, x in data.items()}, **options)
     assert_close(alone, tuple(x[5:6] for x in together), atol=1e-9, rtol=1e-9)
+
+
+@pytest.mark.parametrize("sides", [("box", "nonnegative"), ("free", "simplex")], ids=" ".join)
+def test_rare_planted_problems(sides):
+    """Among them are rows that seem to disagree at the start, and paths that restart in vain."""
+    for number, case in enumerate(planted.cases()):
+        if (case.primal, case.dual, case.hardship, case.dtype) == (*sides, "all", torch.float64):
+            torch.set_default_dtype(torch.float32)  # As in the benchmark, for the same draws.
+            tally = planted.judge(case, 900, 70_000 + number, engine="compiled")
+            assert tally["wrong value"] == tally["diverging"] == 0
 
 
 def test_from_several_threads(two_threads):

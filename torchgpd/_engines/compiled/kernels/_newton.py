@@ -30,6 +30,8 @@ SOFTNESS, _FINER, _FINEST = 1e-9, 1e-3, 1e-15
 _STILL = 1e-9
 #: Rows may disagree by this share of their terms, which is the rounding error of float32.
 _DISAGREEMENT = 2.5e-7
+#: That is judged again once the terms have shrunk by this factor.
+_SHRUNK = 2
 
 
 @kernel
@@ -111,5 +113,26 @@ def _reconcile(s: Sample) -> bool:
         s.shift[i] -= s.remainder[i]
         s.F[i] -= s.remainder[i]
         s.constant[i] -= s.remainder[i]
-    s.least = math.inf
+    s.least, s.shifted = math.inf, _share_shifted(s)
+    return True
+
+
+@kernel
+def _share_shifted(s: Sample) -> float:
+    share = 0.0
+    for i in range(s.n, s.size):
+        share = larger(share, abs(s.shift[i]) / s.terms[i])
+    return share
+
+
+@kernel
+def withdraw_shift(s: Sample) -> bool:
+    """Undo a shift that passed for rounding only because the rows' terms were far larger then."""
+    if not (s.shifted and _share_shifted(s) > larger(_SHRUNK * s.shifted, _DISAGREEMENT)):
+        return False
+    for i in range(s.n, s.size):
+        s.F[i] -= s.shift[i]
+        s.constant[i] -= s.shift[i]
+    clear(s.shift)
+    s.shifted = 0
     return True

@@ -147,10 +147,14 @@ class State:
     stake: float
     #: The least lenient residual so far, and for how many steps one that would do has stood.
     best: float
-    #: The backward error of the answer.
-    answer_error: float
     idle: float
     least_gap: float
+    #: The backward error of the answer.
+    answer_error: float
+    #: The largest share of its terms by which a row was shifted, when it was.
+    shifted: float
+    #: How many points have been visited since the last step.
+    detours: float
 
     #: Of the step: the share of it that is tried, the trials so far, the size of v's move, the
     #: proximal weight, and how far the functions were from their model.
@@ -169,8 +173,8 @@ class State:
     bent: float
     #: The regularisation of the Newton steps.
     softness: float
-    #: Whether every variable had curvature at the start.
-    curved: float
+    #: Whether every variable has curvature and every set has flat faces, so the solution is sharp.
+    sharp: float
     #: Whether the last system showed negative curvature.
     concave: float
     #: The least error of this run of Newton steps, and for how many steps it has stood.

@@ -10,7 +10,7 @@ import math
 from ._blas import axpy
 from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
 from ._jit import Ints, Reals, copy, kernel, larger, smaller
-from ._newton import SOFTNESS, newton_step
+from ._newton import SOFTNESS, newton_step, withdraw_shift
 from ._prox import is_live
 from ._sample import (
     CONVERGED,
@@ -21,6 +21,7 @@ from ._sample import (
     NEWTON,
     NON_FINITE,
     PAUSED,
+    SIMPLEX,
     START,
     STEP,
     SUSPECT,
@@ -54,6 +55,8 @@ _JAMS, _JAMMED = 6, 1e-2
 _EARLY_JAMS, _EARLY = 2, 1e-2
 #: It also ends after this many steps that do not close the gap, once an answer would do.
 _IDLE = 3
+#: The solve ends after this many moves in a row that are no steps, so `iterations` bounds its work.
+_DETOURS = 8
 #: An affine F that was evaluated at w = 0, and within this multiple of the size of v, is as exact
 #: from its model as from a new evaluation.
 _FAR = 10
@@ -107,7 +110,10 @@ def _accept(s: Sample, evaluated: bool) -> None:
         take_interior_step(s)
         s.jams = s.jams + 1 if s.fraction < _JAMMED else 0
     s.steps += reason == STEP
+    s.detours = 0 if reason == STEP else s.detours + 1
     measure(s)
+    if withdraw_shift(s):
+        measure(s)
     lenient = lenient_residual(s)
     if reason == START:
         _begin(s)
@@ -128,14 +134,14 @@ def _accept(s: Sample, evaluated: bool) -> None:
     keep_answer(s, residual, lenient)
     if s.status == CONVERGED:
         s.stalls = 0
-    if (s.status == CONVERGED and s.freezes) or not s.error < math.inf:
+    if (s.status == CONVERGED and s.freezes) or not s.error < math.inf or s.detours > _DETOURS:
         s.waiting = DONE
 
 
 @kernel
 def _begin(s: Sample) -> None:
     """Guess which constraints hold, and whether that guess is worth trying."""
-    curved, warm = True, s.error < _WARM
+    curved, polyhedral, warm = True, True, s.error < _WARM
     for i in range(s.size):
         s.subgradient[i] = -s.F[i] if warm or i >= s.n else 0.0
         if s.lower[i] < s.upper[i]:
@@ -143,9 +149,10 @@ def _begin(s: Sample) -> None:
             curved = curved and (i >= s.n or curvature(s, i) > 0)
     for b in range(len(s.kind)):
         s.degree += is_live(s, b)
+        polyhedral = polyhedral and (s.kind[b] == SIMPLEX or s.count[b] == 1)
     s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
     s.damping = 0.0 if s.mu == 1 else _FOR_MU
-    s.curved, s.stalls = curved, 0 if curved or warm else math.inf
+    s.sharp, s.stalls = curved and polyhedral, 0 if curved or warm else math.inf
 
 
 @kernel
@@ -194,9 +201,8 @@ def _try_newton(s: Sample) -> bool:
 @kernel
 def _give_up_newton(s: Sample, ended: bool) -> None:
     s.phase = INTERIOR
-    # Newton steps would find a solution that is unique, so their failure is a sign of lost digits.
-    unique = s.curved and not s.quadratic and len(s.kind) == 0
-    if s.paths and ended and s.best <= s.tol and not unique:
+    # Newton steps would find a sharp solution, so their failure is a sign of lost digits.
+    if s.paths and ended and s.best <= s.tol and (s.quadratic or not s.sharp):
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
     elif ended:
         enter(s)

@@ -46,7 +46,7 @@ def lenient_residual(s: Sample) -> float:
     It vouches for the cost and the constraints, but not for the distance from a solution.
     """
     error = larger(s.error, s.duality / _DUALITY)
-    if s.phase == INTERIOR and s.error < _ROUGH and not (s.curved and len(s.kind) == 0):
+    if s.phase == INTERIOR and s.error < _ROUGH and not s.sharp:
         error = smaller(error, interior_error(s))
     return (
         math.inf if s.concave or not s.steps else error * larger(1.0, 1 / (_RELAXED * s.accuracy))
