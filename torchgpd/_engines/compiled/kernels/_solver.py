@@ -201,8 +201,7 @@ def _try_newton(s: Sample) -> bool:
 @kernel
 def _give_up_newton(s: Sample, ended: bool) -> None:
     s.phase = INTERIOR
-    # Newton steps would find a sharp solution, so their failure is a sign of lost digits.
-    if s.paths and ended and s.best <= s.tol and (s.quadratic or not s.sharp):
+    if s.paths and ended and s.best <= s.tol and not _has_lost_digits(s):
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
     elif ended:
         enter(s)
@@ -211,6 +210,16 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     else:
         copy(s.centre, s.trial)
         s.waiting, s.move = KNOWN, math.inf
+
+
+@kernel
+def _has_lost_digits(s: Sample) -> bool:
+    """Newton steps fail at a sharp solution only by rounding, or at a pole on a bound."""
+    on_bound = False
+    for i in range(s.n):
+        distance = smaller(s.answer[i] - s.lower[i], s.upper[i] - s.answer[i])
+        on_bound = on_bound or distance <= s.tol * s.reach
+    return s.sharp != 0 and s.quadratic == 0 and not on_bound
 
 
 @kernel
