@@ -78,6 +78,8 @@ def solvers(
         *same, last = (x.to(args.device) for x in workload.data.values())
         start = layer.solve(*same, last * (1 + 0.01 * torch.randn_like(last)))
     yield "torchgpd", partial(layer, start=start)
+    if args.compile:
+        yield "compiled", partial(torch.compile(layer, fullgraph=True), start=start)
     if args.torch:
         yield (
             "torch engine",
@@ -168,6 +170,7 @@ def main() -> None:
         "--cases", nargs="+", choices=CASES, help="vary the dense workloads instead"
     )
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    parser.add_argument("--compile", action="store_true", help="also time it under torch.compile")
     parser.add_argument("--torch", action="store_true", help="also time the torch engine")
     parser.add_argument("--device", default="cpu", help="cuda has not been run")
     parser.add_argument("--plot", type=Path, help="where to draw the speeds over Moreau's")

@@ -15,8 +15,8 @@ from ._plan import Engine
 #: "auto" factorises if one factorisation takes up to this many seconds. With enough `iterations`
 #: for the matrix-free method to converge, it does so only up to the second number.
 _PATIENT, _IMPATIENT, _ENOUGH_ITERATIONS = 20.0, 0.5, 1000
-#: The compiled engine takes a nuclear norm as a semidefinite program. For a matrix with more rows
-#: and columns than this together, the torch engine is faster.
+#: The compiled engine takes a nuclear norm as a semidefinite program. A matrix with more rows
+#: and columns than this together goes to the torch engine. The limit is a guess, not measured.
 _SMALL_MATRIX = 16
 
 
