@@ -4,6 +4,7 @@ from . import prox
 from ._check import check
 from ._convex import ConvexProblem
 from ._layer import GPDCMLayer
+from ._minmax import MinMaxProblem
 from ._problem import SaddleProblem
 from ._report._failure import ConvergenceError, ConvergenceWarning
 from ._solution import Solution, Status
@@ -13,6 +14,7 @@ __all__ = [
     "ConvergenceWarning",
     "ConvexProblem",
     "GPDCMLayer",
+    "MinMaxProblem",
     "SaddleProblem",
     "Solution",
     "Status",

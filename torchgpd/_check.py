@@ -127,7 +127,7 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
 
 
 def _rows(flags: Tensor, structure: Structure) -> str:
-    if entries := structure.declared.entries:
+    if entries := structure.declared.kept:
         parts = flags.split([entry.rows for entry in entries], -1)
         listed = first_few([repr(entry.name) for entry, part in zip(entries, parts) if part.any()])
         return f"{listed} (sample {int(flags.any(1).byte().argmax())})"

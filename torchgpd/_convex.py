@@ -1,16 +1,16 @@
 """A constrained problem, written as on paper."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from ._problem import Function, SaddleProblem, checked_items, checked_shape
-from .prox import Blocks, Free, Prox
+from ._named import NamedProblem, checked_variables
+from ._problem import Function
+from .prox import Prox
 
 
-class ConvexProblem(SaddleProblem):
+class ConvexProblem(NamedProblem):
     r"""The problem of minimising `cost` over named variables, subject to `constraints`.
 
     Both are plain torch code for one sample, and may have kinks. Every argument is filled by name
@@ -37,6 +37,8 @@ class ConvexProblem(SaddleProblem):
         tensor([ 0.5000,  0.3000, -0.2000])
     """
 
+    _goal = "cost"
+
     def __init__(
         self,
         cost: Function | None,
@@ -47,50 +49,8 @@ class ConvexProblem(SaddleProblem):
         inputs: Mapping[str, Sequence[int]] | None = None,
         params: Mapping[str, Tensor] | None = None,
     ) -> None:
-        nn.Module.__init__(self)
-        self.variables: dict[str, tuple[int, ...]] = {
-            name: checked_shape("variables", name, shape)
-            for name, shape in checked_items("variables", variables)
-        }
-        self.n = sum(map(math.prod, self.variables.values()))
-        if self.n < 1:
-            raise ValueError(f"variables must have at least 1 entry, got {self.variables}")
-        self._declare(inputs, params)
-        for name in self.variables:
-            if name in self.inputs or name in self.params:
-                raise ValueError(f"{name!r} must be either a variable or data, got it as both")
-        self.cost, self.constraints = cost, constraints
-        for role, function in (("cost", cost), ("constraints", constraints)):
-            if function is not None:
-                self._arguments_of(role, function, leading=0)
-        terms = dict(checked_items("sets", sets))
-        for name, term in terms.items():
-            if name not in self.variables:
-                raise ValueError(
-                    f"sets names {name!r}, which must be in variables {list(self.variables)}"
-                )
-            self._check_term(f"sets[{name!r}]", term)
-        self.primal = Blocks(
-            *((terms.get(name, Free()), math.prod(shape)) for name, shape in self.variables.items())
-        )
-        self.g = None
+        shapes = checked_variables("variables", variables)
+        super().__init__(cost, constraints, shapes, {}, sets, inputs, params)
 
     def extra_repr(self) -> str:
         return f"variables={self.variables}, inputs={self.inputs}"
-
-    def _names(self, leading: int) -> dict[str, list[str]]:
-        return ({} if leading else {"variables": list(self.variables)}) | super()._names(leading)
-
-    def _unpack(self, v: Tensor) -> dict[str, Tensor]:
-        """The variables that `v` holds along its last dimension."""
-        lengths = [math.prod(shape) for shape in self.variables.values()]
-        # Slices, unlike the results of a split, may be changed in place.
-        parts = (
-            [v]
-            if len(lengths) == 1
-            else [v.narrow(-1, sum(lengths[:i]), x) for i, x in enumerate(lengths)]
-        )
-        return {
-            name: x if len(shape) == 1 else x.reshape(v.shape[:-1] + shape)
-            for (name, shape), x in zip(self.variables.items(), parts)
-        }

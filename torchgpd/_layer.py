@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ._batch._bind import Start, bind, home_device
 from ._call._dynamo import can_trace, traced_solve
 from ._call._export import vet_export
-from ._call._present import present, unpacked, variables_of
+from ._call._present import Solved, flat_variables, present, unpacked
 from ._call._relax import relax
 from ._call._solve import solve
 from ._engines._choice import choose, wishes
@@ -115,12 +115,14 @@ class GPDCMLayer(nn.Module):
     def forward(
         self, /, *inputs: Tensor, start: Start | None = None, **named_inputs: Tensor
     ) -> Any:
-        """Return `v`, or a `ConvexProblem`'s variables: a tensor for one, a tuple for several.
+        """Return `v`, or a problem's named variables: a tensor for one, a tuple for several.
 
         Positional inputs follow the order of the problem's `inputs`.
         """
-        if torch.compiler.is_dynamo_compiling():
-            return unpacked(self.problem, self._solve(inputs, named_inputs, start, False).v)
+        if torch.compiler.is_dynamo_compiling() and can_trace(self, inputs, named_inputs, start):
+            traced = traced_solve(self, inputs, named_inputs, start, False)
+            if traced is not None:
+                return traced
         return self._forward_untraced(inputs, named_inputs, start)
 
     def solve(
@@ -138,7 +140,12 @@ class GPDCMLayer(nn.Module):
                 It broadcasts like an input. The default is the point of V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
-        return self._solve(inputs, named_inputs, start, history)
+        traces = torch.compiler.is_dynamo_compiling() and not history
+        if traces and can_trace(self, inputs, named_inputs, start):
+            solution = traced_solve(self, inputs, named_inputs, start, True)
+            if solution is not None:
+                return solution
+        return self._solve_untraced(inputs, named_inputs, start, history)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options()).items())
@@ -146,34 +153,18 @@ class GPDCMLayer(nn.Module):
     def _options(self) -> Options:
         return checked_options(*[getattr(self, name) for name in OPTIONS])
 
-    def _solve(
-        self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
-    ) -> Solution:
-        traces = torch.compiler.is_dynamo_compiling() and not history
-        if traces and can_trace(self, inputs, named, start):
-            solution = traced_solve(self, inputs, named, start)
-            if solution is not None:
-                return solution
-        return self._solve_untraced(inputs, named, start, history)
-
     @torch.compiler.disable
     def _solve_untraced(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
     ) -> Solution:
-        return self._solve_problem(self.problem, inputs, named, start, history, None)
+        return present(self.problem, self._run(self.problem, inputs, named, start, history))
 
     @torch.compiler.disable
     def _forward_untraced(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None
     ) -> Any:
-        plan, outputs, dtype, _ = self._run(self.problem, inputs, named, start, False, None)
-        return variables_of(self.problem, plan.structure.declared, outputs[0], plan.shape, dtype)
-
-    def _solve_problem(self, problem: SaddleProblem, *arguments: Any) -> Solution:
-        """It takes the arguments of `_run`."""
-        plan, outputs, dtype, shifts = self._run(problem, *arguments)
-        with full_precision(plan.structure.device):
-            return present(problem, plan, outputs, dtype, shifts)
+        problem = self.problem
+        return unpacked(problem, flat_variables(self._run(problem, inputs, named, start, False)))
 
     def _run(
         self,
@@ -182,35 +173,19 @@ class GPDCMLayer(nn.Module):
         named: dict[str, Tensor],
         start: Start | None,
         history: bool,
-        stand_ins: StandIns | None,
-    ) -> tuple[Plan, Sequence[Tensor], torch.dtype, Tensor | None]:
-        """The plan, the outputs of the solve, their dtype for the user, and any shifts of rows.
-
-        `stand_ins` are the graphs that Dynamo has made of the problem's functions.
-        """
+        stand_ins: StandIns = (),
+    ) -> Solved:
+        """`stand_ins` are the graphs that Dynamo has made of the problem's functions."""
         options, device = self._options(), home_device(problem, [*inputs, *named.values()])
         vet_export(options)
-        casting = is_autocasting(device)
+        casting, relaxes = is_autocasting(device), options.infeasible == "relax"
         with full_precision(device):
-            call = bind(
-                problem, inputs, named, start, True, partial(wishes, options), stand_ins or ()
-            )
-            (method, engine), relaxes = (
-                choose(options, call.structure),
-                options.infeasible == "relax",
-            )
-            plan = Plan(
-                call.structure,
-                call.batched,
-                options,
-                method,
-                engine,
-                call.shape,
-                history,
-                weakref.ref(self),
-                relaxes,
-            )
-            outputs, shifts = solve(plan, call, traced=stand_ins is not None), None
+            call = bind(problem, inputs, named, start, True, partial(wishes, options), stand_ins)
+            method, engine = choose(options, call.structure)
+            parts = call.structure, call.batched, options, method, engine, call.shape, history
+            plan = Plan(*parts, owner=weakref.ref(self), quiet=relaxes)
+            outputs, shifts = solve(plan, call), None
             if relaxes and call.v0.shape[0]:
                 outputs, shifts = relax(plan, call, outputs)
-        return plan, outputs, call.structure.dtype if casting else call.dtype, shifts
+        dtype = call.structure.dtype if casting else call.dtype
+        return Solved(plan, call.tensors, outputs, dtype, shifts)

@@ -36,6 +36,13 @@ def _leaving_modes(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
+def backward_modes(device: torch.device) -> Iterator[None]:
+    """What a rule of differentiation runs in."""
+    with full_precision(device), outside_checkpointing():
+        yield
+
+
+@contextmanager
 def solving() -> Iterator[None]:
     """Work that leaves no graph behind. Inference mode makes each small operation cheaper."""
     with torch.inference_mode(), outside_checkpointing():

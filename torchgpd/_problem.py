@@ -93,6 +93,10 @@ class SaddleProblem(nn.Module):
             if name in _CALL_OPTIONS:
                 raise ValueError(f"inputs: the name {name!r} is an option of the call; use another")
 
+    def _players(self) -> list[tuple[str, Prox, int]]:
+        """The role, the term and the length of each side's part of the solver's v."""
+        return [("primal", self.primal, self.n)]
+
     def _names(self, leading: int) -> dict[str, list[str]]:
         """What may be named by a function that first takes `leading` arguments."""
         return {"inputs": list(self.inputs), "params": list(self.params)}

@@ -1,7 +1,9 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -49,17 +51,20 @@ class Solution:
     A diverging or non-finite sample holds a finite placeholder and passes no gradient.
 
     Attributes:
-        v: `(*batch, n)`, inside its set and differentiable.
-        w: `(*batch, m)`, inside its set and differentiable.
+        v: `(*batch, n)`, inside its set and differentiable. For a `MinMaxProblem`, the minimiser's
+            variables, flattened and joined.
+        w: `(*batch, m)`, likewise; for a `MinMaxProblem`, the maximiser's variables.
         status: `(*batch,)`, the integer values of `Status`.
         residual: `(*batch,)`, the scaled optimality residual.
         iterations: `(*batch,)`, the steps taken.
         history: Present if the solve asked for it.
-        variables: For a `ConvexProblem`, each variable by name, `(*batch, *shape)`.
+        variables: Where the variables have names, each by its name, `(*batch, *shape)`.
         multipliers: Likewise each constraint's, by name or position, in its comparison's shape.
         violation: `(*batch, m)`, the shift of each row that made a relaxed sample feasible.
         method: The method that ran, which tells what `"auto"` picked.
         engine: Likewise the engine, `"compiled"` or `"torch"`.
+        value: `(*batch,)`, the cost or objective, with the costs of built-in terms. `None` if a
+            term is the user's own. Its first derivative needs no linear solve.
     """
 
     v: Tensor
@@ -75,6 +80,25 @@ class Solution:
     #: v and w with what the solver added to them, for a warm start.
     _whole: tuple[Tensor, Tensor] | None = field(default=None, repr=False, compare=False)
     engine: str | None = None
+    value: Tensor | None = field(default_factory=type(None), repr=False)
+
+    def _defer_value(self, find: Callable[[], Tensor]) -> None:
+        del vars(self)["value"]
+        vars(self)["_find_value"] = find
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor | None:
+            """The value is found when it is first read. An old pickle has none."""
+            if name != "value":
+                raise AttributeError(f"'Solution' object has no attribute {name!r}")
+            if (find := vars(self).get("_find_value")) is not None:
+                vars(self).setdefault("value", find())
+                vars(self).pop("_find_value", None)
+            return vars(self).get("value")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {x.name: getattr(self, x.name) for x in fields(self)}
 
     @property
     def converged(self) -> Tensor:

@@ -158,7 +158,7 @@ def requires_grad(tensor: Tensor) -> bool:
 
 def is_lazy(tensor: Tensor) -> bool:
     """Whether its memory does not hold its values as they are."""
-    return tensor._is_zerotensor() or tensor.is_neg()
+    return is_zero_tensor(tensor) or tensor.is_neg()
 
 
 def is_zero_tensor(tensor: Tensor) -> bool:

@@ -10,17 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.func import vjp
 
 from .._engines._base import Chart, Outcome, has_failed, stack_history
 from .._engines._map import fixed_point_map
 from .._engines._plan import Plan
-from .._modes import full_precision, solving
+from .._modes import backward_modes, solving
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
-from .._torch import in_transform, is_zero_tensor, outside_checkpointing, over_legacy_vmap
+from .._torch import in_transform, is_zero_tensor, over_legacy_vmap
 from ._direct import direct_gradients
+from ._products import given, plain_vjp, push_forward, put, scatter
 
 
 class Solve(torch.autograd.Function):
@@ -53,16 +53,20 @@ class Solve(torch.autograd.Function):
         ctx.save_for_backward(*output[:4], *inputs[3:])
         ctx.save_for_forward(*output[:4], *inputs[3:])
         ctx.mark_non_differentiable(*output[2:])
+        ctx.set_materialize_grads(False)  # The value alone sends none, and needs no linear solve.
 
     @staticmethod
     @over_legacy_vmap
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors  # Activation checkpointing lets them be read only once.
         solved, tensors = saved[:4], saved[4:]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
-        b = torch.cat(cotangents[:2], -1)
-        gradients = backward_pass(ctx.plan, wanted, b, solved, tensors) if wanted else ()
-        return None, None, None, *_scatter(gradients, wanted, len(tensors))
+        if not wanted or (cotangents[0] is None and cotangents[1] is None):
+            return (None,) * len(ctx.needs_input_grad)
+        gradients = backward_pass(
+            ctx.plan, wanted, joined_cotangents(cotangents, solved), solved, tensors
+        )
+        return None, None, None, *scatter(gradients, wanted, len(tensors))
 
     @staticmethod
     @over_legacy_vmap
@@ -70,12 +74,12 @@ class Solve(torch.autograd.Function):
         plan: Plan = ctx.plan
         v, w, status, residual, *tensors = ctx.saved_tensors
         failed, u = has_failed(status), torch.cat([v, w], -1)
-        wanted, moves = _given(tangents[3:], tensors)
-        with full_precision(u.device), outside_checkpointing():
+        wanted, moves = given(tangents[3:], tensors)
+        with backward_modes(u.device):
             own, sound = plan.without_failures(failed, [residual, u], tensors)
             _, *chart = LinearSolve.apply(plan, False, torch.zeros_like(u), *own, *sound)
             mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
-            b = _push_forward(mapped, [tensors[i] for i in wanted], moves)
+            b = push_forward(mapped, [tensors[i] for i in wanted], moves)
             du = torch.where(failed, 0.0, LinearSolve.apply(plan, False, b, *own, *sound)[0])
         return *du.split([v.shape[1], w.shape[1]], -1), *[None] * ctx.extras
 
@@ -83,6 +87,11 @@ class Solve(torch.autograd.Function):
     def vmap(info: Any, dims: tuple[Any, ...], plan: Plan, *args: Tensor) -> tuple[Any, Any]:
         plan, folded = plan.fold(info.batch_size, dims[1:], args[:2], args[2:])
         return unfold(Solve.apply(plan, *folded), info.batch_size)
+
+
+def joined_cotangents(cotangents: Sequence[Tensor | None], solved: Sequence[Tensor]) -> Tensor:
+    pairs = zip(solved[:2], cotangents)
+    return torch.cat([torch.zeros_like(x) if c is None else c for x, c in pairs], -1)
 
 
 def backward_pass(
@@ -95,7 +104,7 @@ def backward_pass(
     """The gradients of the `wanted` tensors, from that of (v, w) and from `Solve`'s outputs."""
     v, w, status, residual = solved
     u = torch.cat([v, w], -1)
-    with full_precision(u.device), outside_checkpointing():
+    with backward_modes(u.device):
         if (direct := direct_gradients(plan, wanted, b, u, tensors)) is not None:
             return direct
         failed = has_failed(status)
@@ -136,21 +145,21 @@ class LinearSolve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         residual, *args = ctx.saved_tensors[5:]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[4:]) if needed]
-        with full_precision(cotangent.device), outside_checkpointing():
+        with backward_modes(cotangent.device):
             y = LinearSolve.apply(ctx.plan, not ctx.transposed, cotangent, residual, *args)[0]
             product = _product_of_point(ctx, wanted)
             gradients = vjp(product, *(args[i] for i in wanted))[1](y) if wanted else ()
-        return None, None, y, None, *_scatter(gradients, wanted, len(args))
+        return None, None, y, None, *scatter(gradients, wanted, len(args))
 
     @staticmethod
     @over_legacy_vmap
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         x, _, _, _, _, residual, *args = ctx.saved_tensors
-        wanted, moves = _given(tangents[4:], args)
-        with full_precision(x.device), outside_checkpointing():
+        wanted, moves = given(tangents[4:], args)
+        with backward_modes(x.device):
             b = torch.zeros_like(x) if tangents[2] is None else tangents[2]
             if wanted:
-                b = b + _push_forward(
+                b = b + push_forward(
                     _product_of_point(ctx, wanted), [args[i] for i in wanted], moves
                 )
             return LinearSolve.apply(ctx.plan, ctx.transposed, b, residual, *args)[0], *[None] * 4
@@ -203,7 +212,7 @@ def _map_of_data(
     """T(u) as a function of the `wanted` tensors."""
 
     def mapped(*values: Tensor) -> Tensor:
-        own, sound = plan.without_failures(failed, [u], _put(values, wanted, tensors))
+        own, sound = plan.without_failures(failed, [u], put(values, wanted, tensors))
         return _mapped(plan, chart, own[0], sound, plan.structure.form.extension.prices(wanted))
 
     return mapped
@@ -219,30 +228,8 @@ def _pull_back(
     if torch.is_grad_enabled() or in_transform():
         gradients = vjp(mapped, *points)[1](x)
     else:
-        gradients = _plain_vjp(mapped, points, x)
+        gradients = plain_vjp(mapped, points, x)
     return [torch.zeros_like(y) if is_zero_tensor(y) else y for y in gradients]
-
-
-def _plain_vjp(
-    function: Callable[..., Tensor], points: Sequence[Tensor], x: Tensor
-) -> Sequence[Tensor]:
-    """For a product that no one will differentiate again, which needs no transform."""
-    leaves = [*map(_leaf, points)]
-    with torch.enable_grad():
-        out = function(*leaves)
-    if not out.requires_grad:
-        return [*map(torch.zeros_like, leaves)]
-    return torch.autograd.grad(out, leaves, x, materialize_grads=True)
-
-
-def _leaf(x: Tensor) -> Tensor:
-    """A new leaf with the value of `x`, and with any tangent that it has in forward mode."""
-    tangent = forward_ad.unpack_dual(x).tangent
-    leaf = x.detach().requires_grad_()
-    if tangent is None:
-        return leaf
-    with torch.enable_grad():
-        return forward_ad.make_dual(leaf, tangent)
 
 
 def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:
@@ -251,40 +238,14 @@ def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:
     chart, args = Chart(*rest[:4]), rest[5:]
 
     def product(*values: Tensor) -> Tensor:
-        u, *tensors = _put(values, wanted, args)
+        u, *tensors = put(values, wanted, args)
 
         def mapped(u: Tensor) -> Tensor:
             return _mapped(ctx.plan, chart, u, tensors)
 
-        return vjp(mapped, u)[1](x)[0] if ctx.transposed else _push_forward(mapped, [u], [x])
+        return vjp(mapped, u)[1](x)[0] if ctx.transposed else push_forward(mapped, [u], [x])
 
     return product
-
-
-def _push_forward(
-    function: Callable[..., Tensor], points: Sequence[Tensor], moves: Sequence[Tensor]
-) -> Tensor:
-    """A Jacobian-vector product by two reverse passes, since forward mode cannot be nested."""
-    out, pull_back, *_ = vjp(function, *points)
-    return vjp(pull_back, torch.zeros_like(out))[1](tuple(moves))[0]
-
-
-def _given(
-    tangents: Sequence[Tensor | None], tensors: Sequence[Tensor]
-) -> tuple[list[int], list[Tensor]]:
-    given = {
-        i: t for i, t in enumerate(tangents) if t is not None and tensors[i].is_floating_point()
-    }
-    return list(given), list(given.values())
-
-
-def _put(values: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
-    chosen = dict(zip(places, values))
-    return [chosen.get(i, x) for i, x in enumerate(others)]
-
-
-def _scatter(values: Sequence[Tensor], places: Sequence[int], count: int) -> list[Tensor | None]:
-    return _put(values, places, [None] * count)
 
 
 def unfold(outputs: Sequence[Tensor], count: int) -> tuple[Any, Any]:

@@ -51,12 +51,17 @@ class Structure:
     dual: Sequence[Block]
     n: int
     m: int
-    declared: Declared
     #: The shapes that the user's v is made of, as far as they are known.
     shapes: Sequence[tuple[int, ...]]
     #: The dtype of the data as it came, which sets the default tolerance.
     dtype: torch.dtype
     device: torch.device
+    #: Whether a compiler is tracing, which cannot hold the constants of a ready program.
+    traced: bool = False
+
+    @property
+    def declared(self) -> Declared:
+        return self.form.declared
 
     @property
     def has_g(self) -> bool:
@@ -79,7 +84,9 @@ class Batch:
         differentiable: bool = False,
     ) -> "Batch":
         form = structure.form
-        programs = None if differentiable and not form.transparent else form.programs
+        programs = (
+            None if structure.traced or (differentiable and not form.transparent) else form.programs
+        )
         like = torch.zeros(size, 1, dtype=REAL, device=structure.device)
         return Batch(structure, Data(tensors, tuple(batched), like, programs, differentiable))
 
@@ -110,6 +117,11 @@ class Batch:
     def values(self, v: Tensor, w: Tensor) -> Sequence[Tensor]:
         """f and g as columns, and phi."""
         return self._map("values", v, w)
+
+    def tightened(self, v: Tensor) -> Tensor:
+        """With the variables that lift f and phi put on their kinks."""
+        function = self.structure.form.extension.tightened
+        return self.data.map("tightened", function, v, torch.zeros_like(v))[0]
 
     def matrices(self, v: Tensor, w: Tensor) -> Matrices:
         if "_matrices" not in vars(self):

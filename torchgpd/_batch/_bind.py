@@ -17,6 +17,7 @@ from .._problem import SaddleProblem
 from .._solution import Solution
 from .._torch import tensors_of
 from ._batch import Batch, Structure
+from ._data import Data
 from ._structure import structure_of
 
 _CPU = torch.device("cpu")
@@ -99,27 +100,40 @@ def bind(
         _leading(name, x, (length,))
         return x.to(device, REAL).expand(*shape, length).reshape(size, length).clone()
 
-    declared, tensors, batched = structure.declared, arguments.tensors, arguments.batched
-    if not starts:
-        pair = flat("", None, structure.n), flat("", None, structure.m)
+    tensors, batched = arguments.tensors, arguments.batched
+    if starts:
+        data = Batch.of(structure, tensors, batched, size, differentiable=True).data
+        pair = _warm_start(structure, data, flat, v0, w0, _whole_start(start, structure))
     else:
-        pair = (
-            flat("start[0]", v0, declared.n),
-            declared.rows_from(flat("start[1]", w0, declared.m)),
-        )
-        if (whole := _whole_start(start, structure)) is not None:
-            whole = flat("start", whole[0], structure.n), flat("start", whole[1], structure.m)
-            w = (
-                whole[1]
-                if declared.has_matrices
-                else torch.cat([pair[1], whole[1][:, declared.m :]], -1)
-            )
-            pair = torch.cat([pair[0], whole[0][:, declared.n :]], -1), w
-        elif (structure.n, structure.m) != (declared.n, declared.rows):
-            data = Batch.of(structure, tensors, batched, size, differentiable=True).data
-            data = replace(data, programs=None) if stand_ins else data
-            pair = tuple(data.map("completed", structure.form.extension.completed, *pair))  # type: ignore[assignment]
+        pair = flat("", None, structure.n), flat("", None, structure.m)
     return Call(structure, tensors, batched, *pair, shape, _promoted(inputs.values()) or found[0])
+
+
+def _warm_start(
+    structure: Structure,
+    data: Data,
+    flat: Callable[[str, Tensor | None, int], Tensor],
+    v0: Tensor | None,
+    w0: Tensor | None,
+    whole: tuple[Tensor, Tensor] | None,
+) -> tuple[Tensor, Tensor]:
+    """The solver's v and w. `flat` checks a tensor's length, and gives it the flat batch."""
+    declared = structure.declared
+    v = flat("start[0]", v0, declared.minimized)
+    if declared.is_game:
+        v = torch.cat([v, flat("start[1]", w0, declared.n - declared.minimized)], -1)
+        w = flat("", None, declared.rows)
+    else:
+        w = declared.rows_from(flat("start[1]", w0, declared.m))
+    if whole is not None:
+        old_v, old_w = flat("start", whole[0], structure.n), flat("start", whole[1], structure.m)
+        own = w[:, :0] if declared.has_matrices or declared.is_game else w
+        return torch.cat([v, old_v[:, declared.n :]], -1), torch.cat(
+            [own, old_w[:, own.shape[1] :]], -1
+        )
+    if (structure.n, structure.m) != (declared.n, declared.rows):
+        v, w = data.map("completed", structure.form.extension.completed, v, w)
+    return v, w
 
 
 def _whole_start(start: object, structure: Structure) -> tuple[Tensor, Tensor] | None:

@@ -6,29 +6,26 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from .._convex import ConvexProblem
 from .._form._constraints import Entry, by_name, read_constraints
 from .._graph._arguments import Arguments
 from .._graph._capture import Capture, Function, capture
+from .._named import NamedProblem
 from .._problem import SaddleProblem
-from ..prox import Free, NonNegative, Prox, Semidefinite
+from ..prox import Prox
 from ..prox._blocks import split
-
-_EQUAL, _BELOW, _DEFINITE = Free(), NonNegative(), Semidefinite()
 
 
 class Functions(NamedTuple):
     #: phi, and any f and g.
     captures: dict[str, Capture]
-    #: The term of each slice of w.
+    #: The term of each slice of w, or else the comparisons that those follow from.
     dual: list[tuple[Prox, int]]
-    #: The constraints of a `ConvexProblem`.
-    entries: list[Entry] | None
+    entries: tuple[Entry, ...] | None
 
 
 def functions_of(problem: SaddleProblem, arguments: Arguments) -> Functions:
-    if isinstance(problem, ConvexProblem):
-        return _of_convex(problem, arguments)
+    if isinstance(problem, NamedProblem):
+        return _of_named(problem, arguments)
 
     def probe(role: str, length: int) -> Capture:
         target = getattr(problem, role)
@@ -61,8 +58,9 @@ def _scalar(cost: Capture) -> Capture:
     return cost
 
 
-def _of_convex(problem: ConvexProblem, arguments: Arguments) -> Functions:
+def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
     entries: list[Entry] = []
+    leading = [(sum(length for *_, length in problem._players()),)]
 
     def probe(role: str, target: Any, *finishes: Callable[..., list[Tensor]]) -> Capture:
         names = problem._arguments_of(role, target, leading=0)
@@ -79,7 +77,7 @@ def _of_convex(problem: ConvexProblem, arguments: Arguments) -> Functions:
 
         data = [name for name in names if name not in problem.variables]
         calls = (partial(call, finish) for finish in finishes)
-        return capture(Function(role, target, data, [(problem.n,)], *calls), arguments)
+        return capture(Function(role, target, data, leading, *calls), arguments)
 
     def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
         entries[:], outputs = read_constraints(lambda: target(**named), v)
@@ -89,17 +87,11 @@ def _of_convex(problem: ConvexProblem, arguments: Arguments) -> Functions:
         return list(by_name(target(**named)).values())
 
     captures = {"phi": probe("constraints", problem.constraints or _no_constraints, rows, flags)}
-    if problem.cost is not None:
+    if (goal := getattr(problem, role := problem._goal)) is not None:
         captures["f"] = _scalar(
-            probe("cost", problem.cost, lambda target, _, named: caller("cost")(target, (), named))
+            probe(role, goal, lambda target, _, named: caller(role)(target, (), named))
         )
-    dual: list[tuple[Prox, int]] = []
-    for entry in (entry for entry in entries if entry.rows):
-        if entry.spectral:
-            dual += [(_DEFINITE, entry.shape[-1] ** 2)] * (entry.rows // entry.shape[-1] ** 2)
-        else:
-            dual.append((_EQUAL if entry.sign == "==" else _BELOW, entry.rows))
-    return Functions(captures, dual, list(entries))
+    return Functions(captures, [], tuple(entries))
 
 
 def _no_constraints() -> list[Tensor]:

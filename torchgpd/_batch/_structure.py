@@ -3,32 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._convex import ConvexProblem
+from .._form._bounds import Slice
 from .._form._cache import is_new, note_compared, remembered
-from .._form._declared import Declared
-from .._form._form import Form, Request, Slice, Wishes, build_form
+from .._form._form import Form, Request, Wishes, build_form
 from .._graph._arguments import Arguments, examples
 from .._graph._capture import Capture, Function, capture, lower
 from .._graph._nodes import REAL
+from .._graph._players import MAXIMIZER, MINIMIZER
 from .._graph._tape import fixed
 from .._lift._rewrite import Piece
+from .._named import NamedProblem
 from .._problem import SaddleProblem, is_built_in
 from .._torch import with_values
-from ..prox import Free, NonNegative, Semidefinite
+from ..prox import Box, Free, NonNegative, Semidefinite
 from ..prox._base import BuiltIn, Prox
 from ..prox._blocks import split
 from ._batch import Structure
 from ._compare import compare
-from ._data import Data
+from ._data import Data, SampleFunction
 from ._functions import caller, functions_of
 from ._term import Block, BuiltInBlock, UserBlock
 
-#: A built-in block, or the name and length of a user's term whose graph is yet to come.
-_Pending = BuiltInBlock | tuple[str, int]
+#: A built-in block, or the name, length and side of a user's term whose graph is yet to come.
+_Pending = BuiltInBlock | tuple[str, int, int]
+_ALL, _BOX = range(2**31), Box(-math.inf, math.inf)
 
 
 def structure_of(
@@ -40,18 +43,19 @@ def structure_of(
 ) -> Structure:
     """Leaves in `arguments` all the data, in float64."""
     captures, terms, entries = functions_of(problem, arguments)
-    declared = Declared(problem.n, captures["phi"].shapes[0][0], entries)
-    primal = _blocks(
-        problem, "primal", split(problem.primal, problem.n, "primal"), arguments, captures
-    )
-    dual = _blocks(problem, "dual", terms, arguments, captures)
+    primal = [
+        block
+        for side, (role, term, length) in zip((MINIMIZER, MAXIMIZER), problem._players())
+        for block in _blocks(problem, role, side, split(term, length, role), arguments, captures)
+    ]
+    dual = _blocks(problem, "dual", MINIMIZER, terms, arguments, captures)
     if arguments.dtype != REAL:
         arguments.tensors = [x.to(REAL) if x.is_floating_point() else x for x in arguments.tensors]
     bounded = "g" not in captures and all(
         type(x) in (Free, NonNegative, Semidefinite) for x, _ in terms
     )
     slices = (tuple(map(_slice, side)) for side in (primal, dual))
-    request = Request(lift, bounded, tuple(entries or ()), *slices, wishes)  # type: ignore[call-arg, arg-type]
+    request = Request(lift, bounded, entries, problem.n, *slices, wishes)  # type: ignore[call-arg, arg-type]
 
     def build(changing: bool) -> Form:
         tensors, batched = arguments.tensors, arguments.batched
@@ -69,31 +73,42 @@ def structure_of(
         return build_form(captures, lowered, data, known, request, arguments.device, changing)
 
     form = remembered(_key(captures, request, arguments), arguments.tensors, build)
-    weights = _weights(form, arguments, size)
+    weights = []
+    if form.extension.has_weights:
+        weights = _derived(form, arguments, size, "weights", form.extension.weights)
+    if form.bounds is not None:
+        ends = iter(_derived(form, arguments, size, "bounds", form.bounds.settings))
+        for i in form.bounds.boxes:
+            old: Any = primal[i]
+            primal[i] = BuiltInBlock(_BOX, old.length, (next(ends), next(ends)), side=old.side)
 
     def complete(own: Sequence[_Pending], added: Sequence[Piece]) -> list[Block]:
         blocks: list[Block] = [
-            x if isinstance(x, BuiltInBlock) else UserBlock(*form.terms[x[0]], x[1], x[0])
+            x if isinstance(x, BuiltInBlock) else UserBlock(*form.terms[x[0]], x[1], x[0], x[2])
             for x in own
         ]
         return blocks + [_added(piece, weights, arguments) for piece in added]
 
-    sides = complete(primal, form.extension.primal), complete(dual, form.extension.dual)
+    sides = (
+        complete(primal, form.extension.primal),
+        complete(dual, [*form.rows, *form.extension.dual]),
+    )
     n, m = (sum(block.length for block in side) for side in sides)
     shapes = (
         problem.variables.values()
-        if isinstance(problem, ConvexProblem)
+        if isinstance(problem, NamedProblem)
         else [(math.isqrt(problem.n),) * 2]
     )
-    return Structure(form, *sides, n, m, declared, tuple(shapes), arguments.dtype, arguments.device)
+    return Structure(
+        form, *sides, n, m, tuple(shapes), arguments.dtype, arguments.device, arguments.traced
+    )
 
 
 def _slice(block: _Pending) -> Slice:
     if not isinstance(block, BuiltInBlock):
         return Slice(block[1], None, block[0])
-    return Slice(
-        block.length, () if block.separable else block.term._layout(block.length // block.repeats)
-    )
+    layout = () if block.separable else block.term._layout(block.length // block.repeats)
+    return Slice(block.length, layout, "", type(block.term), block.settings)
 
 
 def _key(captures: dict[str, Capture], request: Request, arguments: Arguments) -> tuple | None:
@@ -106,19 +121,16 @@ def _key(captures: dict[str, Capture], request: Request, arguments: Arguments) -
     return *functions, *layout, request, arguments.device, torch.get_default_dtype()
 
 
-def _weights(form: Form, arguments: Arguments, size: int) -> list[int]:
-    """Compute the weights of the plain terms, with their gradients, and return their slots."""
-    if not form.extension.has_weights:
-        return []
+def _derived(
+    form: Form, arguments: Arguments, size: int, name: str, function: SampleFunction
+) -> list[int]:
+    """Compute settings from the data, with their gradients, and return their slots."""
     like = torch.zeros(size, 1, dtype=REAL, device=arguments.device)
     programs = form.programs if form.transparent and not arguments.traced else None
     data = Data(list(arguments.tensors), tuple(arguments.batched), like, programs, False)
-    weights = data.map("weights", form.extension.weights, share=_ALL)
-    shared = [isinstance(x.shape[0], int) and x.shape[0] == 1 for x in weights]
-    return [arguments.append(x[0] if one else x, not one) for x, one in zip(weights, shared)]
-
-
-_ALL = range(2**31)
+    settings = data.map(name, function, share=_ALL)
+    shared = [isinstance(x.shape[0], int) and x.shape[0] == 1 for x in settings]
+    return [arguments.append(x[0] if one else x, not one) for x, one in zip(settings, shared)]
 
 
 def _added(piece: Piece, weights: Sequence[int], arguments: Arguments) -> BuiltInBlock:
@@ -127,7 +139,12 @@ def _added(piece: Piece, weights: Sequence[int], arguments: Arguments) -> BuiltI
     settings += [] if piece.weight is None else [weights[piece.weight]]
     length = piece.count * piece.length
     return BuiltInBlock(
-        piece.term, length, tuple(settings), 1 if piece.term._separable else piece.count, True
+        piece.term,
+        length,
+        tuple(settings),
+        1 if piece.term._separable else piece.count,
+        True,
+        piece.side,
     )
 
 
@@ -139,6 +156,7 @@ def _number(value: object, arguments: Arguments) -> int:
 def _blocks(
     problem: SaddleProblem,
     role: str,
+    side: int,
     terms: Sequence[tuple[Prox, int]],
     arguments: Arguments,
     captures: dict[str, Capture],
@@ -152,13 +170,15 @@ def _blocks(
             captures[name] = capture(function, arguments)
             if (shape := captures[name].shapes[0]) != (length,):
                 raise ValueError(f"{where}: prox must return shape {(length,)}, got {shape}")
-            blocks.append((name, length))
+            blocks.append((name, length, side))
             continue
         assert isinstance(term, BuiltIn)
         if isinstance(last, BuiltInBlock) and _repeats(last, term, length):
             blocks[-1] = replace(last, length=last.length + length, repeats=last.repeats + 1)
         else:
-            blocks.append(BuiltInBlock(term, length, _settings(where, term, length, arguments)))
+            blocks.append(
+                BuiltInBlock(term, length, _settings(where, term, length, arguments), side=side)
+            )
     return blocks
 
 

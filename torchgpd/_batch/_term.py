@@ -13,6 +13,7 @@ from torch.fx import Graph
 
 from .._form._derivatives import prox_products
 from .._graph._nodes import run
+from .._graph._players import MINIMIZER
 from .._linalg._ops import TINY
 from .._linalg._slopes import Joined, Products, Slope
 from ..prox import L1, Box, Free, GroupL2, NonNegative, Simplex
@@ -34,6 +35,8 @@ class BuiltInBlock:
     repeats: int = 1
     #: Whether the one setting has a value for each repeat.
     varies: bool = False
+    #: The player whose variables, or whose rows' multipliers, these are.
+    side: int = MINIMIZER
 
     @property
     def separable(self) -> bool:
@@ -63,6 +66,11 @@ class BuiltInBlock:
     def slope(self, values: Sequence[Tensor], x: Tensor, step: Tensor, point: Tensor) -> Slope:
         return self.term._slope(*map(self._apart, (x, step, point)), *values)
 
+    def worth(self, data: Data, x: Tensor, force: Tensor) -> Tensor:
+        """See `BuiltIn._worth`. It is a column, with the sign that it has for the minimiser."""
+        parts = self.term._worth(self._apart(x), self._apart(force), *self.values(data))
+        return self.side * parts.flatten(1).sum(-1, True)
+
     def _apart(self, x: Tensor) -> Tensor:
         return x if self.separable else x.unflatten(1, (self.repeats, -1))
 
@@ -76,6 +84,7 @@ class UserBlock:
     separable: bool
     length: int
     name: Hashable
+    side: int
     exact = False
 
     def values(self, data: Data) -> Data:
@@ -234,6 +243,17 @@ class Term:
         if all(isinstance(slope, Tensor) for slope in slopes):
             return point, torch.cat(slopes, -1)
         return point, Joined(slopes, self._lengths)
+
+    def worth(self, x: Tensor, force: Tensor) -> Tensor:
+        """Of built-in terms."""
+        blocks: Any = self._declared
+        total, start = self._data.like, 0
+        for block in blocks:
+            if block.settings:
+                own = (y.narrow(1, start, block.length) for y in (x, force))
+                total = total + block.worth(self._data, *own)
+            start += block.length
+        return total
 
     def is_void(self) -> Tensor | bool:
         """The samples whose set is empty or whose weight is negative."""

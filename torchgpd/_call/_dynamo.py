@@ -15,13 +15,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._convex import ConvexProblem
 from .._modes import is_autocasting
+from .._named import NamedProblem
 from .._options import OPTIONS
 from .._problem import SaddleProblem, is_built_in
 from .._solution import Solution
 from .._torch import call_lifted, inline_only, is_faking, is_recording, output_shapes, replica
 from ..prox import Blocks, Prox
+from ._present import flat_variables, present, unpacked
 
 _layers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 #: While a graph stands in for its function: the arguments by name, and then the results.
@@ -44,9 +45,9 @@ def can_trace(
 
 @inline_only
 def traced_solve(
-    layer: Any, inputs: Sequence[Tensor], named: Mapping[str, Tensor], start: Any
-) -> Solution | None:
-    """None if Dynamo cannot trace all of it."""
+    layer: Any, inputs: Sequence[Tensor], named: Mapping[str, Tensor], start: Any, whole: bool
+) -> Any:
+    """The `whole` solution, or what `forward` returns. None if Dynamo cannot trace all of it."""
     if not torch.compiler.is_dynamo_compiling():
         return None
     problem = layer.problem
@@ -77,26 +78,22 @@ def traced_solve(
     dtype = torch.promote_types(dtype, torch.float32) if is_autocasting(device) else dtype
     lengths = [math.prod(shape) for shape in shapes]
     like = torch.zeros((*batch, sum(lengths)), dtype=dtype, device=device)
-    v, w, status, residual, iterations = _finish(
-        id(layer), roles, tokens, ordered, own, pair[0], pair[1], like
-    )
-    if not isinstance(problem, ConvexProblem):
-        return Solution(v, w, status, residual, iterations, violation=torch.zeros_like(w))
-    parts = w.split(lengths, -1) if lengths else ()
-    multipliers = {
-        name: x.reshape((*batch, *shape)) for name, shape, x in zip(names, shapes, parts)
-    }
-    return Solution(
-        v,
-        w,
-        status,
-        residual,
-        iterations,
-        None,
-        problem._unpack(v),
-        multipliers,
-        torch.zeros_like(w),
-    )
+    found = _finish(id(layer), roles, tokens, ordered, own, pair[0], pair[1], like, whole)
+    if not whole:
+        return unpacked(problem, found[0])
+    own_v, prices, value, *columns = found
+    v, w, variables, multipliers = own_v, prices, None, None
+    if isinstance(problem, NamedProblem):
+        parts = prices.split(lengths, -1) if lengths else ()
+        variables = problem._unpack(own_v)
+        multipliers = {
+            name: x.reshape((*batch, *shape)) for name, shape, x in zip(names, shapes, parts)
+        }
+        if len(problem._players()) > 1:
+            v, w = own_v[..., : problem.n], own_v[..., problem.n :]
+    known = all(is_built_in(term) for term in _all_terms(problem))
+    rest = None, variables, multipliers, torch.zeros_like(prices)
+    return Solution(v, w, *columns, *rest, value=value if known else None)  # type: ignore[call-arg, misc]
 
 
 def _terms(term: Prox, length: int) -> list[tuple[Prox, int]]:
@@ -105,13 +102,15 @@ def _terms(term: Prox, length: int) -> list[tuple[Prox, int]]:
     return [leaf for part, size in zip(term.terms, term.lengths) for leaf in _terms(part, size)]  # type: ignore[arg-type]
 
 
+def _all_terms(problem: SaddleProblem) -> list[Prox]:
+    sides = [term for _, term, _ in problem._players()]
+    sides += [] if isinstance(problem, NamedProblem) else [problem.dual]
+    return [term for side in sides for term, _ in _terms(side, 1)]
+
+
 def _settings(layer: Any) -> tuple:
     """The options, and the numbers of the terms."""
-    sides = [
-        layer.problem.primal,
-        *([] if isinstance(layer.problem, ConvexProblem) else [layer.problem.dual]),
-    ]
-    terms: list[Any] = [term for side in sides for term, _ in _terms(side, 1) if is_built_in(term)]
+    terms: list[Any] = [term for term in _all_terms(layer.problem) if is_built_in(term)]
     values = [getattr(term, name) for term in terms for name in term._names]
     return *(getattr(layer, name) for name in OPTIONS), *(
         x for x in values if not isinstance(x, Tensor)
@@ -128,7 +127,7 @@ def _samples(
     problem: SaddleProblem, given: Mapping[str, Tensor], dtype: torch.dtype, device: torch.device
 ) -> dict[str, Tensor]:
     """Something of the right shape for each name."""
-    shapes = problem.inputs | (problem.variables if isinstance(problem, ConvexProblem) else {})
+    shapes = problem.inputs | (problem.variables if isinstance(problem, NamedProblem) else {})
     kinds = {name: x.dtype for name, x in given.items() if not x.is_floating_point()}
     samples = {
         name: torch.ones(shape, dtype=kinds.get(name, dtype), device=device)
@@ -147,10 +146,9 @@ def _probe_dtype(layer: Any, dtype: torch.dtype, device: torch.device) -> torch.
     The layer casts them, but Dynamo runs the functions as they are.
     """
     problem = layer.problem
-    leading = int(not isinstance(problem, ConvexProblem))
-    functions = {
-        name: getattr(problem, name) for name in (("cost", "constraints"), ("f", "phi"))[leading]
-    }
+    leading = int(not isinstance(problem, NamedProblem))
+    roles = (problem._goal, "constraints") if isinstance(problem, NamedProblem) else ("f", "phi")
+    functions = {name: getattr(problem, name) for name in roles}
     for choice in (dtype, torch.float32, torch.float64):
         samples = _samples(problem, {}, choice, device)
         v = [torch.ones(problem.n, dtype=choice, device=device)] * leading
@@ -171,7 +169,7 @@ def _probe_dtype(layer: Any, dtype: torch.dtype, device: torch.device) -> torch.
 def _names(problem: SaddleProblem, attribute: str) -> tuple[str, ...]:
     return tuple(
         problem._arguments_of(
-            attribute, getattr(problem, attribute), int(not isinstance(problem, ConvexProblem))
+            attribute, getattr(problem, attribute), int(not isinstance(problem, NamedProblem))
         )
     )
 
@@ -208,12 +206,12 @@ def _lift_all(
         return blanks
 
     rows: dict[Any, Tensor] = {}
-    if isinstance(problem, ConvexProblem):
+    if isinstance(problem, NamedProblem):
         if problem.constraints is not None:
             rows = lift("constraints", problem.constraints, _names(problem, "constraints"))
-        if problem.cost is not None:
-            lift("cost", problem.cost, _names(problem, "cost"))
-        sides = [("primal", problem.primal, problem.n)]
+        if (goal := getattr(problem, problem._goal)) is not None:
+            lift(problem._goal, goal, _names(problem, problem._goal))
+        sides = problem._players()
     else:
         rows = lift("phi", problem.phi, _names(problem, "phi"), (problem.n,))
         m = rows[0].numel()
@@ -281,8 +279,12 @@ def _finish(
     v0: Tensor | None,
     w0: Tensor | None,
     like: Tensor,
+    whole: bool,
 ) -> tuple[Tensor, ...]:
-    """v, w, status, residual and iterations. `like` is like w."""
+    """The variables; and if `whole`, the multipliers, value, status, residual and iterations.
+
+    `like` is like the multipliers.
+    """
     layer, batch, wide = (
         _layers[key],
         like.shape[:-1],
@@ -297,11 +299,21 @@ def _finish(
         # Dynamo is asking for the shapes of the results.
         zero = sum(x.sum().to(like.dtype) for x in (*inputs, *own, like))
         columns = (like.new_zeros(batch, dtype=dtype) for dtype in (torch.long, wide, torch.long))
-        return like.new_zeros(*batch, layer.problem.n) + zero, like + zero, *columns
+        v = like.new_zeros(*batch, sum(length for *_, length in layer.problem._players())) + zero
+        return (v, like + zero, like.new_zeros(batch) + zero, *columns) if whole else (v,)
     real = [*layer.problem.parameters(), *layer.problem.buffers()]
     problem = replica(layer.problem, {id(x): y for x, y in zip(real, own)})
     stand_ins = [(role, _stand_in(role, keys, token)) for (role, keys), token in zip(roles, tokens)]
     start = None if v0 is None and w0 is None else (v0, w0)
-    solution = layer._solve_problem(problem, inputs, {}, start, False, stand_ins)
-    vectors = (x.to(like.dtype) for x in (solution.v, solution.w))
-    return *vectors, solution.status, solution.residual.to(wide), solution.iterations
+    solved = layer._run(problem, inputs, {}, start, False, stand_ins)._replace(dtype=like.dtype)
+    if not whole:
+        return (flat_variables(solved),)
+    x = present(problem, solved)
+    prices = x.w
+    if x.multipliers is not None:
+        prices = torch.cat(
+            [like[..., :0], *(y.reshape(*batch, -1) for y in x.multipliers.values() if y.numel())],
+            -1,
+        )
+    value = like.new_zeros(batch) if x.value is None else x.value
+    return flat_variables(solved), prices, value, x.status, x.residual.to(wide), x.iterations

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backward._implicit import Solve, backward_pass
+from .._backward._implicit import Solve, backward_pass, joined_cotangents
 from .._engines._base import has_failed
 from .._engines._plan import Findings, Plan
 from .._torch import as_top_level
@@ -23,7 +23,7 @@ _PULL_BACK = (
 
 
 def solve_in_graph(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-    _plans.append(replace(plan, shape=()))
+    _plans.append(replace(plan, structure=replace(plan.structure, traced=False), shape=()))
     return _solve(len(_plans) - 1, list(plan.shape), v0.detach(), w0.detach(), list(tensors))
 
 
@@ -86,9 +86,7 @@ def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> N
 def _backward(ctx: Any, cotangents: list[Tensor | None]) -> tuple[Any, ...]:
     saved = list(ctx.saved_tensors)
     solved, tensors = saved[:4], saved[4:]
-    b = torch.cat(
-        [torch.zeros_like(x) if c is None else c for x, c in zip(solved[:2], cotangents)], -1
-    )
+    b = joined_cotangents(cotangents, solved)
     gradients = dict(
         zip(ctx.wanted, _pull_back(ctx.handle, ctx.shape, ctx.wanted, b, solved, tensors))
     )

@@ -1,89 +1,141 @@
-"""Turn the outputs of a solve into the `Solution` that the user sees."""
+"""Turn the outputs of a solve into what the user sees."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._convex import ConvexProblem
+from .._backward._envelope import Envelope, written_value
+from .._batch._term import BuiltInBlock
+from .._engines._base import has_failed
 from .._engines._plan import Plan
-from .._form._declared import Declared
+from .._modes import full_precision
+from .._named import NamedProblem
 from .._problem import SaddleProblem
-from .._solution import History, Solution
+from .._solution import History, Solution, Status
 
 
-def variables_of(
-    problem: SaddleProblem,
-    declared: Declared,
-    v: Tensor,
-    shape: tuple[int, ...],
-    dtype: torch.dtype,
-) -> Any:
-    """What `forward` returns, from the solver's v."""
-    v = declared.v(v).to(dtype, copy=True)
-    v = v if len(shape) == 1 else v.reshape(*shape, declared.n)
-    return unpacked(problem, v)
+class Solved(NamedTuple):
+    plan: Plan
+    tensors: Sequence[Tensor]
+    #: v, w, status, residual, iterations and any history, each with one flat batch.
+    outputs: Sequence[Tensor]
+    #: The dtype for the user.
+    dtype: torch.dtype
+    #: The shifts of the solver's rows, if any sample may have been relaxed.
+    shifts: Tensor | None
+
+
+def flat_variables(solved: Solved) -> Tensor:
+    declared, shape = solved.plan.structure.declared, solved.plan.shape
+    v = declared.v(solved.outputs[0]).to(solved.dtype, copy=True)
+    return v if len(shape) == 1 else v.reshape(*shape, declared.n)
 
 
 def unpacked(problem: SaddleProblem, v: Tensor) -> Any:
-    if not isinstance(problem, ConvexProblem):
+    """What `forward` returns."""
+    if not isinstance(problem, NamedProblem):
         return v
     first, *rest = problem._unpack(v).values()
     return (first, *rest) if rest else first
 
 
-def present(
-    problem: SaddleProblem,
-    plan: Plan,
-    outputs: Sequence[Tensor],
-    dtype: torch.dtype,
-    shifts: Tensor | None,
-) -> Solution:
-    """`outputs` are v, w, status, residual, iterations and any history, each with one flat batch.
+def present(problem: SaddleProblem, solved: Solved) -> Solution:
+    with full_precision(solved.plan.structure.device):
+        return _solution(problem, solved)
 
-    `shifts` are those of the solver's rows, if any sample may have been relaxed.
-    """
-    whole_v, whole_w, status, residual, iterations, *records = outputs
+
+def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
+    plan, _, (whole_v, whole_w, status, residual, iterations, *records), dtype, shifts = solved
     declared, shape = plan.structure.declared, plan.shape
-    wide = torch.promote_types(dtype, torch.float32)
-
-    def batched(x: Tensor) -> Tensor:
-        return x if len(shape) == 1 else x.reshape(*shape, *x.shape[1:])
-
-    def vectors(x: Tensor, dtype: torch.dtype = dtype) -> Tensor:
-        return batched(x.to(dtype, copy=True))
-
-    def steps(x: Tensor, dtype: torch.dtype = dtype) -> Tensor:
-        return vectors(x, dtype).movedim(-2, 0)
-
-    history = None
-    if records:
-        taken = torch.arange(1, records[0].shape[1] + 1, device=whole_v.device)
-        live = ((taken <= iterations) | (taken == 1))[..., None]
-        vs, ws, residuals = declared.v(records[0]), declared.w(records[1]), records[2]
-        mean_v, mean_w = (steps((x * live).cumsum(1) / live.cumsum(1)) for x in (vs, ws))
-        history = History(steps(vs), steps(ws), steps(residuals, wide)[..., 0], mean_v, mean_w)
-    v, w = vectors(declared.v(whole_v)), vectors(declared.w(whole_w))
-    status, residual, iterations = (x.view(shape) for x in (status, residual.to(wide), iterations))
-
+    own, prices = flat_variables(solved), _shaped(solved, _multipliers(solved, whole_v, whole_w))
     variables = multipliers = whole = None
-    if isinstance(problem, ConvexProblem):
-        variables, multipliers = problem._unpack(v), declared.by_name(w)
+    if isinstance(problem, NamedProblem):
+        variables, multipliers = problem._unpack(own), declared.by_name(prices)
+    v, w = declared.pair(own, prices)
     if (whole_v.shape[1], whole_w.shape[1]) != (v.shape[-1], w.shape[-1]):
-        whole = batched(whole_v.detach()), batched(whole_w.detach())
-    violation = torch.zeros_like(w) if shifts is None else vectors(declared.w(shifts))
-    return Solution(
+        whole = _batched(shape, whole_v.detach()), _batched(shape, whole_w.detach())
+    solution = Solution(
         v,
         w,
-        status,
-        residual,
-        iterations,
-        history,
+        status.view(shape),
+        residual.to(torch.promote_types(dtype, torch.float32)).view(shape),
+        iterations.view(shape),
+        _history(solved) if records else None,
         variables,
         multipliers,
-        violation,
+        torch.zeros_like(prices) if shifts is None else _shaped(solved, declared.w(shifts)),
         plan.method,
         whole,
         plan.engine.NAME,
     )
+    if all(isinstance(x, BuiltInBlock) for x in (*plan.structure.primal, *plan.structure.dual)):
+        # An optimiser may change the data in place before the value is read, and a user the status.
+        outputs = whole_v, whole_w, status.clone()
+        kept = solved._replace(tensors=[x.clone() for x in solved.tensors], outputs=outputs)
+        solution._defer_value(partial(_value, kept, torch.is_grad_enabled()))
+    return solution
+
+
+def _batched(shape: tuple[int, ...], x: Tensor) -> Tensor:
+    return x if len(shape) == 1 else x.reshape(shape + x.shape[1:])
+
+
+def _shaped(solved: Solved, x: Tensor) -> Tensor:
+    return _batched(solved.plan.shape, x.to(solved.dtype, copy=True))
+
+
+def _multipliers(solved: Solved, v: Tensor, w: Tensor) -> Tensor:
+    """Those of comparisons that were read as bounds are the forces that the bounds hold."""
+    plan, failed = solved.plan, has_failed(solved.outputs[2])
+    form = plan.structure.form
+    if form.bounds is None:
+        return form.declared.w(w)
+    if not v.shape[0]:
+        return v[:, :1].expand(-1, form.declared.m)
+    (sound_v, sound_w), tensors = plan.without_failures(failed, [v, w], solved.tensors)
+    batch = plan.batch(tensors, v.shape[0], differentiable=True)
+    first = batch.first_order(sound_v, sound_w)
+    forces = first.grad_v
+    if form.declared.is_game and form.extension.kinks("lifted"):
+        # Where one player gives a kink no weight, its variable floats, and would misprice that.
+        forces = first.pull + batch.first_order(batch.tightened(sound_v), sound_w).grad_f
+    (found,) = batch.data.map("multipliers", form.bounds.multipliers, sound_v, forces)
+    return form.declared.w(w, torch.where(failed, 0.0, found))
+
+
+def _history(solved: Solved) -> History:
+    (vs, ws, residuals), declared = solved.outputs[5:], solved.plan.structure.declared
+    taken = torch.arange(1, vs.shape[1] + 1, device=vs.device)
+    live = ((taken <= solved.outputs[4]) | (taken == 1))[..., None]
+    if any(declared.are_bounds) and vs.shape[1]:
+        with torch.no_grad():
+            prices = [_multipliers(solved, *pair) for pair in zip(vs.unbind(1), ws.unbind(1))]
+        ws = torch.stack(prices, 1)
+    else:
+        ws = declared.w(ws)
+
+    def steps(x: Tensor, dtype: torch.dtype = solved.dtype) -> Tensor:
+        return _shaped(solved._replace(dtype=dtype), x).movedim(-2, 0)
+
+    pair = declared.pair(declared.v(vs), ws)
+    means = (steps((x * live).cumsum(1) / live.cumsum(1)) for x in pair)
+    wide = torch.promote_types(solved.dtype, torch.float32)
+    return History(steps(pair[0]), steps(pair[1]), steps(residuals, wide)[..., 0], *means)
+
+
+def _value(solved: Solved, grad: bool) -> Tensor:
+    plan, (v, w, status) = solved.plan, solved.outputs
+    if not v.shape[0]:
+        return _shaped(solved, v[:, 0])
+    with full_precision(v.device), torch.set_grad_enabled(grad):
+        (v, w), tensors = plan.without_failures(
+            failed := has_failed(status), [v, w], solved.tensors
+        )
+        value = Envelope.apply(plan, v, w, *tensors)
+        if solved.shifts is not None:  # The shifts move with the data, so no envelope holds.
+            plain = written_value(plan.batch(tensors, v.shape[0], differentiable=True), v, w)
+            value = torch.where(status == Status.RELAXED, plain, value)
+        return _shaped(solved, torch.where(failed, 0.0, value)[:, 0])

@@ -17,7 +17,7 @@ from .._batch._bind import Call
 from .._certificate._faith import irregular
 from .._engines._base import Outcome
 from .._engines._plan import Findings, Plan
-from .._form._form import softened
+from .._form._variants import softened
 from .._linalg._loop import choose, finished
 from .._linalg._ops import TINY, largest, snap
 from .._report._failure import report
@@ -34,8 +34,8 @@ _FIRST, _FALL, _ROUNDS = 1e-3, 1e-4, 3
 _BIAS = {True: 3e-5, False: 1e-3}
 #: It may miss that by this factor, and still go unchanged. Past the second, the sample is feasible.
 _NEAR, _FAR = 4, 100
-#: A row that is past this has been switched off.
-_SWITCHED_OFF = 1e15
+#: A row that is slack by more than this says nothing of the others' size.
+_IDLE = 1e15
 #: A shift under this share of the largest is none.
 _NONE = 1e-6
 
@@ -117,7 +117,7 @@ def _soft_solve(plan: Plan, call: Call, softness: Tensor, start: _Soft) -> _Soft
         [*call.tensors, softness[:, 0]],
         [*call.batched, True],
     )
-    form = softened(structure.form, structure.declared.rows, structure.m, tensors, batched)
+    form = softened(structure.form, structure.m, tensors, batched)
     structure, options = (
         replace(structure, form=form),
         replace(plan.options, backward="implicit"),
@@ -166,7 +166,7 @@ def _first_softness(plan: Plan, call: Call) -> Tensor:
     firsts = [batch.first_order(x, w) for x in (v, near)]
     rows, force = (
         largest(torch.cat(x, -1).abs().nan_to_num(0, 0, 0))
-        for x in zip(*((y.phi.masked_fill(y.phi < -_SWITCHED_OFF, 0), y.grad_f) for y in firsts))
+        for x in zip(*((y.phi.masked_fill(y.phi < -_IDLE, 0), y.grad_f) for y in firsts))
     )
     slope = largest(
         batch.couplings(near, irregular(v).expand_as(v), w)[0].abs().nan_to_num(0, 0, 0)

@@ -14,13 +14,13 @@ from ._export import exported_steps
 from ._operators import solve_in_graph
 
 
-def solve(plan: Plan, call: Call, traced: bool = False) -> Sequence[Tensor]:
-    """v, w, status, residual, iterations and any history. `traced`: Dynamo made the call."""
+def solve(plan: Plan, call: Call) -> Sequence[Tensor]:
+    """v, w, status, residual, iterations and any history."""
     if call.v0.shape[0] == 0:
         return _empty(plan, call)
     if is_exporting():
         return exported_steps(plan, call.v0, call.w0, call.tensors)
-    if traced and with_values(call.v0) is None:
+    if plan.structure.traced and with_values(call.v0) is None:
         return solve_in_graph(plan, call.v0, call.w0, call.tensors)
     starts = call.v0.detach(), call.w0.detach()
     if plan.options.backward == "implicit" or not torch.is_grad_enabled():

@@ -46,7 +46,9 @@ def proven_rays(
     falls = climbs = torch.zeros_like(length, dtype=torch.bool)
     w0 = batch.dual.project(torch.zeros_like(scales.rows))
     for dv, dw in rays:
-        falls = falls | _falls(batch, start, w0, _recession(batch.primal, dv, 1), length)
+        for own in _players(batch, dv):
+            d = _recession(batch.primal, dv if own is None else dv * own, 1)
+            falls = falls | _falls(batch, start, w0, d, length, own)
         if w0.shape[1]:
             dw = _recession(batch.dual, dw, scales.rows)
             climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows)
@@ -60,6 +62,14 @@ def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
     return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), length, terms)
 
 
+def _players(batch: Batch, v: Tensor) -> list[Tensor | None]:
+    """For each player of a game, which entries of v are theirs."""
+    if not batch.structure.declared.is_game:
+        return [None]
+    signs = batch.structure.form.smooth.signed_v(torch.ones_like(v))
+    return [signs > 0, signs < 0]
+
+
 def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
     """The part of `d` along which the set has no end, with a largest entry of 1 at the most."""
     d = (d / largest(d.abs())).nan_to_num(0, 0, 0)
@@ -68,7 +78,9 @@ def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
     return d * (d.abs() > TINY**0.5)
 
 
-def _falls(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor) -> Tensor:
+def _falls(
+    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, own: Tensor | None
+) -> Tensor:
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
         far = batch.first_order(v + distance * d, w)
         fall = -dot(far.grad_v, d) - _CANCELLED * dot(far.grad_v.abs(), d.abs())
@@ -78,6 +90,11 @@ def _falls(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor) -> Ten
     first = batch.first_order(v, w)
     force = largest(first.grad_v.abs()) + TINY**0.5
     gain = _lasting(rate, d, near, _slope(batch.primal, d, force))
+    if own is not None:  # The fall must outlast every reply of the other player.
+        slopes, terms = _with_terms(lambda d: batch.first_order(v + _FAR * d, w).grad_v / _FAR, d)
+        spans = (near / _NEAR).expand_as(v)
+        replies = (x.masked_fill(own, 0) for x in (slopes, terms))
+        gain = gain * _survives(batch.primal, v, *replies, gain, spans)  # type: ignore[call-arg]
     if not w.shape[1]:
         return gain > 0
     far = v + _FAR * d

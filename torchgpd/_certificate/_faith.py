@@ -110,12 +110,17 @@ def _rises_from_poles(batch: Batch, point: Point, scales: Scales) -> Tensor:
 
 
 def _is_above_tangent(batch: Batch, point: Point, scales: Scales, noise: Tensor) -> Tensor:
-    """A Lagrangian that dips under its tangent plane is not convex, and the answer may be local."""
+    """A Lagrangian that dips under its tangent plane is not convex, and the answer may be local.
+
+    A game has no one value to go by, but there no slope may fall along the way.
+    """
     (v, w, first), ok = point, torch.ones_like(noise, dtype=torch.bool)
     offset = irregular(v) * largest(v.abs())
     for kept, shifted in _ELSEWHERE:
         other = batch.primal.project(kept * v + shifted * offset)
         there = batch.first_order(other, w)
         rise = there.value - first.value + dot(w, there.phi - first.phi)
+        if batch.structure.declared.is_game:
+            rise = dot(there.grad_v, other - v)
         ok = ok & ~((rise < dot(first.grad_v, other - v) - noise) & there.follows(first))
     return ok

@@ -18,6 +18,7 @@ _PATIENT, _IMPATIENT, _ENOUGH_ITERATIONS = 20.0, 0.5, 1000
 #: The compiled engine takes a nuclear norm as a semidefinite program. A matrix with more rows
 #: and columns than this together goes to the torch engine. The limit is a guess, not measured.
 _SMALL_MATRIX = 16
+_PAPER = ("paper", "arrow_hurwicz", "pdhgm")
 
 
 def _limits(options: Options) -> Cost:
@@ -58,11 +59,14 @@ def _allowed(options: Options, obstacle: str | None) -> bool:
 
 
 def wishes(options: Options, device: torch.device) -> Wishes:
+    relaxes = options.infeasible == "relax"
+    # Only a row can be relaxed, and the paper's methods take the problem as it is written.
+    bounds = not relaxes and options.method not in _PAPER
     if not _wants_compiled(options, device):
         nuclear = math.inf if options.method == "sparse" else 0
-        return Wishes(_preference(options, device), options.infeasible == "relax", nuclear)
+        return Wishes(_preference(options, device), relaxes, nuclear, bounds)
     nuclear = math.inf if options.engine == "compiled" else _SMALL_MATRIX
-    return Wishes(_preference(options, device), True, nuclear)
+    return Wishes(_preference(options, device), True, nuclear, bounds)
 
 
 def _preference(options: Options, device: torch.device) -> Preference | None:
@@ -109,6 +113,12 @@ def _method(options: Options, structure: Structure) -> str:
             "method='sparse' needs a factor that fits in memory_limit, a g that is a sum over "
             "entries and has an entrywise `dual`, and terms that are built in or act entry by "
             "entry. Use method='auto'."
+        )
+    if structure.declared.is_game and name not in ("curvature", "sparse"):
+        why = "" if options.method == name else ", and no factor of this one fits in memory_limit"
+        raise ValueError(
+            f"method={name!r} cannot solve a MinMaxProblem{why}. Use method='auto' with enough "
+            "memory_limit, or write the game as a SaddleProblem."
         )
     if name != "matrix_free" and not form.cost.within(limits):
         raise ValueError(

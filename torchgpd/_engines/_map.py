@@ -37,7 +37,7 @@ def _tightened(batch: Batch, chart: Chart, v: Tensor, w: Tensor) -> Point:
     # Uneven weights keep the multipliers of nested kinks from cancelling.
     first = replace(batch, data=fixed).first_order(v.detach(), w.detach() * irregular(w).abs())
     pressed = chart.v_step * (first.grad_f.abs() + first.pull.abs())
-    tight = fixed.map("tightened", extension.tightened, v.detach(), torch.zeros_like(v))[0]
+    tight = replace(batch, data=fixed).tightened(v.detach())
     near = _IDLE * (tight.abs() + largest(v[:, : extension.n].detach().abs()))
     floats = (places >= 0) & (places < extension.lifts["f"].size)
     floats = floats & ((pressed <= near) | (v.detach() > tight + near))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._batch._batch import Batch, Point
 from .._certificate._divergence import is_infeasible
 from .._certificate._faith import Scales, is_faithful
-from .._form._form import least_violation
+from .._form._variants import least_violation
 from .._solution import Status
 from ._base import Outcome, has_failed
 from ._plan import Plan

@@ -40,8 +40,8 @@ class Compressed:
 
     def _both(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         smooth, (of_H, of_J) = self.smooth, self.colourings
-        _, hessian, *_ = vjp(lambda v: smooth.grad_v(data, v, w), v)
-        _, backward, *_ = vjp(lambda v: run(smooth.phi, v, *data)[0], v)
+        _, hessian, *_ = vjp(lambda v: smooth.plain_gradient(data, v, w), v)
+        _, backward, *_ = vjp(lambda v: smooth.signed_w(run(smooth.phi, v, *data)[0]), v)
         _, forward, *_ = vjp(lambda w: backward(w)[0], torch.zeros_like(w))
         return self._entries(of_H, hessian, hessian, v), self._entries(of_J, forward, backward, v)
 

@@ -2,11 +2,17 @@
 
 All are reverse mode. A product with J itself is the derivative of J'w with respect to w, so it
 needs no forward mode, which is slower and which custom operations often lack.
+
+In a game, v has both players' variables and w the multipliers of both players' rows. Each player
+minimises a cost of their own, which for the maximiser is -f. So `grad_f` is the gradient with the
+maximiser's entries negated, and all else is as for one player, but that H is not symmetric.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vjp, vmap
@@ -35,6 +41,13 @@ def defined(second_derivative: Tensor) -> Tensor:
     return second_derivative.nan_to_num(0, 0, 0)
 
 
+class Signs(NamedTuple):
+    """For each variable and each row of a game: 1 if it is the minimiser's, and else -1."""
+
+    v: np.ndarray
+    w: np.ndarray
+
+
 class Smooth:
     """The smooth part of the Lagrangian, f(v) + <w, phi(v)> - g(w).
 
@@ -43,9 +56,19 @@ class Smooth:
         g: A graph of w and the data, if there is a g.
         eps: The relative rounding error of the three.
         diagonal_g: Whether the Hessian of g is taken as its diagonal alone.
+        signs: None if there is one player.
     """
 
-    def __init__(self, f: Graph, phi: Graph, g: Graph | None, eps: float, diagonal_g: bool) -> None:
+    def __init__(
+        self,
+        f: Graph,
+        phi: Graph,
+        g: Graph | None,
+        eps: float,
+        diagonal_g: bool,
+        signs: Signs | None,
+    ) -> None:
+        self.signs = signs
         self.f, self.phi, self.g, self.eps, self.diagonal_g = f, phi, g, eps, diagonal_g
         moving = (x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1]))
         #: The most entries in any intermediate result of one sample.
@@ -53,9 +76,17 @@ class Smooth:
         self.factorizes = factorizes(f) or factorizes(phi)
         self.poles = [poles for poles in map(Poles, (f, phi)) if poles.any]
 
+    def signed_v(self, x: Tensor) -> Tensor:
+        """With the maximiser's entries negated, along the last dimension."""
+        return x if self.signs is None else x * torch.tensor(self.signs.v, device=x.device)
+
+    def signed_w(self, x: Tensor) -> Tensor:
+        return x if self.signs is None else x * torch.tensor(self.signs.w, device=x.device)
+
     def first_order(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         """The fields of `FirstOrder`."""
         value, grad_f = _with_gradient(self.f, data, v)
+        grad_f = self.signed_v(grad_f)
         phi, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
         phi = phi.clamp(min=SLACK)
         (pull,) = pull_back(w)
@@ -72,6 +103,10 @@ class Smooth:
         (f,), (phi,) = run(self.f, v, *data), run(self.phi, v, *data)
         return f.reshape(1), self.dual_cost(data, w)[0], phi.clamp(min=SLACK)
 
+    def lagrangian(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        f, g, phi = self.values(data, v, w)
+        return (f + self.signed_w(w) @ phi - g,)
+
     def curvatures(
         self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor, dw: Tensor
     ) -> tuple[Tensor, ...]:
@@ -81,10 +116,11 @@ class Smooth:
         return defined(primal(dv)[0]), defined(dual(dw)[0])
 
     def matrices(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
-        """H and J', which one sweep of n cotangents yields together, then G and the diagonals."""
+        """H' and J', which one sweep of n cotangents yields together, then G and the diagonals."""
         _, primal, *_ = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
         H, Jt = each(primal, identity(v))
-        H = defined(H + H.T) / 2  # Rounding can leave it far from symmetric.
+        H = self.signed_v(H.T)
+        H = self.signed_v(defined(H + H.T) / 2)  # Rounding can leave it far from symmetric.
         if self.g is None or self.diagonal_g:
             G, dual_curvature = w.new_zeros(len(w), 0), self.dual_diagonal(data, w)
         else:
@@ -94,15 +130,18 @@ class Smooth:
         return H, Jt, G, curvature, dual_curvature, temper(curvature)
 
     def linearization(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
-        """`joined_first_order`, then H, J' and G or its diagonal, as autograd gives them."""
-        _, primal, *_ = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
-        first = self.joined_first_order(data, v, w)
-        return first, *each(primal, identity(v)), self.dual_entries(data, w)
+        """`joined_first_order`, then H, J' and G or its diagonal, as autograd gives them.
+
+        These are the plain derivatives of the one Lagrangian that a game's players fight over.
+        """
+        _, primal, *_ = vjp(lambda v, w: self.plain_gradient(data, v, w), v, w)
+        first, (H, Jt) = self.joined_first_order(data, v, w), each(primal, identity(v))
+        return first, H, Jt, self.dual_entries(data, w)
 
     def joined_first_order(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
-        """grad_v, grad_w, grad_f, the value and the sides of the poles, as one vector."""
+        """The plain grad_v and grad_w, then grad_f, the value and the sides of the poles."""
         value, _, grad_f, _, grad_v, grad_w, _, _, sides = self.first_order(data, v, w)
-        return torch.cat([grad_v, grad_w, grad_f, value, sides])
+        return torch.cat([self.signed_v(grad_v), self.signed_w(grad_w), grad_f, value, sides])
 
     def pull_back(
         self, wanted: Sequence[int], data: Tensors, v: Tensor, w: Tensor, y: Tensor
@@ -119,7 +158,8 @@ class Smooth:
     def dual_entries(self, data: Tensors, w: Tensor) -> Tensor:
         if self.g is None:
             return w.new_zeros(0)
-        return self.dual_diagonal(data, w) if self.diagonal_g else self.dual_hessian(data, w)[0]
+        G = self.dual_diagonal(data, w) if self.diagonal_g else self.dual_hessian(data, w)[0]
+        return self.signed_w(G)
 
     def dual_cost(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         """g and its gradient."""
@@ -152,7 +192,10 @@ class Smooth:
 
     def grad_v(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
         _, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
-        return _with_gradient(self.f, data, v)[1] + pull_back(w)[0]
+        return self.signed_v(_with_gradient(self.f, data, v)[1]) + pull_back(w)[0]
+
+    def plain_gradient(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
+        return self.signed_v(self.grad_v(data, v, w))
 
 
 def _with_gradient(cost: Graph, data: Tensors, x: Tensor) -> tuple[Tensor, Tensor]:

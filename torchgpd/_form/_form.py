@@ -1,6 +1,5 @@
 """The graphs of a problem, and all that is derived from them."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,12 +9,10 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._graph._arguments import examples
 from .._graph._capture import Capture
 from .._graph._nodes import (
     REAL,
     downstream,
-    extract,
     inputs_of,
     is_opaque,
     is_pointwise,
@@ -23,21 +20,21 @@ from .._graph._nodes import (
     outputs_of,
     shape_of,
 )
-from .._graph._pattern import Patterns
+from .._graph._players import MAXIMIZER, MINIMIZER
 from .._graph._program import Programs, trace
-from .._graph._record import apart
 from .._lift._extension import Extension, as_written, extend, thinned
-from .._lift._rewrite import Piece, graph_of, run_whole
+from .._lift._rewrite import Piece
 from .._linalg._sparse import Groups
+from ._bounds import Bounds, Slice
 from ._compressed import Compressed
-from ._constraints import Entry, no_variable
+from ._constraints import Entry
 from ._costs import Cost, dense_cost, is_diagonal, may_gain, sparse_form
-from ._derivatives import Smooth
+from ._declared import Declared
+from ._derivatives import Signs, Smooth
+from ._rows import sort_rows
 
 #: A dense factorisation that takes up to this many seconds is cheap beside a new analysis.
 _QUICK = 0.1
-#: The softness that makes the multipliers of violated rows dwarf any that are bounded.
-_SLIGHT = 1e-12
 
 
 class Preference(NamedTuple):
@@ -59,16 +56,8 @@ class Wishes(NamedTuple):
     #: columns together a nuclear norm in the cost does.
     cones: bool = False
     nuclear: float = 0
-
-
-class Slice(NamedTuple):
-    """What a factorisation must know of a block."""
-
-    length: int
-    #: The size and the rank of its groups: () if it is separable, None if that is not known.
-    layout: tuple[int, ...] | None
-    #: The name of a user's term.
-    name: str = ""
+    #: Whether comparisons that bound single entries become bounds.
+    bounds: bool = True
 
 
 class Request(NamedTuple):
@@ -78,8 +67,10 @@ class Request(NamedTuple):
     lift: bool
     #: Whether every row is a plain inequality or equality.
     bounded: bool
-    #: The constraints of a `ConvexProblem`.
-    entries: tuple[Entry, ...]
+    #: The comparisons of a problem that is written as on paper. They then stand for `dual`.
+    entries: tuple[Entry, ...] | None
+    #: How many entries of v, from the first on, are minimised.
+    minimized: int
     primal: tuple[Slice, ...]
     dual: tuple[Slice, ...]
     wishes: Wishes
@@ -89,6 +80,10 @@ class Request(NamedTuple):
 class Form:
     """A form that is kept holds none of a user's real tensors."""
 
+    declared: Declared
+    #: The terms on the multipliers of the comparisons, and the comparisons that became bounds.
+    rows: Sequence[Piece]
+    bounds: Bounds | None
     #: The problem without its kinks, and its derivatives.
     extension: Extension
     smooth: Smooth
@@ -132,11 +127,12 @@ def build_form(
     nodes = [node for graph in graphs.values() for node in graph.nodes]
     transparent = not any(is_opaque(node) or name_of(node) == "detach" for node in nodes)
     reusable = all(reusable for _, reusable in lowered.values())
-    phi = captures["phi"]
-    v, w = (
-        torch.ones(x, dtype=REAL, device=device) for x in (phi.function.leading[0], phi.shapes[0])
-    )
-    graphs["phi"], ties = _rows_and_ties(graphs["phi"], request.entries)
+    v = torch.ones(captures["phi"].function.leading[0], dtype=REAL, device=device)
+    boxes = request.primal if request.wishes.bounds else None
+    rows = sort_rows(graphs["phi"], request.entries or (), request.minimized, boxes, [v, *data])
+    graphs["phi"], ties = rows.graph, rows.ties
+    w = v.new_ones(shape_of(outputs_of(rows.graph)[0]))
+    declared = Declared(len(v), len(w), request.minimized, request.entries, rows.are_bounds)
     if "f" not in graphs:
         graphs["f"] = trace(lambda v, *_: [v.new_zeros(())], [v, *data])
     written: dict[str, Graph] = {
@@ -155,19 +151,21 @@ def build_form(
     def formed(extension: Extension) -> tuple[Form, list[Slice]]:
         primal, dual = (
             slices(request.primal, extension.primal),
-            slices(request.dual, extension.dual),
+            slices(request.dual, [*rows.pieces, *extension.dual]),
         )
         f, phi, g = (extension.graphs.get(role) for role in ("f", "phi", "g"))
         assert f is not None and phi is not None
         # The steps of a block that is not separable must be equal, so G cannot join them.
         separable = all(x.layout == () for x in slices(request.dual, ()))
-        smooth = Smooth(f, phi, g, eps, g is not None and separable and is_diagonal(g))
+        signs = _signs(declared, extension.primal, [*rows.pieces, *extension.dual])
+        smooth = Smooth(f, phi, g, eps, g is not None and separable and is_diagonal(g), signs)
         n, m = (sum(x.length for x in side) for side in (primal, dual))
         cost = dense_cost(n, m, smooth)
-        return Form(extension, smooth, terms, transparent, reusable, cost), primal + dual
+        parts = declared, rows.pieces, rows.bounds, extension, smooth, terms
+        return Form(*parts, transparent, reusable, cost), primal + dual
 
     bounded = request.bounded and not request.wishes.cones
-    problem = as_written(written, v, w, data, bounded, request.wishes.nuclear)
+    problem = as_written(written, request.minimized, bounded, request.wishes.nuclear)
     form, blocks = formed(extend(problem, v, w, data, ties) if request.lift else problem)
     if (limits := _sparse_limits(request.wishes.sparse, form.cost, changing)) is None:
         return form
@@ -181,52 +179,14 @@ def build_form(
     return replace(other, cost=found.cost, sparse=found.derivatives, indices=indices)
 
 
-def softened(
-    form: Form, rows: int, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]
-) -> Form:
-    """The form with `softness * |w|^2 / 2` added to g, for the first `rows` of `m` multipliers.
+def _signs(declared: Declared, variables: Sequence[Piece], rows: Sequence[Piece]) -> Signs | None:
+    def of(pieces: Sequence[Piece]) -> np.ndarray:
+        return np.array([x.side for x in pieces for _ in range(x.count * x.length)], float)
 
-    The softness is the last of the tensors.
-    """
-    smooth = form.smooth
-
-    def g(w: Tensor, *data: Tensor) -> list[Tensor]:
-        added = data[-1] * w[:rows].square().sum() / 2
-        return [added if smooth.g is None else added + run_whole(smooth.g, w, *data)[0]]
-
-    def build() -> Form:
-        data = examples(tensors, batched)
-        graph, diagonal = (
-            graph_of(g, [data[-1].new_ones(m), *data]),
-            smooth.g is None or smooth.diagonal_g,
-        )
-        return _with_smooth(form, Smooth(smooth.f, smooth.phi, graph, smooth.eps, diagonal))
-
-    if len(tensors) not in form.variants:
-        form.variants[len(tensors)] = apart(build)
-    return form.variants[len(tensors)]
-
-
-def least_violation(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]) -> Form:
-    """The form with no f, and a g so slight that w is a large multiple of the rows' violations."""
-
-    def build() -> Form:
-        data, smooth = examples(tensors, batched), form.smooth
-        meta = inputs_of(smooth.f)[0].meta
-        v, w = (torch.ones(x, dtype=REAL, device=meta["device"]) for x in (meta["shape"], m))
-        f = graph_of(lambda v, *_: [v.new_zeros(())], [v, *data])
-        g = graph_of(lambda w, *_: [_SLIGHT * w.square().sum() / 2], [w, *data])
-        soft = _with_smooth(form, Smooth(f, smooth.phi, g, smooth.eps, True))
-        return replace(soft, is_least_violation=True)
-
-    if "least violation" not in form.variants:
-        form.variants["least violation"] = apart(build)
-    return form.variants["least violation"]
-
-
-def _with_smooth(form: Form, smooth: Smooth) -> Form:
-    sparse = form.sparse and Compressed(smooth, form.sparse.layout, *form.sparse.colourings)
-    return replace(form, smooth=smooth, sparse=sparse, programs={}, layouts={}, variants={})
+    if not declared.is_game:
+        return None
+    own = np.where(np.arange(declared.n) < declared.minimized, MINIMIZER, MAXIMIZER)
+    return Signs(np.append(own, of(variables)), of(rows))
 
 
 def _sparse_limits(preference: Preference | None, dense: Cost, changing: bool) -> Cost | None:
@@ -242,33 +202,12 @@ def _sparse_limits(preference: Preference | None, dense: Cost, changing: bool) -
 
 def _groups(blocks: Sequence[Slice]) -> list[Groups] | None:
     groups, start = [], 0
-    for length, layout, _ in blocks:
+    for length, layout, *_ in blocks:
         if layout is None:
             return None
         groups += [Groups(start, length // layout[0], *layout)] if layout else []
         start += length
     return groups
-
-
-def _rows_and_ties(graph: Graph, entries: Sequence[Entry]) -> tuple[Graph, list[tuple[int, int]]]:
-    """The graph of phi alone, and the pairs of entries of v that make matrices symmetric.
-
-    `eigvalsh` reads one triangle. Where the other has variables of its own, they must follow.
-    """
-    inputs, (phi, *rest) = inputs_of(graph), outputs_of(graph)
-    moving, ties = downstream(graph, inputs[:1]), set()
-    for entry, rows in zip(entries, rest):
-        if entry.rows and rows not in moving:
-            raise no_variable(entry.name)
-    for matrix in rest[len(entries) :]:
-        (pattern,) = Patterns(extract(graph, inputs, [matrix]), {}, math.inf).outputs
-        single = np.diff(pattern.indptr) == 1
-        own = np.full(len(single), -1)
-        own[single] = pattern.indices[pattern.indptr[:-1][single]]
-        own = own.reshape(shape_of(matrix))
-        pairs = zip(own.ravel().tolist(), own.swapaxes(-2, -1).ravel().tolist())
-        ties |= {(i, j) for i, j in pairs if 0 <= i < j}
-    return extract(graph, inputs, [phi]), sorted(ties)
 
 
 def _is_entrywise(graph: Graph) -> bool:

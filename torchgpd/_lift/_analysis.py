@@ -8,13 +8,14 @@ decides, the kink is lifted in hope, and `_certificate/_faith` judges the answer
 import math
 import operator
 from collections import Counter
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch.fx import Graph, Node
 
-from .._graph._nodes import downstream, inputs_of, name_of, outputs_of, upstream
+from .._graph._nodes import downstream, name_of, outputs_of, upstream
+from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._signs import MOVES, PRODUCTS, curved_nodes, is_linear, is_nonnegative
 from .._graph._simplify import fill_of
 from ._kinks import BOTH_WAYS, Kink, kink_at
@@ -64,12 +65,31 @@ class Verdicts:
         return Verdicts({}, {}, self.kept | self.lifted, self.lone, self.bare)
 
 
-def analyse(graph: Graph, bounded: bool, longest: float = math.inf) -> Verdicts:
-    """`bounded` says that the output's entries are plain inequalities.
+def analyse(graph: Graph, minimized: int, bounded: bool, longest: float = math.inf) -> Verdicts:
+    """Of rows, or of one side's cost. `bounded` says that the rows are plain inequalities.
 
     A norm of more than `longest` entries is lifted even there, for its Hessian is dense.
     """
-    moving = downstream(graph, inputs_of(graph)[:1])
+    players = players_of(graph, minimized)
+    return _analyse(graph, players, set(players), Path(UP, alone=bounded), longest)
+
+
+def analyse_objective(graph: Graph, minimized: int) -> Verdicts:
+    """Each player takes the other's variables for data. A kink that both move stays as it is."""
+    players = players_of(graph, minimized)
+    a, b = (
+        _analyse(graph, players, {x for x in players if players[x] != -side}, Path(side), math.inf)
+        for side in (MINIMIZER, MAXIMIZER)
+    )
+    kept = a.kept | b.kept
+    lone = [x for x in dict.fromkeys(a.lone + b.lone) if kept[x].side or not kept[x].round]
+    bare = [x for x in a.bare + b.bare if kept[x].side]
+    return Verdicts(a.lifted | b.lifted, a.smooth | b.smooth, kept, lone, bare)
+
+
+def _analyse(
+    graph: Graph, players: Mapping[Node, int], moving: set[Node], output: Path, longest: float
+) -> Verdicts:
     nodes = [node for node in graph.nodes if node in moving and node.op == "call_function"]
     nonlinear = curved_nodes(graph, moving)
     corners = [
@@ -80,11 +100,11 @@ def analyse(graph: Graph, bounded: bool, longest: float = math.inf) -> Verdicts:
         node: kink_at(node, moving, nonlinear if name_of(node) in ("sqrt", "pow") else curved)
         for node in nodes
     }
-    kinks = {node: kink for node, kink in found.items() if kink is not None}
+    kinks = {node: replace(kink, side=players[node]) for node, kink in found.items() if kink}
 
-    blocked: set[Node] = set()
+    blocked = {node for node in kinks if players[node] == BOTH}
     while True:
-        paths = _trace_back(graph, nodes, moving, kinks, blocked, bounded)
+        paths = _trace_back(graph, nodes, moving, kinks, blocked, output)
         live = {node: kink for node, kink in kinks.items() if node in paths}
         smooth = {
             node: kink
@@ -173,9 +193,9 @@ def _trace_back(
     moving: Collection[Node],
     kinks: dict[Node, Kink],
     blocked: Collection[Node],
-    bounded: bool,
+    output: Path,
 ) -> dict[Node, Path]:
-    paths = {outputs_of(graph)[0]: Path(UP, alone=bounded)}
+    paths = {outputs_of(graph)[0]: output}
     for node in reversed(nodes):
         if node not in paths or name_of(node) == "detach":
             continue
@@ -267,7 +287,9 @@ def _shape_of(node: Node) -> tuple[int, int]:
     return (1, 1) if power is not None and is_nonnegative(node.args[0]) else (0, 0)
 
 
-def _sums_exponentials(node: Node) -> bool:
-    while name_of(node) in ("reshape", "sum"):
-        node = node.args[0]
+def _sums_exponentials(node: object) -> bool:
+    if not isinstance(node, Node):
+        return False
+    if name_of(node) in ("reshape", "sum", "mul", "mm"):
+        return any(map(_sums_exponentials, node.args[:2]))
     return name_of(node) == "exp"

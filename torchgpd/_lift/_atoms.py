@@ -26,6 +26,8 @@ class Atom(ABC):
     #: The set of `t`, and that of the multipliers of the rows of one value.
     bound: ClassVar[BuiltIn] = Free()
     cone: ClassVar[BuiltIn] = NonNegative()
+    #: Into how many equal cones those rows fall.
+    cones = 1
 
     @abstractmethod
     def value(self, z: Tensor) -> Tensor: ...

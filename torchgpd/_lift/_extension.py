@@ -15,13 +15,23 @@ from torch.fx import Graph, Node
 from torch.nn.functional import pad
 
 from .._graph._narrow import LONG_SUM, narrow_nodes
-from .._graph._nodes import downstream, extract, inputs_of, is_opaque, name_of, outputs_of, run
+from .._graph._nodes import (
+    downstream,
+    extract,
+    inputs_of,
+    is_opaque,
+    name_of,
+    outputs_of,
+    run,
+    shape_of,
+)
+from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._program import trace
 from .._graph._signs import curved_nodes
 from ..prox import Free
-from ._analysis import Verdicts, analyse
+from ._analysis import Verdicts, analyse, analyse_objective
 from ._atoms import NAMED
-from ._kinks import Kink
+from ._kinks import Apply, Kink
 from ._rewrite import Lifted, Piece, Rewrite, Tensors, graph_of, run_whole
 
 
@@ -33,8 +43,10 @@ class Extension:
     written: Mapping[str, Graph]
     graphs: Mapping[str, Graph]
     verdicts: Mapping[str, Verdicts]
-    #: The lengths of the user's v and w, and the count of data tensors.
+    #: The lengths of the user's v, of its part that is minimised, and of w; and the count of data
+    #: tensors.
     n: int
+    minimized: int
     m: int
     slots: int
     #: A nuclear norm of up to this many rows and columns together is never a plain term.
@@ -71,6 +83,16 @@ class Extension:
         tight, pull_back, *_ = vjp(lambda x: lift.tight(x, data[: self.slots]), v[:n])
         (pulled,) = pull_back(forces[n : n + lift.size])
         return torch.cat([v[:n], tight, v[n + lift.size :]]), pad(pulled, (0, len(v) - n))
+
+    def value(self, coupled: bool, data: Tensors, v: Tensor, w: Tensor) -> list[Tensor]:
+        """The written f, and if `coupled` the rest of the written Lagrangian too."""
+        data, v, w = data[: self.slots], v[: self.n], w[: self.m]
+        value = run(self.written["f"], v, *data)[0].reshape(1)
+        if coupled:
+            value = value + w @ torch.where(w == 0, 0.0, run(self.written["phi"], v, *data)[0])
+        if "g" in self.written:
+            value = value - run(self.written["g"], w, *data)[0].reshape(1)
+        return [value]
 
     def completed(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         """A user's pair with the added variables on their kinks, and added multipliers of zero."""
@@ -132,7 +154,8 @@ class Extension:
             for node, slope in zip(
                 verdicts.bare, pull_back(own["g"] if role == "phi" else torch.ones_like(out))
             ):
-                bend = verdicts.kept[node].bend
+                kink = verdicts.kept[node]
+                bend = kink.bend * (kink.side if role == "f" else 1)
                 wrong = wrong | (bend * slope < 0 if bend else slope != 0).any()
         return wrong
 
@@ -142,11 +165,18 @@ _ROUNDING = 1e-12
 
 
 def as_written(
-    graphs: Mapping[str, Graph], v: Tensor, w: Tensor, data: Tensors, bounded: bool, nuclear: float
+    graphs: Mapping[str, Graph], minimized: int, bounded: bool, nuclear: float
 ) -> Extension:
     """`bounded` says that every row is a plain inequality or equality."""
-    verdicts = {role: analyse(graph, bounded and role == "phi") for role, graph in graphs.items()}
-    return Extension(graphs, graphs, verdicts, len(v), len(w), len(data), nuclear)
+    v, *data = inputs_of(graphs["f"])
+    (n,), (m,) = shape_of(v), shape_of(outputs_of(graphs["phi"])[0])
+    verdicts = {
+        "f": analyse_objective(graphs["f"], minimized),
+        "phi": analyse(graphs["phi"], minimized, bounded),
+    }
+    if "g" in graphs:
+        verdicts["g"] = analyse(graphs["g"], m, False)
+    return Extension(graphs, graphs, verdicts, n, minimized, m, len(data), nuclear)
 
 
 def extend(
@@ -159,7 +189,7 @@ def extend(
 ) -> Extension:
     """Lift the kinks of a problem as written.
 
-    `ties` are pairs of entries of v that must be equal, and `named` further nodes to replace.
+    `ties` are sorted pairs of entries of v that must be equal. `named` has more nodes to replace.
     """
     n, m, written, verdicts = len(v), len(w), problem.written, dict(problem.verdicts)
     rewrites = {
@@ -171,11 +201,11 @@ def extend(
     if not ties and not any(x.lifted or x.smooth for x in rewrites.values()):
         return problem
     lift, graphs = Lifted([rewrites["f"], rewrites["phi"]], v, data, problem.nuclear), dict(written)
-    extension = Extension(
-        written, graphs, verdicts, n, m, len(data), problem.nuclear, lifts={"f": lift}
-    )
-    extension.primal += lift.variables
-    extension.dual += [*lift.rows, *[Piece(Free(), len(ties), 1)] * bool(ties)]
+    extension = replace(problem, graphs=graphs, verdicts=verdicts, lifts={"f": lift})
+    extension.primal, extension.dual = list(lift.variables), list(lift.rows)
+    first = sum(i < problem.minimized for i, _ in ties)
+    for side, count in ((MINIMIZER, first), (MAXIMIZER, len(ties) - first)):
+        extension.dual += [Piece(Free(), count, 1, side=side)] * bool(count)
 
     other, coupling = (
         _lift_g(rewrites["g"], w, data, problem.nuclear) if "g" in written else (None, None)
@@ -224,13 +254,18 @@ def thinned(
 ) -> Extension | None:
     """The extension with the sparsest derivatives, or None if that is the usual one."""
 
-    def named(node: Node) -> Kink:
-        return Kink("", 0, node.args, lambda apply, *args: apply(NAMED, node.target(*args)))
+    def named(node: Node, side: int) -> Kink:
+        def rewrite(apply: Apply, *args: Tensor) -> Tensor:
+            return apply(NAMED, node.target(*args))
 
-    narrow = {
-        role: {x: named(x) for x in narrow_nodes(problem.written[role])} for role in ("f", "phi")
-    }
-    rows = analyse(problem.written["phi"], bounded, LONG_SUM)
+        return Kink("", 0, node.args, rewrite, side=side)
+
+    def narrow_in(graph: Graph) -> dict[Node, Kink]:
+        players = players_of(graph, problem.minimized)
+        return {x: named(x, players[x]) for x in narrow_nodes(graph) if players[x] != BOTH}
+
+    narrow = {role: narrow_in(problem.written[role]) for role in ("f", "phi")}
+    rows = analyse(problem.written["phi"], problem.minimized, bounded, LONG_SUM)
     if not any(narrow.values()) and rows.lifted.keys() == problem.verdicts["phi"].lifted.keys():
         return None
     return extend(

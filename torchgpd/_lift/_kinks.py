@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from .._graph._nodes import arguments_of, inputs_of, name_of, shape_of, upstream
+from .._graph._players import MINIMIZER
 from .._graph._simplify import fill_of
 from .._linalg._ops import TINY, identity
 from ..prox._matrix import dilation
@@ -39,6 +40,8 @@ class Kink:
     square: Callable[..., Tensor] | None = None
     #: Whether it is a Euclidean norm, whose only corner is at zero.
     round: bool = False
+    #: The player whose variables it is a function of.
+    side: int = MINIMIZER
 
 
 #: A rule takes a node and the nodes that are neither constant nor piecewise affine.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,11 +21,12 @@ from .._graph._nodes import (
     run,
     upstream,
 )
+from .._graph._players import MINIMIZER
 from .._graph._record import call_whole, record
 from .._graph._simplify import fill_of, simplify
 from ..prox._base import BuiltIn
 from ._atoms import NUCLEAR_NORM, Atom, Shape
-from ._kinks import Apply, Kink, safe_norm
+from ._kinks import Kink, safe_norm
 
 Tensors = Sequence[Tensor]
 
@@ -39,6 +41,8 @@ class Piece(NamedTuple):
     weight: int | None = None
     #: The direction in which one slice leaves a tie, if that does not count as active.
     lean: Tensor | None = None
+    #: The player whose variables or rows these are.
+    side: int = MINIMIZER
 
 
 class Rewrite(NamedTuple):
@@ -48,7 +52,8 @@ class Rewrite(NamedTuple):
     lifted: Mapping[Node, Kink]
     smooth: Mapping[Node, Kink]
 
-    def run(self, apply: Apply, x: Tensor, data: Tensors) -> Tensor:
+    def run(self, apply: Callable[..., Tensor], x: Tensor, data: Tensors) -> Tensor:
+        """`apply` takes a kink's side, and is then an `Apply`."""
         values: dict[Any, Any] = dict(zip(inputs_of(self.graph), (x, *data)))
 
         def sources(kink: Kink) -> list[Any]:
@@ -60,7 +65,8 @@ class Rewrite(NamedTuple):
         def call(node: Node, args: Any, kwargs: Any) -> Any:
             base = node.args[0] if name_of(node) == "pow" and fill_of(node.args[1]) == 2 else None
             if (kink := self.lifted.get(node)) and kink.rewrite:
-                value = kink.rewrite(apply, *sources(kink)).reshape(node.meta["shape"])
+                value = kink.rewrite(partial(apply, kink.side), *sources(kink))
+                value = value.reshape(node.meta["shape"])
             elif (kink := self.smooth.get(base)) and kink.square:  # type: ignore[arg-type]
                 value = kink.square(*sources(kink)).reshape(node.meta["shape"])
             elif (kink := self.smooth.get(node)) and kink.round:
@@ -82,6 +88,7 @@ class _Use:
     atom: Atom
     count: int
     shape: Shape
+    side: int
     #: Whether it is a plain term of the cost.
     plain: bool = False
 
@@ -111,7 +118,7 @@ class Lifted:
         self, rewrites: Sequence[Rewrite], x: Tensor, data: Tensors, nuclear: float
     ) -> None:
         self._rewrites, self._uses = rewrites, list[_Use]()
-        self._walk(x, data, lambda i, atom, z: self._note(atom, z))
+        self._walk(x, data, lambda i, side, atom, z: self._note(side, atom, z))
         guesses = [x.new_ones(use.count) for use in self._uses]
         count = len(guesses)
         #: From x, the value of each use and the data to the results, then the z of each use.
@@ -123,7 +130,7 @@ class Lifted:
         self.pricing = self._find_pricing(count)
         groups: dict[Any, list[int]] = {}
         for i, use in enumerate(self._uses):
-            groups.setdefault((use.atom, use.shape, use.plain), []).append(i)
+            groups.setdefault((use.atom, use.shape, use.side, use.plain), []).append(i)
         # Entrywise sets come first, where they can be joined into one.
         self._groups = sorted(groups.values(), key=lambda group: not self._set_of(group)._separable)
         self.variables: list[Piece] = []
@@ -149,12 +156,12 @@ class Lifted:
         results, zs = list(outputs[: len(self._rewrites)]), outputs[len(self._rewrites) :]
         rows, worth, weights = [x[:0]], x.new_zeros(()), iter(self.weights(data))
         for number, group in enumerate(self._groups):
-            atom, z = self._uses[group[0]].atom, torch.cat([zs[i] for i in group])
+            use, z = self._uses[group[0]], torch.cat([zs[i] for i in group])
             if number in own:
-                rows.append(atom.rows(z, *own[number]).flatten())
+                rows.append(use.atom.rows(z, *own[number]).flatten())
             else:
                 rows.append(z.flatten())
-                worth = worth + next(weights).clamp(min=0) @ atom.value(z)
+                worth = worth + use.side * (next(weights).clamp(min=0) @ use.atom.value(z))
         return results, torch.cat(rows), worth
 
     def weights(self, data: Tensors) -> list[Tensor]:
@@ -171,7 +178,7 @@ class Lifted:
         """The added variables at the values of their kinks."""
         values: list[Tensor] = []
 
-        def exact(i: int, atom: Atom, z: Tensor) -> Tensor:
+        def exact(i: int, side: int, atom: Atom, z: Tensor) -> Tensor:
             values.append(atom.value(z))
             return values[-1]
 
@@ -184,26 +191,26 @@ class Lifted:
         return torch.cat(parts)
 
     def _walk(
-        self, x: Tensor, data: Tensors, value: Callable[[int, Atom, Tensor], Tensor]
+        self, x: Tensor, data: Tensors, value: Callable[[int, int, Atom, Tensor], Tensor]
     ) -> list[Tensor]:
         count = 0
 
-        def apply(atom: Atom, z: Tensor, rank: int = 0) -> Tensor:
+        def apply(side: int, atom: Atom, z: Tensor, rank: int = 0) -> Tensor:
             nonlocal count
             outer, count = z.shape[: z.ndim - rank], count + 1
             z = z.reshape(math.prod(outer), *z.shape[z.ndim - rank :])
-            return value(count - 1, atom, z).reshape(outer)
+            return value(count - 1, side, atom, z).reshape(outer)
 
         return [rewrite.run(apply, x, data) for rewrite in self._rewrites]
 
-    def _note(self, atom: Atom, z: Tensor) -> Tensor:
-        self._uses.append(_Use(atom, len(z), tuple(z.shape[1:])))
+    def _note(self, side: int, atom: Atom, z: Tensor) -> Tensor:
+        self._uses.append(_Use(atom, len(z), tuple(z.shape[1:]), side))
         return z.new_ones(len(z))
 
     def _open(self, x: Tensor, values: Tensors, data: Tensors) -> list[Tensor]:
         zs: list[Tensor] = []
 
-        def given(i: int, atom: Atom, z: Tensor) -> Tensor:
+        def given(i: int, side: int, atom: Atom, z: Tensor) -> Tensor:
             zs.append(z)
             return values[i]
 
@@ -222,7 +229,7 @@ class Lifted:
             out, pull_back, *_ = vjp(
                 lambda *t: run(of_cost, x, *t, *rest[count:])[0], *rest[:count]
             )
-            return pull_back(torch.ones_like(out))
+            return [use.side * x for use, x in zip(self._uses, pull_back(torch.ones_like(out)))]
 
         graph = simplify(
             record(slopes if count else lambda *_: (), [x, *guesses, *data]), keep_detach=False
@@ -257,17 +264,18 @@ class Lifted:
 
     def _declare(self, group: Sequence[int], like: Tensor) -> None:
         use, count = self._uses[group[0]], sum(self._uses[i].count for i in group)
-        atom, helpers = use.atom, use.atom.helpers(use.shape)
+        atom, helpers, piece = use.atom, use.atom.helpers(use.shape), partial(Piece, side=use.side)
         if use.plain:
-            weight = sum(piece.weight is not None for piece in self.rows)
-            self.rows.append(Piece(self._set_of(group), count, math.prod(use.shape), weight))
+            weight = sum(x.weight is not None for x in self.rows)
+            self.rows.append(piece(self._set_of(group), count, math.prod(use.shape), weight))
             return
         length = atom.rows(
             like.new_ones(1, *use.shape), like.new_ones(1, 1), like.new_ones(1, helpers)
         ).shape[1]
         # A variable that nothing presses on its kink may float, and must not pin the kink.
-        self.variables.append(Piece(atom.bound, count, 1, lean=like.new_ones(1)))
+        self.variables.append(piece(atom.bound, count, 1, lean=like.new_ones(1)))
         if helpers:
-            self.variables.append(Piece(Atom.bound, count, helpers))
+            self.variables.append(piece(Atom.bound, count, helpers))
         if length:
-            self.rows.append(Piece(atom.cone, count, length, lean=-atom.inwards(length).to(like)))
+            count, length = count * atom.cones, length // atom.cones
+            self.rows.append(piece(atom.cone, count, length, lean=-atom.inwards(length).to(like)))

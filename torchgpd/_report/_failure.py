@@ -91,8 +91,9 @@ def report_gradient(ok: Tensor, plan: Plan) -> None:
 
 def role_name(structure: Structure, role: str) -> str:
     """What the user calls f, phi or g."""
-    is_convex = structure.declared.entries is not None
-    return {"f": "cost", "phi": "constraints"}[role] if is_convex else role
+    declared = structure.declared
+    names = {"f": "objective" if declared.is_game else "cost", "phi": "constraints"}
+    return role if declared.entries is None else names[role]
 
 
 def name_kinks(structure: Structure, kind: str) -> str:

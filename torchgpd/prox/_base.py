@@ -107,9 +107,22 @@ class BuiltIn(Prox):
         """Where the settings leave no convex term or an empty set."""
         return settings[0] < 0 if settings else None
 
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        """Parts that sum to the term's cost at a solution `x`, where the rest has that gradient.
+
+        A set costs nothing, but its zero has the derivative of the least cost in the settings.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor: ...
 
     @abstractmethod
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
         """The slope at `x`, which `_map` took to `point`. At a kink it agrees with autograd."""
+
+
+def change_of(setting: Tensor) -> Tensor:
+    """Zero, with the derivative of the setting wherever that is finite."""
+    finite = torch.where(setting.abs() < math.inf, setting, 0.0)
+    return finite - finite.detach()

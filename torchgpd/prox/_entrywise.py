@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg._slopes import Slope
-from ._base import BuiltIn, Setting
+from ._base import BuiltIn, Setting, change_of
 
 
 class Free(BuiltIn):
@@ -55,6 +55,10 @@ class Box(BuiltIn):
         lower, upper = settings
         return lower > upper
 
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        lower, upper = map(change_of, settings)
+        return force * torch.where(force > 0, lower, upper)
+
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
         lower, upper = settings
         if not torch.is_grad_enabled():
@@ -74,6 +78,9 @@ class L1(BuiltIn):
 
     def __init__(self, weight: Setting) -> None:
         super().__init__(weight=weight)
+
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        return torch.where(x == 0, 0.0, settings[0]) * x.abs()
 
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
         threshold = step * settings[0]

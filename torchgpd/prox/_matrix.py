@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._linalg._ops import diagonal, identity
 from .._linalg._slopes import Coupled, Products, Slope, Spectrum
-from ._base import BuiltIn, Setting
+from ._base import BuiltIn, Setting, change_of
 
 #: Eigenvalues within this share of the largest of each other are equal.
 _TIE = 1e-10
@@ -141,6 +141,10 @@ class SpectralBall(BuiltIn):
 
     def _layout(self, length: int) -> None:
         return None
+
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        values, _ = _eigen(dilation(force.unflatten(-1, (self.height, -1))))
+        return -values.relu() * change_of(settings[0])
 
     def _shifted(self, x: Tensor, radius: Tensor) -> Tensor:
         matrix = dilation(x.unflatten(-1, (self.height, -1)))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg._slopes import Slope, Spectrum
-from ._base import BuiltIn, Setting
+from ._base import BuiltIn, Setting, change_of
 
 
 def _offset(x: Tensor) -> float:
@@ -27,6 +27,9 @@ class L2Ball(BuiltIn):
 
     def __init__(self, radius: Setting) -> None:
         super().__init__(radius=radius)
+
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        return -_norm(force) * change_of(settings[0])
 
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
         norm = _norm(x)
@@ -70,6 +73,10 @@ class GroupL2(BuiltIn):
     def _pool(self, x: Tensor) -> Tensor:
         groups = self._groups(x)
         return groups.amax(-1, keepdim=True).expand_as(groups).flatten(-2)
+
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        norms = torch.linalg.vector_norm(self._groups(x), dim=-1)
+        return torch.where(norms == 0, 0.0, settings[0]) * norms
 
     def _kept(self, groups: Tensor, step: Tensor, weight: Tensor) -> Tensor:
         return (1 - self._groups(step)[..., :1] * weight[..., None] / _norm(groups)).relu()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg._slopes import Slope, Spectrum
-from ._base import BuiltIn, Setting
+from ._base import BuiltIn, Setting, change_of
 
 
 class Simplex(BuiltIn):
@@ -15,6 +15,9 @@ class Simplex(BuiltIn):
 
     def _pool(self, x: Tensor) -> Tensor:
         return x  # The sort below serves any diagonal metric.
+
+    def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
+        return force.amin(-1, True) * change_of(settings[0])
 
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
         # The result is relu(x - step * shift) for the shift that makes the sum right.

@@ -29,7 +29,8 @@ class Layout:
         self.quadratic = quadratic
         structure, (terms, self.slots) = batch.structure, terms_of(batch)
         n, size = structure.n, structure.n + structure.m
-        blocks, sign = _blocks(terms, n, size)
+        signs = structure.form.smooth.signs or (np.ones(n), np.ones(structure.m))
+        blocks, sign = _blocks(terms, np.append(signs[0], -signs[1]).astype(int))
         sources = _sources(structure)
         pattern, filled = _pattern(sources, terms | blocks, len(sign))
         factor, factor_length, work = analyse(pattern)
@@ -100,22 +101,22 @@ def layout_for(batch: Batch) -> Layout:
     return layouts[key]
 
 
-def _blocks(terms: Mapping[str, np.ndarray], n: int, size: int) -> tuple[dict, np.ndarray]:
+def _blocks(terms: Mapping[str, np.ndarray], sign: np.ndarray) -> tuple[dict, np.ndarray]:
     """The places of the blocks' cones and helpers, and the sign of every node.
 
     A helper that stiffens its block is on the other side from it, and one that softens it is not.
     """
-    kind, count, own = terms["kind"], terms["count"], np.where(terms["first"] < n, 1, -1)
+    kind, count, own = terms["kind"], terms["count"], sign[terms["first"]]
     stiff = (kind == SIMPLEX) | (kind == CONE) | ((kind == BALL) & (count > 1))
     soft = (kind == CONE) | ((kind == NORM) & (count > 1))
     helpers = np.stack([-own * stiff, own * soft], 1)
     lengths = np.where(kind == SIMPLEX, 1, count + ((kind == BALL) | (kind == NORM)))
     blocks = {
         "place": np.append(0, np.cumsum(lengths)),
-        "helper": size + np.append(0, np.cumsum(np.abs(helpers).sum(1))),
+        "helper": len(sign) + np.append(0, np.cumsum(np.abs(helpers).sum(1))),
         "side": np.where(kind == SEMIDEFINITE, np.sqrt(count).round(), 0).astype(int),
     }
-    return blocks, np.concatenate([np.where(np.arange(size) < n, 1, -1), helpers[helpers != 0]])
+    return blocks, np.concatenate([sign, helpers[helpers != 0]])
 
 
 def _sources(structure: Structure) -> dict[str, np.ndarray]:

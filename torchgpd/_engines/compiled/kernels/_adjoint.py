@@ -83,6 +83,6 @@ def _break_ties(s: Sample) -> None:
         if s.lean[i] != NO_LEAN:  # A variable that nothing presses on its kink must not pin it.
             bend[i] = _LEAN * near[i] * s.lean[i]
         elif abs(bend[i]) > _BEND * near[i]:
-            bend[i] = -2 * s.sign[i] * (near[i] if bend[i] > 0 else -near[i])
+            bend[i] = (-2 if i < s.n else 2) * (near[i] if bend[i] > 0 else -near[i])
         else:
             bend[i] = 0.0

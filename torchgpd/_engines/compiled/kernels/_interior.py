@@ -261,8 +261,8 @@ def _aim(s: Sample, target: float) -> None:
         else:
             aim_cone(s, b, target)
             push_cone(s, b)
-    for i in range(s.n, size):
-        s.rhs[i] = -s.rhs[i]
+    for i in range(size):
+        s.rhs[i] *= s.sign[i]
     for b in range(len(s.kind)):
         if (s.kind[b] == CONE or s.kind[b] == BALL) and s.helper[b] < s.helper[b + 1]:
             preload(s, s.helper[b], part(s.rhs, s.first[b], s.count[b]))

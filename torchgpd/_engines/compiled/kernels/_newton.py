@@ -103,6 +103,7 @@ def _reconcile(s: Sample) -> bool:
     """The rows contradict each other, however far w climbs. If only by rounding, shift them."""
     conflict = allowed = 0.0
     for i in range(s.n, s.size):
+        s.remainder[i] *= -s.sign[i]
         climb = s.remainder[i] / s.pooled[i]
         conflict += climb * (s.remainder[i] - s.shift[i])
         allowed += _DISAGREEMENT * abs(climb) * s.terms[i]

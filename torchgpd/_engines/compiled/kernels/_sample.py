@@ -2,7 +2,8 @@
 
 The unknowns u = (v, w) solve the monotone inclusion `0 in F(u) + dh(u)`, where F is
 `(grad_v L, -grad_w L)` and h is the sum of the terms. The Jacobian of F is `sign * K`, for the
-symmetric `K = [H, J'; J, -G]`.
+symmetric `K = [H, J'; J, -G]`. In a game, the maximiser's variables and the multipliers of their
+rows swap signs. So `i < n` tells a variable from a multiplier, and only `sign` tells the side.
 
 A `Sample` is three pointers: to the problem's `Layout`, to the sample's `State` and to the thread's
 `Scratch`. The annotations below are the one definition of all three. Each vector's annotation

@@ -93,8 +93,8 @@ def magnitudes(s: Sample, x: Reals, first: int, last: int) -> None:
 def jacobian(s: Sample, x: Reals, out: Reals) -> None:
     """The change of F along `x`."""
     multiply(s, s.K, x, part(out, 0, s.size))
-    for i in range(s.n, s.size):
-        out[i] = -out[i]
+    for i in range(s.size):
+        out[i] *= s.sign[i]
 
 
 @kernel
