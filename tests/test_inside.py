@@ -59,17 +59,11 @@ CASES = {
 }  # fmt: skip
 
 
-#: These have no rule, and may end unconverged. They must never be wrong.
-NO_RULE = ("3-norm ball", "3-norm at zero", "volatility at zero")
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_least_cost(name):
     cost, constraints, shape, least = CASES[name]
     problem = ConvexProblem(cost, constraints, variables={"x": shape}, inputs={"unused": ()})
     solution = GPDCMLayer(problem, on_failure="ignore").solve(T(0)[0])
-    if name in NO_RULE and not solution.converged:
-        pytest.xfail("this kink has no rule")
     assert solution.converged
     assert cost(**solution.variables).item() == pytest.approx(least, abs=1e-5)
 

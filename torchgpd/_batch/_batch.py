@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from .._form._compressed import Compressed
 from .._form._declared import Declared
 from .._form._form import Form
 from .._graph._nodes import REAL
+from .._graph._steady import run_apart
 from .._linalg._dense import Dense, DenseMatrices
 from .._linalg._matrices import Diagonal, Matrices
 from .._linalg._sparse import Hessian, Sparse, SparseMatrices
@@ -111,7 +112,18 @@ class Batch:
     def select(self, index: Tensor | slice) -> "Batch":
         return Batch(self.structure, self.data.select(index))
 
+    def players(self, v: Tensor) -> list[Tensor | None]:
+        """For each player of a game, which entries of v are theirs."""
+        if not self.structure.declared.is_game:
+            return [None]
+        signs = self.structure.form.smooth.signed_v(torch.ones_like(v))
+        return [signs > 0, signs < 0]
+
     def first_order(self, v: Tensor, w: Tensor) -> FirstOrder:
+        smooth = self.structure.form.smooth
+        if smooth.factorizes and self.data.differentiable:
+            function = partial(smooth.first_order, run=run_apart)
+            return FirstOrder(*self.data.map("first order, apart", function, v, w))
         return FirstOrder(*self._map("first_order", v, w))
 
     def values(self, v: Tensor, w: Tensor) -> Sequence[Tensor]:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -126,12 +126,10 @@ class _Bounds:
 
     def values(self, data: Data) -> list[Tensor]:
         def ends(part: BuiltInBlock) -> list[Tensor]:
-            numbers = _ENDS.get(type(part.term))
-            return (
-                part.values(data)
-                if numbers is None
-                else [data.like.new_full((1, 1), x) for x in numbers]
-            )
+            if type(part.term) is Box:
+                return part.values(data)
+            lower = 0 if type(part.term) in (NonNegative, Simplex) else -math.inf
+            return [data.like.new_full((1, 1), x) for x in (lower, math.inf)]
 
         def joined(column: Sequence[Tensor]) -> Tensor:
             size = data.like.shape[0] if any(x.shape[0] != 1 for x in column) else 1
@@ -151,37 +149,31 @@ class _Bounds:
         return _BOX._slope(x, step, point, *values)
 
 
-_ENDS = {Free: (-math.inf, math.inf), NonNegative: (0, math.inf), Simplex: (0, math.inf)}
 _BOX = Box(-math.inf, math.inf)
 Block = BuiltInBlock | UserBlock
 
 
-def _fused(blocks: Sequence[Block]) -> list[Block | _Bounds]:
-    def is_box(block: Block) -> bool:
-        return isinstance(block, BuiltInBlock) and type(block.term) in (Free, NonNegative, Box)
+def _is_box(block: Block) -> bool:
+    return isinstance(block, BuiltInBlock) and type(block.term) in (Free, NonNegative, Box)
 
+
+def _fused(blocks: Sequence[Block]) -> list[Block | _Bounds]:
     fused: list[Any] = []
-    for boxes, group in itertools.groupby(blocks, is_box):
+    for boxes, group in itertools.groupby(blocks, _is_box):
         run: list[Any] = list(group)
         fused += [_Bounds(run)] if boxes and len(run) > 1 else run
     return fused
-
-
-class Polyhedron(NamedTuple):
-    lower: Tensor
-    upper: Tensor
-    #: 1 for the entries whose sum is fixed.
-    summed: Tensor | None
 
 
 class Term:
     """The term of one side. Every `step` is a `(batch, length)` tensor that went through `pool`."""
 
     def __init__(self, blocks: Sequence[Block], data: Data) -> None:
-        self._declared, self.blocks, self._data = blocks, _fused(blocks), data
+        self.declared, self.blocks, self.data = blocks, _fused(blocks), data
         self._lengths = [block.length for block in self.blocks]
         self.free = all(isinstance(b, BuiltInBlock) and type(b.term) is Free for b in blocks)
         self.has_box = any(isinstance(b, BuiltInBlock) and type(b.term) is Box for b in blocks)
+        self.has_only_bounds = all(map(_is_box, blocks))
         self.is_set = all(
             isinstance(b, BuiltInBlock) and not isinstance(b.term, (L1, GroupL2)) for b in blocks
         )
@@ -190,34 +182,19 @@ class Term:
 
     @cached_property
     def _values(self) -> list:
-        return [block.values(self._data) for block in self.blocks]
+        return [block.values(self.data) for block in self.blocks]
 
-    @cached_property
-    def polyhedron(self) -> Polyhedron | None:
-        """The term as bounds and one sum at the most, if it is such a set."""
-        kinds = [type(x.term) if isinstance(x, BuiltInBlock) else None for x in self._declared]
-        sums = sum(
-            getattr(x, "repeats", 1) for x, kind in zip(self._declared, kinds) if kind is Simplex
-        )
-        if sums > 1 or not all(kind in (Free, NonNegative, Box, Simplex) for kind in kinds):
-            return None
-        if not self._declared:
-            return Polyhedron(self._data.like[:, :0], self._data.like[:, :0], None)
-        blocks: Any = self._declared
-        flags = [
-            self._data.like.new_full((1, x.length), kind is Simplex)
-            for x, kind in zip(blocks, kinds)
-        ]
-        return Polyhedron(
-            *_Bounds(blocks).values(self._data), torch.cat(flags, -1) if sums else None
-        )  # type: ignore[call-arg]
+    def ends(self) -> list[Tensor]:
+        """The lower and the upper bound of each entry, for built-in terms."""
+        blocks: Any = self.declared
+        return _Bounds(blocks).values(self.data) if blocks else [self.data.like[:, :0]] * 2
 
     def select(self, index: Tensor) -> "Term":
-        if all(isinstance(b, BuiltInBlock) for b in self._declared) and all(
+        if all(isinstance(b, BuiltInBlock) for b in self.declared) and all(
             len(x) == 1 for values in self._values for x in values
         ):
             return self
-        return Term(self._declared, self._data.select(index))
+        return Term(self.declared, self.data.select(index))
 
     def pool(self, x: Tensor) -> Tensor:
         """Give entries that must share a step the largest of their values."""
@@ -246,12 +223,12 @@ class Term:
 
     def worth(self, x: Tensor, force: Tensor) -> Tensor:
         """Of built-in terms."""
-        blocks: Any = self._declared
-        total, start = self._data.like, 0
+        blocks: Any = self.declared
+        total, start = self.data.like, 0
         for block in blocks:
             if block.settings:
                 own = (y.narrow(1, start, block.length) for y in (x, force))
-                total = total + block.worth(self._data, *own)
+                total = total + block.worth(self.data, *own)
             start += block.length
         return total
 

@@ -46,7 +46,7 @@ def proven_rays(
     falls = climbs = torch.zeros_like(length, dtype=torch.bool)
     w0 = batch.dual.project(torch.zeros_like(scales.rows))
     for dv, dw in rays:
-        for own in _players(batch, dv):
+        for own in batch.players(dv):
             d = _recession(batch.primal, dv if own is None else dv * own, 1)
             falls = falls | _falls(batch, start, w0, d, length, own)
         if w0.shape[1]:
@@ -60,14 +60,6 @@ def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
     w0, length = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
     terms = batch.values(v, w0)[2].abs() + _with_terms(lambda d: batch.couplings(v, d, w0)[0], v)[1]
     return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), length, terms)
-
-
-def _players(batch: Batch, v: Tensor) -> list[Tensor | None]:
-    """For each player of a game, which entries of v are theirs."""
-    if not batch.structure.declared.is_game:
-        return [None]
-    signs = batch.structure.form.smooth.signed_v(torch.ones_like(v))
-    return [signs > 0, signs < 0]
 
 
 def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:

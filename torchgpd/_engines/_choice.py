@@ -64,9 +64,9 @@ def wishes(options: Options, device: torch.device) -> Wishes:
     bounds = not relaxes and options.method not in _PAPER
     if not _wants_compiled(options, device):
         nuclear = math.inf if options.method == "sparse" else 0
-        return Wishes(_preference(options, device), relaxes, nuclear, bounds)
+        return Wishes(_preference(options, device), relaxes, nuclear, bounds, False)
     nuclear = math.inf if options.engine == "compiled" else _SMALL_MATRIX
-    return Wishes(_preference(options, device), True, nuclear, bounds)
+    return Wishes(_preference(options, device), True, nuclear, bounds, True)
 
 
 def _preference(options: Options, device: torch.device) -> Preference | None:
@@ -112,7 +112,7 @@ def _method(options: Options, structure: Structure) -> str:
         raise ValueError(
             "method='sparse' needs a factor that fits in memory_limit, a g that is a sum over "
             "entries and has an entrywise `dual`, and terms that are built in or act entry by "
-            "entry. Use method='auto'."
+            "entry. For a MinMaxProblem it needs the compiled engine. Use method='auto'."
         )
     if structure.declared.is_game and name not in ("curvature", "sparse"):
         why = "" if options.method == name else ", and no factor of this one fits in memory_limit"

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._graph._tape import writes_in_place
-from .._lift._kinks import lower_triangle
+from .._lift.rules._spectra import lower_triangle
 from .._linalg._ops import identity
 from .._torch import level_of, outside_function_modes
 

@@ -20,15 +20,15 @@ from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes
 from .._graph._nodes import downstream, inputs_of
+from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
-from .._linalg._ops import TINY, diagonal, identity
+from .._linalg._ops import diagonal, identity, semidefinite_root
 
 Tensors = Sequence[Tensor]
+Runner = Callable[..., tuple[Tensor, ...]]
 #: A row of minus infinity, as from an infinite bound, counts as this slack.
 SLACK = -1e30
-#: This multiple of the rounding error on its diagonal lets a semidefinite G be factorised.
-_JITTER = 100
 
 
 def each(pull_back: Callable[..., tuple[Tensor, ...]], rows: Tensor) -> tuple[Tensor, ...]:
@@ -83,9 +83,11 @@ class Smooth:
     def signed_w(self, x: Tensor) -> Tensor:
         return x if self.signs is None else x * torch.tensor(self.signs.w, device=x.device)
 
-    def first_order(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
-        """The fields of `FirstOrder`."""
-        value, grad_f = _with_gradient(self.f, data, v)
+    def first_order(
+        self, data: Tensors, v: Tensor, w: Tensor, run: Runner = run
+    ) -> tuple[Tensor, ...]:
+        """The fields of `FirstOrder`. Give it `run_apart` if they will be differentiated."""
+        value, grad_f = _with_gradient(self.f, data, v, run)
         grad_f = self.signed_v(grad_f)
         phi, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
         phi = phi.clamp(min=SLACK)
@@ -150,7 +152,9 @@ class Smooth:
 
         def gradients(*values: Tensor) -> tuple[Tensor, Tensor]:
             chosen = dict(zip(wanted, values))
-            first = self.first_order([chosen.get(i, x) for i, x in enumerate(data)], v, w)
+            first = self.first_order(
+                [chosen.get(i, x) for i, x in enumerate(data)], v, w, run_apart
+            )
             return first[4], first[5]
 
         return vjp(gradients, *(data[i] for i in wanted))[1]((-y[: len(v)], y[len(v) :]))
@@ -179,10 +183,7 @@ class Smooth:
 
     def dual_root(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
         """U with U'U = G, or zero where G is not semidefinite."""
-        (G,) = self.dual_hessian(data, w)
-        G = G + identity(w) * (_JITTER * self.eps * diagonal(G).abs() + TINY)
-        ok = torch.linalg.cholesky_ex(G, upper=True).info == 0
-        return (torch.linalg.cholesky_ex(torch.where(ok, G, identity(w)), upper=True).L * ok,)
+        return (semidefinite_root(self.dual_hessian(data, w)[0], self.eps),)
 
     def extrapolate(self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor) -> tuple[Tensor, ...]:
         """phi, J dv and J'w."""
@@ -191,14 +192,16 @@ class Smooth:
         return phi.clamp(min=SLACK), push(dv)[0], pulled
 
     def grad_v(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
-        _, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
-        return self.signed_v(_with_gradient(self.f, data, v)[1]) + pull_back(w)[0]
+        _, pull_back, *_ = vjp(lambda v: run_apart(self.phi, v, *data)[0], v)
+        return self.signed_v(_with_gradient(self.f, data, v, run_apart)[1]) + pull_back(w)[0]
 
     def plain_gradient(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
         return self.signed_v(self.grad_v(data, v, w))
 
 
-def _with_gradient(cost: Graph, data: Tensors, x: Tensor) -> tuple[Tensor, Tensor]:
+def _with_gradient(
+    cost: Graph, data: Tensors, x: Tensor, run: Runner = run
+) -> tuple[Tensor, Tensor]:
     value, pull_back, *_ = vjp(lambda x: run(cost, x, *data)[0], x)
     return value.reshape(1), pull_back(torch.ones_like(value))[0]
 

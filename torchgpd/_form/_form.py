@@ -58,6 +58,8 @@ class Wishes(NamedTuple):
     nuclear: float = 0
     #: Whether comparisons that bound single entries become bounds.
     bounds: bool = True
+    #: Whether a game whose terms are all built in may be sparse.
+    sparse_games: bool = False
 
 
 class Request(NamedTuple):
@@ -167,6 +169,8 @@ def build_form(
     bounded = request.bounded and not request.wishes.cones
     problem = as_written(written, request.minimized, bounded, request.wishes.nuclear)
     form, blocks = formed(extend(problem, v, w, data, ties) if request.lift else problem)
+    if declared.is_game and (terms or not request.wishes.sparse_games):
+        return form
     if (limits := _sparse_limits(request.wishes.sparse, form.cost, changing)) is None:
         return form
     other = form

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._graph._nodes import extract, inputs_of, outputs_of, shape_of
+from .._graph._nodes import extract, inputs_of, name_of, outputs_of, shape_of, upstream
 from .._graph._pattern import Patterns
 from .._graph._players import BOTH, players_of
 from .._lift._rewrite import Piece, graph_of, run_whole
@@ -58,7 +58,9 @@ def sort_rows(
         else:
             kept.append(rows)
             _append(pieces, entry, players[rows])
-    ties, flags = _ties(graph, rest[len(entries) :]), [i in bounding for i in range(len(entries))]
+    inside = (x for x in upstream(rest[: len(entries)]) if name_of(x) == "_linalg_eigh")
+    matrices = [*rest[len(entries) :], *(x.args[0] for x in inside)]
+    ties, flags = _ties(graph, matrices), [i in bounding for i in range(len(entries))]
     if not (blocks and bounding):
         return Rows(extract(graph, inputs, [phi]), pieces, flags, None, ties)
     parts = extract(graph, inputs, kept)

@@ -29,7 +29,18 @@ _BOUND = {
 # Operations along `dim`, whose tensors must all have the batch.
 _ALONG_DIM = {
     *("_log_softmax", "_log_softmax_backward_data", "_softmax", "_softmax_backward_data", "all"),
-    *("amax", "amin", "any", "argmax", "argmin", "cat", "cumsum", "gather", "linalg_vector_norm"),
+    *(
+        "amax",
+        "amin",
+        "any",
+        "argmax",
+        "argmin",
+        "cat",
+        "cummax",
+        "cumsum",
+        "gather",
+        "linalg_vector_norm",
+    ),
     *("logsumexp", "max", "min", "scatter", "scatter_add", "slice"),
     *("slice_scatter", "sort", "sum", "topk"),
 }
@@ -37,6 +48,8 @@ _ALONG_DIM = {
 _TRAILING = {"constant_pad_nd", "linalg_cholesky_ex", "tril", "triu"}
 # `matmul` repeats a shared factor for each sample, which beats `einsum` up to this many entries.
 _SMALL = 64
+# Operations with one of these in their names return their first argument with some entries changed.
+_WRITES = ("scatter", "fill", "put", "index_add", "index_copy", "index_reduce")
 # They raise for the whole batch if one sample is not finite.
 _ITERATIVE = {"_linalg_eigh", "_linalg_svd"}
 
@@ -235,8 +248,8 @@ def _by_vmap(b: _Batcher, node: Node) -> Node:
         out = op(*args, **kwargs)
         return out if isinstance(out, Tensor) else {i: out[i] for i in items}
 
-    # vmap's rules for scattering into a shared tensor can give wrong gradients, so it is repeated.
-    target = node.args[0] if "scatter" in name_of(node) else None
+    # vmap's rules for writing into a shared tensor mix the samples up, so it is repeated.
+    target = node.args[0] if any(word in name_of(node) for word in _WRITES) else None
     like = next(filter(b.has_batch, sources))
     mapped = torch.vmap(one, tuple(0 if b.has_batch(x) or x is target else None for x in sources))
     given = [b.spread(x, like) if x is target else b.get(x) for x in sources]

@@ -6,11 +6,35 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from ._nodes import aten, run, shape_of
+from ._nodes import arguments_of, aten, name_of, run, shape_of
+
+#: Eigenvalues are kept this share of their size apart. That size is at least the second share of
+#: the largest, plus the third number.
+_GAP, _SMALLEST, _TINY = 1e-7, 1e-6, 1e-100
 
 
 def run_steadily(graph: Graph, *inputs: Tensor) -> tuple[Tensor, ...]:
     return run(graph, *inputs, call=_call)
+
+
+def run_apart(graph: Graph, *inputs: Tensor) -> tuple[Tensor, ...]:
+    """For second derivatives, whose accuracy matters less than that they exist."""
+
+    def call(node: Node, args: Any, kwargs: Any) -> Any:
+        if name_of(node) == "_linalg_eigh":
+            args = _apart(args[0], arguments_of(node)["UPLO"]), *args[1:]
+        return _call(node, args, kwargs)
+
+    return run(graph, *inputs, call=call)
+
+
+def _apart(M: Tensor, side: str) -> Tensor:
+    """Move apart eigenvalues that repeat, since autograd divides by their differences."""
+    values, vectors = torch.linalg.eigh(M.detach(), side)
+    floor = _SMALLEST * values.abs().amax(-1, True) + _TINY
+    ladder = (_GAP * values.abs().maximum(floor)).cumsum(-1)
+    moves = (values - ladder).cummax(-1).values - (values - ladder)
+    return M + vectors * moves.unsqueeze(-2) @ vectors.mT
 
 
 def _call(node: Node, args: Any, kwargs: Any) -> Any:

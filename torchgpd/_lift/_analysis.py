@@ -10,15 +10,17 @@ import operator
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from torch import Tensor
 from torch.fx import Graph, Node
 
 from .._graph._nodes import downstream, name_of, outputs_of, upstream
 from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._signs import MOVES, PRODUCTS, curved_nodes, is_linear, is_nonnegative
 from .._graph._simplify import fill_of
-from ._kinks import BOTH_WAYS, Kink, kink_at
+from ._atoms import HINGE
+from ._kinks import BOTH_WAYS, Apply, Kink, kink_at
 
 UP, DOWN, BY_DATA, MIXED = 1, -1, 2, 0
 #: Smooth functions that rise with each argument, and which way they bend.
@@ -149,7 +151,29 @@ def _analyse(
         for node in lone
         if paths[node].straight and (kept[node].bend or kept[node].name in BOTH_WAYS)
     ]
+    lifted = {node: _in_range(node, kink) for node, kink in lifted.items()}
     return Verdicts(lifted, {n: k for n, k in smooth.items() if k.square}, kept, lone, bare)
+
+
+def _in_range(node: Node, kink: Kink) -> Kink:
+    """Rows may fail between steps, but bounds do not. So a bound holds the base of a power."""
+
+    def rewrite(apply: Apply, *values: Any) -> Tensor:
+        assert kink.rewrite is not None
+        return apply(HINGE, kink.rewrite(apply, *values))
+
+    needs_bound = kink.bend == UP and _is_under_power(node) and is_nonnegative(node)
+    return replace(kink, rewrite=rewrite) if needs_bound and name_of(node) != "relu" else kink
+
+
+def _is_under_power(node: Node) -> bool:
+    """One that is undefined, or not convex, below zero."""
+    return any(
+        _is_under_power(user)
+        if name_of(user) in (*MOVES, "sum", "mul", "div")
+        else name_of(user) == "pow" and (fill_of(user.args[1]) or 0) % 2 != 0
+        for user in node.users
+    )
 
 
 def _holds(kink: Kink, path: Path) -> bool:

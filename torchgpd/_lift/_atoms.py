@@ -9,6 +9,8 @@ the maximum of `y'z` over a set of multipliers `y` that grows with `c`.
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from fractions import Fraction
 from typing import ClassVar
 
 import torch
@@ -84,6 +86,47 @@ class Norm(Atom):
 
     def support(self, shape: Shape) -> BuiltIn:
         return L2Ball(1.0)
+
+    def inwards(self, length: int) -> Tensor:
+        return torch.eye(1, length)[0]
+
+
+@dataclass(frozen=True)
+class Perspective(Atom):
+    """`|x|^p / y^(p - 1)` of a pair `(x, y)`, by a few cones (Morenko and others, 2013).
+
+    For `p = a / b`, it is under `t` if `|x|` is under the mean of `t`, `y` and itself, taken
+    geometrically with the weights `b`, `a - b` and what is left to a power of two. Two of those are
+    odd. A new variable under the mean of that pair makes all even, and so halves the power.
+    """
+
+    p: Fraction
+    cone = SecondOrderCone()
+
+    @property
+    def _levels(self) -> int:
+        return (self.p.numerator - 1).bit_length()
+
+    @property
+    def cones(self) -> int:  # type: ignore[override]
+        return self._levels + 1
+
+    def value(self, z: Tensor) -> Tensor:
+        x, y = z[:, 0].abs(), z[:, 1]
+        return y * (x / torch.where(y > 0, y, 1.0)) ** float(self.p)
+
+    def helpers(self, shape: Shape) -> int:
+        return self._levels
+
+    def rows(self, z: Tensor, t: Tensor, helpers: Tensor) -> Tensor:
+        a, b, (*means, size) = self.p.numerator, self.p.denominator, helpers.unbind(1)
+        terms = [(b, t[:, 0]), (a - b, z[:, 1]), (2**self._levels - a, size)]
+        rows = [-size, z[:, 0], 0 * size]
+        for mean in (*means, size):
+            even, (few, x), (many, y) = sorted(terms, key=lambda term: (term[0] % 2, term[0]))
+            rows += [-(x + y) / 2, (x - y) / 2, mean]
+            terms = [(even[0] // 2, even[1]), (few, mean), ((many - few) // 2, y)]
+        return torch.stack(rows, 1)
 
     def inwards(self, length: int) -> Tensor:
         return torch.eye(1, length)[0]

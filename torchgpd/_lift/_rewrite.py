@@ -26,7 +26,8 @@ from .._graph._record import call_whole, record
 from .._graph._simplify import fill_of, simplify
 from ..prox._base import BuiltIn
 from ._atoms import NUCLEAR_NORM, Atom, Shape
-from ._kinks import Kink, safe_norm
+from ._kinks import Kink
+from .rules._norms import safe_norm
 
 Tensors = Sequence[Tensor]
 

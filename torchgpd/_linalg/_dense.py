@@ -1,6 +1,7 @@
 """The dense back end."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -95,13 +96,26 @@ class DenseMatrices(Matrices):
         x = torch.where(ok, solve(factor, b), 0.0)
         return x, J.forward(x), ok
 
-    def saddle(self, a: Tensor, c: Tensor) -> Callable[[Tensor], Tensor]:
-        factor, ok = _damped_factor(self.J.weighted_gram(c.reciprocal()).add_(self.H.transposed), a)
+    def saddle(self, a: Side, c: Side) -> Callable[[Tensor], Tensor]:
+        def whole(side: Side) -> Tensor:
+            return apply(side.slope, torch.diag_embed(side.step))
+
+        if isinstance(self.G, Dense):
+            root, ok = _damped_factor(whole(c) + self.G.transposed, 0 * c.step)
+            half = half_solve(root, self.J.transposed.mT)
+            matrix, over_c = half.mT @ half, partial(solve, root)
+        else:
+            slope = mapped(c.slope, c.step, lambda d, g: 1 / (d + g), self.dual_curvature)
+            matrix, over_c = self.J.gram(apply(slope, self.J.transposed)), partial(apply, slope)  # type: ignore[assignment]
+            ok = c.step.new_ones((), dtype=torch.bool)
+        factor, sound = _damped_factor(matrix + self.H.transposed + whole(a), 0 * a.step)
 
         def inverse(b: Tensor) -> Tensor:
-            bv, bw = b.split([a.shape[1], c.shape[1]], -1)
-            x = solve(factor, bv - self.J.backward(bw / c)).masked_fill(~ok, torch.nan)
-            return torch.cat([x, (bw + self.J.forward(x)) / c], -1)
+            bv, bw = b.split([a.step.shape[1], c.step.shape[1]], -1)
+            x = solve(factor, bv - self.J.backward(over_c(bw))).masked_fill(
+                ~(ok & sound), torch.nan
+            )
+            return torch.cat([x, over_c(bw + self.J.forward(x))], -1)
 
         return inverse
 

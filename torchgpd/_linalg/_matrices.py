@@ -135,9 +135,9 @@ class Matrices(ABC):
         """
 
     @abstractmethod
-    def saddle(self, a: Tensor, c: Tensor) -> Callable[[Tensor], Tensor]:
-        """Factorise `[H + diag(a), J'; -J, diag(c)]`, for positive `a` and `c`."""
+    def saddle(self, a: Side, c: Side) -> Callable[[Tensor], Tensor]:
+        """Factorise `[H + A, J'; -J, G + C]`. Each slope, with a step of 1, is such a matrix."""
 
     @abstractmethod
     def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
-        """Factorise the symmetric system that `_backward/_adjoint` describes."""
+        """Factorise the symmetric system that `_engines/tensor/_adjoint` describes."""

@@ -12,6 +12,8 @@ TINY = 1e-100
 EPS = torch.finfo(torch.float64).eps
 #: Keeps a power of two, which is a likely value, off the edge between two points of a grid.
 _OFF_EDGE = 0.01
+#: This multiple of the rounding error on its diagonal lets a semidefinite matrix be factorised.
+_JITTER = 100
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
@@ -58,6 +60,13 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
         safe = torch.where(ok[..., None], matrix, identity(matrix))
         factor = torch.linalg.cholesky_ex(safe, upper=True).L
     return factor, ok
+
+
+def semidefinite_root(G: Tensor, eps: float) -> Tensor:
+    """U with U'U = G, whose entries have that rounding error; or zero if G is not semidefinite."""
+    G = G + identity(G) * (_JITTER * eps * diagonal(G).abs() + TINY).unsqueeze(-1)
+    ok = (torch.linalg.cholesky_ex(G, upper=True).info == 0)[..., None, None]
+    return torch.linalg.cholesky_ex(torch.where(ok, G, identity(G)), upper=True).L * ok
 
 
 def half_solve(factor: Tensor, matrix: Tensor) -> Tensor:

@@ -164,20 +164,14 @@ class SparseMatrices(Matrices):
         Jx = self.J.forward(x)
         return x, torch.addcdiv(Jx, y - apply(dual.slope, Jx), dual.step), ok
 
-    def saddle(self, a: Tensor, c: Tensor) -> Callable[[Tensor], Tensor]:
-        factors = self.H.layout.systems.factorize(self._values(self.H.diagonal + a, [], [-c]))
-        signs = torch.cat([torch.ones_like(a[:1]), -torch.ones_like(c[:1])], -1)
+    def saddle(self, a: Side, c: Side) -> Callable[[Tensor], Tensor]:
+        def matrix(d: Tensor, soft: Tensor | float, g: Tensor | float) -> Tensor:
+            return d + g
 
-        def solve(b: Tensor) -> Tensor:
-            return _like(factors(_host(b * signs)), b)
-
-        def refined(b: Tensor) -> Tensor:
-            both = solve(b)
-            x, y = both.split([a.shape[1], c.shape[1]], -1)
-            top = torch.addcmul(self.H.forward(x) + self.J.backward(y), a, x)
-            return both + solve(b - torch.cat([top, c * y - self.J.forward(x)], -1))
-
-        return refined
+        parts = _parts(a, matrix, 1), _parts(c, matrix, -1, self.dual_curvature)
+        factors = self.H.layout.systems.factorize(self._values(self.H.diagonal, *parts))
+        signs = torch.cat([a.step[:1], -c.step[:1]], -1)
+        return lambda b: _like(factors(_host(b * signs)), b)
 
     def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
         def compliance(d: Tensor, soft: Tensor | float, g: Tensor | float) -> Tensor:
@@ -220,9 +214,6 @@ class SparseMatrices(Matrices):
             own = own + torch.cat(diagonals[: len(primal)], -1)
         size, layout = max(len(x) for x in (own, *diagonals)), self.H.layout
         pieces = [self.H.above, self.J.values, *vectors, own, *diagonals[len(primal) :], *signs]
-        if not vectors and (spare := layout.order - sum(self.J.sparsity.shape)):
-            unused = own.new_zeros(1, len(layout.rows) - sum(x.shape[1] for x in pieces) - spare)
-            pieces = [*pieces[:2], unused, *pieces[2:], own.new_ones(1, spare)]
         values = np.empty((size, len(layout.rows)))
         ends = np.cumsum([x.shape[1] for x in pieces])
         for x, end in zip(pieces, ends):

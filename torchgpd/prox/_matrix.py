@@ -88,12 +88,17 @@ class _EigenSlope(Coupled):
 
     def spectrum(self) -> Spectrum:
         """Each pair of eigenvectors gives a symmetric matrix, and a skew one with a share of 0."""
-        upper = torch.ones_like(self.shares[0, 0]).triu()
-        outer = self.vectors.mT[:, :, :, None, :, None] * self.vectors.mT[:, :, None, :, None, :]
-        basis = (outer + (2 * upper - 1)[..., None, None] * outer.mT).flatten(4).flatten(2, 3)
-        basis, ones = basis / basis.norm(dim=-1, keepdim=True), torch.ones_like(self.step)
-        values = (self.shares * upper).flatten(2)
+        values, ones = self.shares.triu().flatten(2), torch.ones_like(self.step)
+        basis = pair_basis(self.vectors)
         return Spectrum(self.step, ones, basis, values, torch.ones_like(values[..., :1]))
+
+
+def pair_basis(vectors: Tensor) -> Tensor:
+    """A flat unit matrix for each pair of columns: symmetric if they are in order, else skew."""
+    upper = torch.ones_like(vectors[0, 0]).triu()
+    outer = vectors.mT[:, :, :, None, :, None] * vectors.mT[:, :, None, :, None, :]
+    basis = (outer + (2 * upper - 1)[..., None, None] * outer.mT).flatten(4).flatten(2, 3)
+    return basis / basis.norm(dim=-1, keepdim=True)
 
 
 class Semidefinite(BuiltIn):

@@ -22,6 +22,7 @@ from ..._linalg._ops import EPS, dot
 from .._map import arguments
 from ._chart import chart_at, equilibrate
 from ._method import Method
+from ._seats import Seats
 from .matrix_free._method import MatrixFree
 
 Pair = tuple[Tensor, Tensor]
@@ -52,7 +53,7 @@ class Adjoint:
         w: Tensor,
         residual: Tensor,
     ) -> None:
-        self.batch, self.skip, self.v, self.w, self.residual = batch, method.skip, v, w, residual
+        self.batch, self.skip, self.residual = batch, method.skip, residual
         point, error = Point.at(batch, v, w), method.accuracy(batch) * residual
         self.matrices: Matrices | None = None
         if isinstance(method, MatrixFree):
@@ -64,12 +65,23 @@ class Adjoint:
                 self.matrices.J.absolute.forward,
             )
         self.chart = chart = chart_at(batch, point, steps[0], steps[1], error, rows_of)
-        v_in, w_in = arguments(chart, point)
-        self.primal = Side(batch.primal.linearize(v_in, chart.v_step)[1], chart.v_step)
-        self.dual = Side(batch.dual.linearize(w_in, chart.w_step)[1], chart.w_step)
+        self._seats = seats = Seats(batch)
+        (v_in, w_in), (v_step, w_step) = (
+            seats.split(*arguments(chart, point)),
+            seats.split(*chart[:2]),
+        )
+        self.v, self.w = seats.split(v, w)
+        self.matrices = self.matrices and seats.matrices(self.matrices)
+        self.primal = Side(seats.primal.linearize(v_in, v_step)[1], v_step)
+        self.dual = Side(seats.dual.linearize(w_in, w_step)[1], w_step)
 
     def solve(self, b: Tensor, transposed: bool) -> Pair:
         """Solve with I - T' or its transpose. Also returns, as a column, where that succeeded."""
+        n = self.batch.structure.n
+        x, ok = self._solve(torch.cat(self._seats.split(b[:, :n], b[:, n:]), -1), transposed)
+        return torch.cat(self._seats.join(*self._halves(x)), -1), ok
+
+    def _solve(self, b: Tensor, transposed: bool) -> Pair:
         root, Dv, Dw = torch.cat([self.primal.root, self.dual.root], -1), self.primal.D, self.dual.D
         bv, bw = self._halves(b * root if transposed else b / root)
         if transposed:

@@ -17,9 +17,9 @@ from ..._base import ACCURACY
 from .._method import LATE, Method
 from . import _stopping
 from ._damping import WHOLE, Damping, Report
-from ._model import Answer, Progress, is_over, solve_model
-from ._newton import LENGTHS, Weights, linearize, search
-from ._review import FORGET_AT, RESCALE_AT, RESTART_AT, forgotten, rescaled, restarted
+from ._model import Answer, Model, Progress, is_over, solve_model
+from ._newton import LENGTHS, Weights, search, solve_linearized
+from ._review import RESCALE_AT, RESTART_AT, rescaled, restarted
 from ._state import State, Unfinished, first_state
 from ._weights import weigh
 
@@ -39,14 +39,17 @@ class Curvature(Method):
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         point, matrices, left = state.point, survey.matrices, state.unfinished
         assert matrices is not None
-        fresh = True if k == 0 else None if left or k in (*RESTART_AT, FORGET_AT) else False
+        fresh = True if k == 0 else None if left or k in RESTART_AT else False
         with torch.no_grad():
             on_grid, late = self.options.backward == "unroll", k + 1 >= LATE
             size, damping, weights = weigh(batch, state, survey, self.mu, on_grid, fresh, late)
 
-        model = linearize(batch, point, matrices, weights, state.z, state.xi)
         steps, resume = min(self.limit or _NEWTON_STEPS, _NEWTON_STEPS), left and left.progress
-        answer = solve_model(model, done, _NEWTON_STEPS, steps, self.skip, resume)
+
+        def solve(model: Model) -> Answer:
+            return solve_model(model, done, _NEWTON_STEPS, steps, self.skip, resume)
+
+        answer = solve_linearized(batch, point, matrices, weights, (state.z, state.xi), solve)
         failed = answer.progress.steps == torch.inf
         waiting = failed if left is None else failed | ~is_over(answer.progress, _NEWTON_STEPS)
         lengths = LENGTHS if left is None else _next_lengths(left.tried, steps)
@@ -76,8 +79,6 @@ class Curvature(Method):
         may_restart = self.skip and self.limit is None and self.options.backward == "implicit"
         if may_restart and k in RESTART_AT:
             return restarted(self, batch, state, survey, done, k)
-        if may_restart and k == FORGET_AT:
-            return forgotten(self, batch, state, survey, done)
         if k in RESCALE_AT:
             return rescaled(batch, state, survey, self.skip)
         return state, survey

@@ -4,7 +4,7 @@ Both predictors then solve one quadratic saddle problem together, and no correct
 A line search shortens the step until the problem is close enough to that model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,10 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._batch._batch import Batch, Point
-from ...._linalg._dense import DenseMatrices
+from ...._linalg._dense import Dense, DenseMatrices
 from ...._linalg._loop import choose, finished
 from ...._linalg._matrices import Diagonal, Matrices
-from ...._linalg._ops import dot, largest, times
+from ...._linalg._ops import dot, largest, semidefinite_root, times
+from .._seats import Seats
 from ._model import Answer, Model
 
 #: The lengths that a line search tries. The second stops short of a boundary that the first hit.
@@ -40,6 +41,8 @@ class Weights(NamedTuple):
     #: How exactly the model is solved; see `Model`.
     curved: Tensor | None
     mismatch: Tensor | float
+    #: In a game, some of each takes the other's seat: a `gamma` for v, and an `eta` for w.
+    swapped: tuple[Tensor, Tensor] | None
 
 
 class _Promise(NamedTuple):
@@ -52,23 +55,41 @@ class _Promise(NamedTuple):
     allowed: Tensor
 
 
-def linearize(
-    batch: Batch, point: Point, matrices: Matrices, weights: Weights, z: Tensor, xi: Tensor
-) -> Model:
-    (v, w, first), c = point, point.first.grad_f
-    rho, eta, gamma, _, curved, mismatch = weights
+def solve_linearized(
+    batch: Batch,
+    point: Point,
+    matrices: Matrices,
+    weights: Weights,
+    subgradients: tuple[Tensor, Tensor],
+    solve: Callable[[Model], Answer],
+) -> Answer:
+    """`solve` is given the model, in which the unknowns are in their seats."""
+    seats, first = Seats(batch), point.first
+    (v, w), (z, xi) = seats.split(point.v, point.w), seats.split(*subgradients)
+    rho, eta, gamma, _, curved, mismatch, swapped = weights
+    c, r, matrices = first.grad_f, first.grad_w, seats.matrices(matrices)
+    if swapped is not None:
+        rho, eta = seats.split(rho, 1 / gamma)[0], seats.split(eta, swapped[1])[0]
+        gamma, (c, r) = seats.split(swapped[0], gamma)[1], seats.split(first.grad_v, -r)
+        c, r = c - matrices.J.backward(w), -r
     if isinstance(matrices.G, Diagonal):  # It only adds to the hold on w.
         gamma = (gamma.reciprocal() + matrices.G.entries).reciprocal()
-    elif matrices.G is not None:
+    elif isinstance(matrices.G, Dense):
         # With G = U'U, the cost -|U dw|^2 / 2 is the minimum of |y|^2 / 2 - y'U dw over a new y.
         assert isinstance(matrices, DenseMatrices)
-        U = batch.dual_root(w)
+        U = (
+            batch.dual_root(w)
+            if swapped is None
+            else semidefinite_root(matrices.G.transposed, batch.eps)
+        )
         matrices, rho = matrices.with_variables(U), pad(rho, (0, w.shape[1]), value=1.0)
         c = torch.cat([c, times(w, U.mT)], -1)
-    primal, dual = batch.primal, batch.dual
-    return Model(
-        matrices, rho, c, primal, v, z, eta, first.grad_w, dual, w, xi, gamma, curved, mismatch
+    x = solve(
+        Model(
+            matrices, rho, c, seats.primal, v, z, eta, r, seats.dual, w, xi, gamma, curved, mismatch
+        )
     )
+    return Answer(*seats.join(x.v, x.w), *seats.join(x.z, x.xi), x.progress)
 
 
 def search(
@@ -151,7 +172,10 @@ def _trial(
     trial = Point.at(batch, *end)
     bend = trial.first.phi - first.phi - linear
     price = batch.dual.prox(torch.addcmul(argument, step, linear.add(bend, alpha=_PRICED_AT)), step)
-    loss = trial.first.value - first.value + dot(bend, price)
+    rise = trial.first.value - first.value
+    if batch.structure.declared.is_game:  # No one value falls, so the slopes are integrated.
+        rise = dot(trial.first.grad_f + first.grad_f, trial.v - v) / 2
+    loss = rise + dot(bend, price)
     return trial, torch.where(trial.first.follows(first), loss - allowed, torch.nan)
 
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
-from ...._batch._term import Term
 from ...._certificate._gauge import SHARE
 from ...._certificate._residual import Survey
 from ...._linalg._dense import Dense
@@ -51,12 +50,12 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
     """`bold` lets an easy problem start with next to no damping."""
     assert survey.matrices is not None
     (n, m), zero = (point.v.shape[1], point.w.shape[1]), batch.data.like
-    helpers = m * isinstance(survey.matrices.G, Dense)
+    helpers = m * (isinstance(survey.matrices.G, Dense) or batch.structure.declared.is_game)
     # With curvature, and no more rows than variables, any guess of the active rows is harmless.
     # That does not hold between the two ends of a box, or on a set that couples its entries.
     few = (n >= m > 0 and not helpers) or (batch.is_quadratic and m <= _FEW_ROWS)
     harmless = bold and few and not batch.dual.has_box
-    harmless = harmless and (batch.primal.free or has_only_bounds(batch.primal))
+    harmless = harmless and (batch.primal.free or batch.primal.has_only_bounds)
     damping = damping_for(batch, survey.error, is_curved(batch, survey) if harmless else None)
     report, unfinished = Report(zero, zero > 0, zero, survey.error, zero), None
     if limited:
@@ -65,10 +64,6 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
     return State(
         point, z, xi, size, damping, report, torch.zeros_like(xi), zero, zero, zero, unfinished
     )
-
-
-def has_only_bounds(term: Term) -> bool:
-    return term.polyhedron is not None and term.polyhedron.summed is None
 
 
 def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
@@ -83,6 +78,8 @@ def is_curved(batch: Batch, survey: Survey) -> Tensor | None:
     Between a set on v and a box on w, such guesses go round in circles.
     """
     if not batch.dual.exact or (batch.dual.has_box and not batch.primal.free):
+        return None
+    if batch.structure.declared.is_game:
         return None
     return (survey.magnitudes.H > 0).all(-1, True)
 

@@ -56,11 +56,13 @@ def weigh(
     if (curved := is_curved(batch, survey)) is not None:  # A step that is damped need not be exact.
         curved = curved & ~damping.wary
         mismatch = (_MISMATCH_PER_DELTA * damping.delta * curved).clamp(*_MISMATCH)
-    return (
-        size,
-        damping,
-        Weights(rho if mu == 1 else rho / mu, eta, gamma, penalty, curved, mismatch),
-    )
+    swapped = None
+    if batch.structure.declared.is_game:
+        hold = damping.rho.maximum(delta_for(batch.primal)) * batch.primal.pool(scale.v)
+        swapped = hold.reciprocal(), delta_for(batch.dual) * penalty
+        swapped = (snap(swapped[0]), snap(swapped[1])) if on_grid else swapped
+    rho = rho if mu == 1 else rho / mu
+    return size, damping, Weights(rho, eta, gamma, penalty, curved, mismatch, swapped)
 
 
 def scales_at(state: State, survey: Survey, size: Tensor) -> Scales:

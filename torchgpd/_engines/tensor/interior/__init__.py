@@ -1,0 +1,1 @@
+"""The interior path that gives Newton steps their start on flat problems."""
