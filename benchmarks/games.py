@@ -77,8 +77,8 @@ _LOSSES: dict[str, tuple[Callable, Callable]] = {
         lambda x, p, A, b, r: p @ cp.square(A @ x - b),
     ),
     "hinge": (
-        lambda x, p, A, b, r: p @ (1 - (A + 1) @ x).relu() + 0.05 * x @ x,
-        lambda x, p, A, b, r: p @ cp.pos(1 - (A + 1) @ x) + 0.05 * cp.sum_squares(x),
+        lambda x, p, A, b, r: p @ (1 - (A + 0.5) @ x).relu() + 0.05 * x @ x,
+        lambda x, p, A, b, r: p @ cp.pos(1 - (A + 0.5) @ x) + 0.05 * cp.sum_squares(x),
     ),
 }
 

@@ -1,7 +1,7 @@
 """A differentiable layer for convex saddle-point problems written in plain torch."""
 
 from . import prox
-from ._check import check
+from ._check._check import check
 from ._convex import ConvexProblem
 from ._layer import GPDCMLayer
 from ._minmax import MinMaxProblem

@@ -26,7 +26,9 @@ def direct_gradients(
     for block in (*structure.primal, *structure.dual):
         if not isinstance(block, BuiltInBlock) or not set(wanted).isdisjoint(block.settings):
             return None
-    if structure.form.extension.prices(wanted):
+    extension, bounds = structure.form.extension, structure.form.bounds
+    derived = extension.weighing | bounds.slots if bounds else extension.weighing
+    if extension.prices(wanted) or not derived.isdisjoint(wanted):
         return None
     if len(b) * sum(tensors[i].numel() for i in shared) > _MOST_REPEATED:
         return None

@@ -58,11 +58,11 @@ class Solve(torch.autograd.Function):
     @staticmethod
     @over_legacy_vmap
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors  # Activation checkpointing lets them be read only once.
-        solved, tensors = saved[:4], saved[4:]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
         if not wanted or (cotangents[0] is None and cotangents[1] is None):
             return (None,) * len(ctx.needs_input_grad)
+        saved = ctx.saved_tensors  # Activation checkpointing lets them be read only once.
+        solved, tensors = saved[:4], saved[4:]
         gradients = backward_pass(
             ctx.plan, wanted, joined_cotangents(cotangents, solved), solved, tensors
         )

@@ -76,7 +76,7 @@ def bind(
         arguments = Arguments(dtype, found[0], device, stand_ins)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
-        return structure_of(problem, arguments, size, lift, prefer(device)), arguments
+        return structure_of(problem, arguments, lift, prefer(device)), arguments
 
     for _ in range(2):
         dtype, device = found

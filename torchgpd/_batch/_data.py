@@ -15,6 +15,25 @@ from .._modes import differentiating
 
 #: `function(tensors, *moving)`, for one sample.
 SampleFunction = Callable[..., Sequence[Tensor]]
+_ALL = range(2**31)
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A setting that is one of the results of a function of the data."""
+
+    name: str
+    index: int
+    function: SampleFunction = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+#: An integer is the slot of a tensor.
+Setting = int | Derived | Number
 
 
 @dataclass(frozen=True)
@@ -56,6 +75,15 @@ class Data:
                 self.prepared[name] = program, program.prepare(*self.tensors, self.like)
         program, carried = self.prepared[name]
         return program.run(*moving, *carried)
+
+    def setting(self, setting: Setting) -> Tensor:
+        """Its entries, in a row for each sample or in one for all."""
+        if isinstance(setting, Number):
+            return self.like.new_full((1, 1), setting.value)
+        if isinstance(setting, Derived):
+            return self.map(setting.name, setting.function, share=_ALL)[setting.index]
+        x = self.tensors[setting]
+        return x.reshape(x.shape[0] if self.batched[setting] else 1, -1)
 
     def is_constant(self, name: Hashable) -> bool:
         """Whether a function that has run is known not to depend on its moving arguments."""

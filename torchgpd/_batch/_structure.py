@@ -25,19 +25,18 @@ from ..prox._base import BuiltIn, Prox
 from ..prox._blocks import split
 from ._batch import Structure
 from ._compare import compare
-from ._data import Data, SampleFunction
+from ._data import Derived, Number, Setting
 from ._functions import caller, functions_of
 from ._term import Block, BuiltInBlock, UserBlock
 
 #: A built-in block, or the name, length and side of a user's term whose graph is yet to come.
 _Pending = BuiltInBlock | tuple[str, int, int]
-_ALL, _BOX = range(2**31), Box(-math.inf, math.inf)
+_BOX = Box(-math.inf, math.inf)
 
 
 def structure_of(
     problem: SaddleProblem,
     arguments: Arguments,
-    size: int,
     lift: bool,
     wishes: Wishes,
 ) -> Structure:
@@ -73,21 +72,18 @@ def structure_of(
         return build_form(captures, lowered, data, known, request, arguments.device, changing)
 
     form = remembered(_key(captures, request, arguments), arguments.tensors, build)
-    weights = []
-    if form.extension.has_weights:
-        weights = _derived(form, arguments, size, "weights", form.extension.weights)
     if form.bounds is not None:
-        ends = iter(_derived(form, arguments, size, "bounds", form.bounds.settings))
-        for i in form.bounds.boxes:
+        for k, i in enumerate(form.bounds.boxes):
             old: Any = primal[i]
-            primal[i] = BuiltInBlock(_BOX, old.length, (next(ends), next(ends)), side=old.side)
+            ends = tuple(Derived("bounds", 2 * k + end, form.bounds.settings) for end in (0, 1))
+            primal[i] = BuiltInBlock(_BOX, old.length, ends, side=old.side)
 
     def complete(own: Sequence[_Pending], added: Sequence[Piece]) -> list[Block]:
         blocks: list[Block] = [
             x if isinstance(x, BuiltInBlock) else UserBlock(*form.terms[x[0]], x[1], x[0], x[2])
             for x in own
         ]
-        return blocks + [_added(piece, weights, arguments) for piece in added]
+        return blocks + [_added(piece, form) for piece in added]
 
     sides = (
         complete(primal, form.extension.primal),
@@ -121,22 +117,10 @@ def _key(captures: dict[str, Capture], request: Request, arguments: Arguments) -
     return *functions, *layout, request, arguments.device, torch.get_default_dtype()
 
 
-def _derived(
-    form: Form, arguments: Arguments, size: int, name: str, function: SampleFunction
-) -> list[int]:
-    """Compute settings from the data, with their gradients, and return their slots."""
-    like = torch.zeros(size, 1, dtype=REAL, device=arguments.device)
-    programs = form.programs if form.transparent and not arguments.traced else None
-    data = Data(list(arguments.tensors), tuple(arguments.batched), like, programs, False)
-    settings = data.map(name, function, share=_ALL)
-    shared = [isinstance(x.shape[0], int) and x.shape[0] == 1 for x in settings]
-    return [arguments.append(x[0] if one else x, not one) for x, one in zip(settings, shared)]
-
-
-def _added(piece: Piece, weights: Sequence[int], arguments: Arguments) -> BuiltInBlock:
-    numbers = list(piece.term._settings().values())[:-1]
-    settings = [_number(value, arguments) for value in numbers]
-    settings += [] if piece.weight is None else [weights[piece.weight]]
+def _added(piece: Piece, form: Form) -> BuiltInBlock:
+    settings: list[Setting] = [Number(x) for x in [*piece.term._settings().values()][:-1]]  # type: ignore[arg-type]
+    if piece.weight is not None:
+        settings.append(Derived("weights", piece.weight, form.extension.weights))
     length = piece.count * piece.length
     return BuiltInBlock(
         piece.term,

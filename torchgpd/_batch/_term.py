@@ -18,7 +18,7 @@ from .._linalg._ops import TINY
 from .._linalg._slopes import Joined, Products, Slope
 from ..prox import L1, Box, Free, GroupL2, NonNegative, Simplex
 from ..prox._base import BuiltIn
-from ._data import Data
+from ._data import Data, Setting
 
 #: A step so small that the proximal map is the projection onto the term's domain.
 _NO_STEP = TINY**0.3
@@ -30,8 +30,7 @@ class BuiltInBlock:
 
     term: BuiltIn
     length: int
-    #: The slot of each setting.
-    settings: tuple[int, ...]
+    settings: tuple[Setting, ...]
     repeats: int = 1
     #: Whether the one setting has a value for each repeat.
     varies: bool = False
@@ -49,8 +48,7 @@ class BuiltInBlock:
     def values(self, data: Data) -> list[Tensor]:
         values = []
         for setting in self.settings:
-            x = data.tensors[setting].to(data.like.dtype)
-            x = x.reshape(x.shape[0] if data.batched[setting] else 1, -1)
+            x = data.setting(setting).to(data.like.dtype)
             if self.separable and self.repeats > 1 and x.shape[1] > 1:
                 x = x.repeat(1, self.repeats)
             values.append(x if self.separable else x.unsqueeze(2 if self.varies else 1))

@@ -53,7 +53,12 @@ class Gauge(NamedTuple):
 
 
 def gauge_at(
-    point: Point, units: Tensor | None, curvature: Tensor, rows: Tensor, skip: bool
+    point: Point,
+    units: Tensor | None,
+    curvature: Tensor,
+    rows: Tensor,
+    skip: bool,
+    is_game: bool = False,
 ) -> Gauge:
     """`curvature` is the diagonal of |H|, and `rows` the norms of J's rows in `units`."""
     v, _, first = point
@@ -70,7 +75,8 @@ def gauge_at(
 
     own = torch.addcmul(force, curvature, length)
     energy = (least_positive(own) * length).nan_to_num(_NO_COST, _NO_COST)
-    negligible = torch.where(own > 0, TINY, SHARE * energy / length)
+    # In a game, the other player may take all force off a variable.
+    negligible = torch.where((own > 0) & (not is_game), TINY, SHARE * energy / length)
     ceiling = largest(torch.addcmul(force, curvature, extent))
     ceiling = torch.where(ceiling > 0, _CEILING * ceiling, torch.inf)
     if units is not None:

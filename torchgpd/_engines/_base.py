@@ -44,7 +44,7 @@ class Linear(NamedTuple):
 
 def has_failed(status: Tensor) -> Tensor:
     """Whether there is no usable point, as opposed to an exact or an approximate one."""
-    return status > Status.MAX_ITERATIONS
+    return (status > Status.MAX_ITERATIONS) & (status != Status.RELAXED)
 
 
 def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[Tensor]:

@@ -10,7 +10,16 @@ from torch import Tensor
 from torch.func import vjp
 from torch.fx import Graph, Node
 
-from .._graph._nodes import downstream, extract, inputs_of, is_opaque, name_of, run, shape_of
+from .._graph._nodes import (
+    downstream,
+    extract,
+    inputs_of,
+    is_opaque,
+    name_of,
+    run,
+    shape_of,
+    slots_read,
+)
 from .._graph._pattern import Patterns, TooDense
 from .._graph._signs import curved_nodes
 from ..prox import Box, Free, NonNegative
@@ -71,6 +80,8 @@ class Bounds:
         self._ends = np.cumsum([0, *(x.length for x in blocks)])
         #: The blocks that become boxes.
         self.boxes: list[int] = np.unique(self._ends.searchsorted(variables, "right") - 1).tolist()
+        #: The slots of the data that they depend on.
+        self.slots = slots_read(graph, 1).union(*(blocks[i].settings for i in self.boxes))
         order = np.argsort(variables, kind="stable")
         ranks = np.arange(len(order)) - variables[order].searchsorted(variables[order])
         #: Each column has the rows on one entry, and then the number of a row that is switched off.

@@ -75,6 +75,11 @@ def outputs_of(graph: Graph) -> list[Node]:
     return list(next(iter(reversed(graph.nodes))).args[0])
 
 
+def slots_read(graph: Graph, leading: int) -> set[int]:
+    """The positions of the inputs that it uses, among those that follow the `leading` ones."""
+    return {slot for slot, x in enumerate(inputs_of(graph)[leading:]) if x.users}
+
+
 def downstream(graph: Graph, sources: Iterable[Node]) -> set[Node]:
     """The sources, and every node that data flows to from them."""
     found = set(sources)

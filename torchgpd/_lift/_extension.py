@@ -7,6 +7,7 @@ any ties between variables, and the variables that lift g.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -56,9 +57,10 @@ class Extension:
     dual: list[Piece] = field(default_factory=list)
     lifts: dict[str, Lifted] = field(default_factory=dict)
 
-    @property
-    def has_weights(self) -> bool:
-        return any(piece.weight is not None for piece in (*self.primal, *self.dual))
+    @cached_property
+    def weighing(self) -> set[int]:
+        """The slots of the data that the weights of the plain terms depend on."""
+        return {slot for lift in self.lifts.values() for slot in lift.weighing}
 
     def kinks(self, kind: str) -> list[tuple[str, Kink]]:
         """The "lifted", "kept" or "lone" kinks, each with its function's role."""

@@ -19,6 +19,7 @@ from .._graph._nodes import (
     name_of,
     outputs_of,
     run,
+    slots_read,
     upstream,
 )
 from .._graph._players import MINIMIZER
@@ -127,7 +128,8 @@ class Lifted:
             lambda x, *rest: self._open(x, rest[:count], rest[count:]), [x, *guesses, *data]
         )
         self._weights = self._find_plain(x, guesses, data, nuclear)
-        #: The slots of the data that may scale what an added variable is worth.
+        #: The slots of the data behind those, and that may scale what an added variable is worth.
+        self.weighing = slots_read(self._weights, 0)
         self.pricing = self._find_pricing(count)
         groups: dict[Any, list[int]] = {}
         for i, use in enumerate(self._uses):

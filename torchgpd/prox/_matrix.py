@@ -159,7 +159,8 @@ class SpectralBall(BuiltIn):
         return matrix[..., : self.height, self.height :].flatten(-2)
 
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
-        return x - 2 * self._corner(_project(self._shifted(x, *settings)))
+        point = x - 2 * self._corner(_project(self._shifted(x, *settings)))
+        return torch.where(settings[0] == 0, point - point.detach(), point)
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
         values, vectors = _eigen(self._shifted(x, *settings).unsqueeze(1))

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..._batch._batch import Batch, Structure
+from ..._batch._data import Setting
 from ..._batch._term import BuiltInBlock
 from ...prox import (
     L1,
@@ -40,8 +39,8 @@ _KINDS = {
 class Terms(NamedTuple):
     #: Those of `Layout`.
     fields: dict[str, np.ndarray]
-    #: The tensors whose entries follow those numbers.
-    slots: list[int]
+    #: The settings whose entries follow those numbers.
+    slots: list[Setting]
 
 
 def signature(structure: Structure) -> tuple:
@@ -55,13 +54,13 @@ def signature(structure: Structure) -> tuple:
 
 def terms_of(batch: Batch) -> Terms:
     structure, data = batch.structure, batch.data
-    size, slots = structure.n + structure.m, list[int]()
+    size, slots = structure.n + structure.m, list[Setting]()
     lower, upper = np.full(size, _BELOW), np.full(size, _ABOVE)
     blocks, first, used = [np.zeros((0, 4), int)], 0, _NUMBERS.size
 
-    def places(slot: int, count: int) -> np.ndarray:
+    def places(slot: Setting, count: int) -> np.ndarray:
         nonlocal used
-        entries = math.prod(data.tensors[slot].shape[data.batched[slot] :])
+        entries = data.setting(slot).shape[1]
         slots.append(slot)
         used += entries
         return used - entries + np.arange(count) % entries
@@ -96,12 +95,13 @@ def _leans(structure: Structure) -> np.ndarray:
     return lean
 
 
-def settings_of(batch: Batch, slots: Sequence[int]) -> np.ndarray | Tensor:
+def settings_of(batch: Batch, slots: Sequence[Setting]) -> np.ndarray:
     """A row for each sample, or one for all."""
     if not slots:
         return _NUMBERS
-    data = batch.data
-    size = len(data.like) if any(data.batched[slot] for slot in slots) else 1
-    parts = [torch.from_numpy(_NUMBERS)]
-    parts += [data.tensors[i].reshape(size if data.batched[i] else 1, -1).cpu() for i in slots]
-    return torch.cat([x.expand(size, -1) for x in parts], -1)
+    parts = [_NUMBERS, *(batch.data.setting(slot).numpy(force=True) for slot in slots)]
+    joined = np.empty((max(map(len, parts)), sum(x.shape[1] for x in parts)))
+    start = 0
+    for x in parts:
+        joined[:, start : (start := start + x.shape[1])] = x
+    return joined

@@ -85,10 +85,10 @@ def through_interior(
     problem, state = _start(batch, seats, point, seats.matrices(matrices), scales, depth)
     state, _ = iterate(_step, problem, state, done, _STEPS, True, matrices.entries)
     usable = (_size(state, _unbalanced(problem, state)) <= _USABLE * problem.residual) & ~done
-    # An entry goes to a bound whose multiplier outweighs its slack.
+    # An entry goes to a bound whose multiplier outweighs its slack, unless a pole may lie there.
     slack, price, _, Z = state.inside
     held = price > slack * state.scale.unsqueeze(1)
-    lower, upper = (slack * held).unbind(1)
+    lower, upper = (slack * held * (problem.matrices is not None)).unbind(1)
     v, w = _unseated(batch, state.u - lower + upper)
     force = torch.where(problem.barrier.pinned, state.F, problem.barrier.push(price * held, Z))
     return batch.primal.project(v), batch.dual.project(w), -_unseated(batch, force)[1], usable
@@ -172,6 +172,7 @@ def _step(problem: _Problem, state: _Iterate, done: Tensor, k: int) -> tuple[_It
     batch, matrices, barrier = problem[:3]
     if matrices is None:
         matrices = Seats(batch).matrices(batch.matrices(*_unseated(batch, state.u)))
+    if problem.matrices is None or batch.structure.declared.is_game:
         state = state._replace(scale=_rescaled(barrier, matrices, state))
     u, F, shift, inside, scale, weight, _, sides = state
     du, d_shift, step, t = _direction(problem, matrices, state)

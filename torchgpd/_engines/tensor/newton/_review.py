@@ -7,7 +7,7 @@ from ...._batch._batch import Batch, Point
 from ...._certificate._gauge import is_lopsided, reach, variable_units
 from ...._certificate._residual import Survey
 from ...._linalg._loop import choose, finished
-from ...._linalg._ops import largest
+from ...._linalg._ops import largest, snap
 from .._method import Method
 from ..interior._barrier import has_barrier
 from ..interior._path import through_interior
@@ -16,6 +16,8 @@ from ._weights import SHRINK, scales_at
 
 #: The steps after which the problem is measured again.
 RESCALE_AT = (6, 12, 24, 48)
+#: One player's unit is at least this share of the other's.
+_UNEVEN = 1e-8
 #: The steps after which a problem may start anew from an interior path. At the first it
 #: must lack curvature and have this many variables and rows; at the other, have this much error.
 RESTART_AT, _MANY_KINKS, _FOUND = (0, 10), 100, 1e-9
@@ -29,13 +31,26 @@ _AFTER, _CURVED_RHO, _CURVED_DELTA = 1e-5, 1e-8, 1e-13
 def rescaled(batch: Batch, state: State, survey: Survey, skip: bool) -> tuple[State, Survey]:
     assert survey.matrices is not None
     old, sizes = survey.gauge, survey.magnitudes
-    units = old.units if batch.is_quadratic else variable_units(survey.matrices, False, skip)
+    is_game, units = batch.structure.declared.is_game, old.units
+    if is_game or not batch.is_quadratic:
+        units = variable_units(survey.matrices, batch.is_quadratic, skip)
+    if is_game:
+        units = _by_player(batch, torch.ones_like(sizes.v) if units is None else units, sizes.v)
     lopsided = is_lopsided(state.point.first.grad_f.abs(), sizes.H * largest(sizes.v), skip)
     if old.lopsided is not None:
         lopsided = old.lopsided if lopsided is None else lopsided | old.lopsided
     gauge = old._replace(units=units, lopsided=lopsided)
     size = state.size * reach(gauge, sizes.v) / reach(old, sizes.v)
     return state._replace(size=size), survey._replace(gauge=gauge)
+
+
+def _by_player(batch: Batch, units: Tensor, size: Tensor) -> Tensor:
+    """No row links the players of a game, so only their sizes tell their relative units."""
+    size = size / units
+    for own in batch.players(size):
+        share = largest(size * own) / largest(size)
+        units = torch.where(own & (share > 0), units * snap(share.clamp(min=_UNEVEN)), units)
+    return units
 
 
 def restarted(

@@ -1,22 +1,22 @@
-"""Look for the mistakes that make a problem non-convex."""
+"""Sample the functions of a problem, and explain what is wrong with them."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ._batch._batch import Batch, Structure
-from ._batch._bind import Start, bind, home_device
-from ._batch._term import Term
-from ._engines._start import starting_point
-from ._modes import full_precision
-from ._problem import SaddleProblem
-from ._report._failure import first_few, name_kinks, role_name
+from .._batch._batch import Batch, Structure
+from .._batch._bind import Start, bind, home_device
+from .._batch._term import Term
+from .._engines._start import starting_point
+from .._minmax import MinMaxProblem
+from .._modes import full_precision
+from .._problem import SaddleProblem
+from .._report._failure import first_few, name_kinks, role_name
+from ._chords import RADII, bends
+from ._game import objective_findings
 
-_RADII = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 _PAIRS_PER_RADIUS = 12
-#: A gap within this many rounding errors is no evidence.
-_NOISE = 200
 
 
 def check(
@@ -26,7 +26,8 @@ def check(
 
     For every sample of the inputs, it compares each function with its chord at the midpoints of
     random pairs in its set, from 0.03 to 100 away from `start`. A finding is a counterexample;
-    finding nothing is no proof.
+    finding nothing is no proof. The objective of a `MinMaxProblem` is sampled where the constraints
+    hold, for convexity in one side and for concavity in the other.
 
     Returns:
         One explanation for each fault found.
@@ -44,6 +45,9 @@ def check(
         tensors = [x.detach() for x in call.tensors]
         batch = Batch.of(call.structure, tensors, call.batched, len(call.v0))
         findings = list(_findings(batch, call.v0, call.w0))
+        if isinstance(problem, MinMaxProblem):
+            given = dict(zip(problem.inputs, inputs)) | named_inputs
+            findings += objective_findings(problem, given, batch, call)
     return _with_kinks(findings, call.structure)
 
 
@@ -53,8 +57,8 @@ def _with_kinks(findings: list[str], structure: Structure) -> list[str]:
     hint = f" It may be that {lifted} has a weight of the wrong sign." if lifted else ""
     lone, kept = name_kinks(structure, "lone"), name_kinks(structure, "kept")
     hint += f" Look at {kept}." if kept else ""
-    findings = [x + hint if "convex" in x else x for x in findings]
-    if lone and not any("convex" in x for x in findings):
+    findings = [x + hint if "midpoint" in x else x for x in findings]
+    if lone and not any("convex" in x or "concave" in x for x in findings):
         findings.append(
             f"The kink of {lone} is not convex where it stands, or is of a kind that cannot be "
             "rewritten. A sample whose solution it touches will not converge."
@@ -72,7 +76,7 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
         )
     concave, convex, negative, positive = _sample(batch, v0, w0)
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
-        if bent.any():
+        if bent.any() and not batch.structure.declared.is_game:
             yield (
                 f"{role_name(batch.structure, name)} is not convex in {variable} (sample "
                 f"{int(bent.byte().argmax())}): at a "
@@ -107,7 +111,7 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
     centre = values(v0, w0)
     concave = convex = torch.zeros_like(centre, dtype=torch.bool)
     negative = positive = torch.zeros_like(w0, dtype=torch.bool)
-    for radius in _RADII:
+    for radius in RADII:
         pairs = []
         for _ in range(_PAIRS_PER_RADIUS):
             v1, v2 = (draw(batch.primal, v0, radius) for _ in range(2))
@@ -116,13 +120,8 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
             gap = values((v1 + v2) / 2, (w1 + w2) / 2) - (ends[0] + ends[1]) / 2
             pairs.append((gap, ends[0].abs() + ends[1].abs() + centre.abs()))
             negative, positive = negative | (w1.minimum(w2) < 0), positive | (w1.maximum(w2) > 0)
-        gaps, sizes = map(torch.stack, zip(*pairs))
-        # One pair's values may be small by cancellation; the typical size tells the rounding error.
-        noise = (
-            _NOISE * torch.finfo(batch.structure.dtype).eps * (sizes + sizes.nanmedian(0).values)
-        )
-        concave = concave | ((gaps > noise) & gaps.isfinite()).any(0)
-        convex = convex | (gaps < -noise).any(0)
+        above, below = bends(*map(torch.stack, zip(*pairs)), batch.structure.dtype)
+        concave, convex = concave | above, convex | below
     return concave, convex, negative, positive
 
 

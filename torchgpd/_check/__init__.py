@@ -1,0 +1,1 @@
+"""Look for the mistakes that make a problem non-convex."""
