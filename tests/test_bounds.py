@@ -35,8 +35,8 @@ def test_bounds_give_what_rows_give(constraints, term, seed):
         x.requires_grad_() for x in (2 * torch.randn(5, 4), torch.randn(5, 4), 0.2 + torch.rand(4))
     ]
     results = []
-    for infeasible in ("placeholder", "relax"):  # Rows that may be relaxed stay rows.
-        x = layer_of(constraints, sets=term and {"v": term}, infeasible=infeasible).solve(*data)
+    for own in (constraints, lambda v, a, b: constraints(torch.eye(4) @ v, a, b)):
+        x = layer_of(own, sets=term and {"v": term}).solve(*data)
         loss = x.v.square().sum() + x.w.square().sum() + x.value.sum()
         results.append(
             [x.v, x.multipliers, *torch.autograd.grad(loss, data, materialize_grads=True)]

@@ -73,7 +73,9 @@ OPERATIONS = [
     lambda x, c: torch.einsum("gij,gj->gi", c["M"].view(2, 3, 6)[..., :3], x.view(2, 3)).ravel(),
     lambda x, c: torch.outer(x, c["a"]).mean(0) + x.dot(c["b"]),
     lambda x, c: torch.outer(x, x).triu().sum(1) / 6 + torch.diag(x).trace(),
-    lambda x, c: x * x[:4].view(2, 2).trace() + c["a"].index_fill(0, c["index"][:2], x[0]),
+    lambda x, c: (
+        x * x[:4].view(2, 2).trace() + torch.ones(6).index_fill(0, torch.tensor([1]), x[0])
+    ),
     lambda x, c: torch.kron(x[:2], x[3:]),
     lambda x, c: torch.linalg.cross(x.view(2, 3), c["a"].view(2, 3)).flatten(),
     lambda x, c: x.flip(0) + x.roll(2) + x[:2].repeat(3) + x[:3].repeat_interleave(2),

@@ -184,8 +184,8 @@ class GPDCMLayer(nn.Module):
             method, engine = choose(options, call.structure)
             parts = call.structure, call.batched, options, method, engine, call.shape, history
             plan = Plan(*parts, owner=weakref.ref(self), quiet=relaxes)
-            outputs, shifts = solve(plan, call), None
+            outputs, relaxed = solve(plan, call), None
             if relaxes and call.v0.shape[0]:
-                outputs, shifts = relax(plan, call, outputs)
+                outputs, relaxed = relax(plan, call, outputs)
         dtype = call.structure.dtype if casting else call.dtype
-        return Solved(plan, call.tensors, outputs, dtype, shifts)
+        return Solved(plan, call.tensors, outputs, dtype, relaxed)

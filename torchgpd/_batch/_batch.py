@@ -160,6 +160,9 @@ class Batch:
     @property
     def _linearization(self) -> Callable[..., Sequence[Tensor]]:
         form = self.structure.form
+        slots = None if form.sparse else form.smooth.curving
+        if slots is not None and not any(self.data.batched[slot] for slot in slots):
+            return form.smooth.tabled_linearization
         return (form.sparse or form.smooth).linearization
 
     def dense_matrices(self, v: Tensor, w: Tensor) -> DenseMatrices:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from .._solution import Solution
 from .._torch import tensors_of
 from ._batch import Batch, Structure
 from ._data import Data
-from ._structure import structure_of
+from ._structure import probe
 
 _CPU = torch.device("cpu")
 Start = tuple[Tensor | None, Tensor | None] | Solution
@@ -36,6 +36,8 @@ class Call:
     shape: tuple[int, ...]
     #: The dtype of the inputs, and so of the results.
     dtype: torch.dtype
+    #: The structure that other wishes would have given, with no new call of the functions.
+    restructured: Callable[[Wishes], Structure]
 
 
 def bind(
@@ -72,27 +74,28 @@ def bind(
     }
     shared = params | {name: x for name, x in inputs.items() if name not in own}
 
-    def probe(dtype: torch.dtype) -> tuple[Structure, Arguments]:
+    def probe_in(dtype: torch.dtype) -> tuple[Callable[[Wishes], Structure], Arguments]:
         arguments = Arguments(dtype, found[0], device, stand_ins)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
-        return structure_of(problem, arguments, lift, prefer(device)), arguments
+        return probe(problem, arguments, lift), arguments
 
     for _ in range(2):
         dtype, device = found
         _require_float64(device)
         try:
-            structure, arguments = probe(REAL)
+            structured, arguments = probe_in(REAL)
         except Failure:
             if dtype == REAL:
                 raise
             # A custom operation or a script may be tied to a narrower dtype.
-            structure, arguments = probe(torch.promote_types(dtype, torch.float32))
+            structured, arguments = probe_in(torch.promote_types(dtype, torch.float32))
         known += arguments.sources
         found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
         if found[1] == device:
             break
-    structure = replace(structure, dtype=torch.promote_types(found[0], torch.float32))
+    arguments.given = found[0]
+    structure = structured(prefer(device))
 
     def flat(name: str, x: Tensor | None, length: int) -> Tensor:
         if x is None:
@@ -106,7 +109,15 @@ def bind(
         pair = _warm_start(structure, data, flat, v0, w0, _whole_start(start, structure))
     else:
         pair = flat("", None, structure.n), flat("", None, structure.m)
-    return Call(structure, tensors, batched, *pair, shape, _promoted(inputs.values()) or found[0])
+    return Call(
+        structure,
+        tensors,
+        batched,
+        *pair,
+        shape,
+        _promoted(inputs.values()) or found[0],
+        structured,
+    )
 
 
 def _warm_start(

@@ -1,9 +1,8 @@
 """Probe a problem's functions and terms, and find or build their graphs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,13 +33,10 @@ _Pending = BuiltInBlock | tuple[str, int, int]
 _BOX = Box(-math.inf, math.inf)
 
 
-def structure_of(
-    problem: SaddleProblem,
-    arguments: Arguments,
-    lift: bool,
-    wishes: Wishes,
-) -> Structure:
-    """Leaves in `arguments` all the data, in float64."""
+def probe(
+    problem: SaddleProblem, arguments: Arguments, lift: bool
+) -> Callable[[Wishes], Structure]:
+    """Call the functions, which leaves in `arguments` all the data, in float64."""
     captures, terms, entries = functions_of(problem, arguments)
     primal = [
         block
@@ -53,9 +49,22 @@ def structure_of(
     bounded = "g" not in captures and all(
         type(x) in (Free, NonNegative, Semidefinite) for x, _ in terms
     )
-    slices = (tuple(map(_slice, side)) for side in (primal, dual))
-    request = Request(lift, bounded, entries, problem.n, *slices, wishes)  # type: ignore[call-arg, arg-type]
+    slices = tuple(map(_slice, primal)), tuple(map(_slice, dual))
+    named = isinstance(problem, NamedProblem)
+    shapes = tuple(problem.variables.values()) if named else ((math.isqrt(problem.n),) * 2,)  # type: ignore[union-attr, operator]
 
+    def structure(wishes: Wishes) -> Structure:
+        request = Request(lift, bounded, entries, problem.n, *slices, wishes)
+        form = _form(captures, request, arguments)
+        sides = _completed(form, primal, dual)
+        n, m = (sum(block.length for block in side) for side in sides)
+        dtype = torch.promote_types(arguments.given, torch.float32)
+        return Structure(form, *sides, n, m, shapes, dtype, arguments.device, arguments.traced)
+
+    return structure
+
+
+def _form(captures: dict[str, Capture], request: Request, arguments: Arguments) -> Form:
     def build(changing: bool) -> Form:
         tensors, batched = arguments.tensors, arguments.batched
         data = examples(tensors, batched)
@@ -67,16 +76,19 @@ def structure_of(
         lowered = {role: lower(x, data, batched, arguments.device) for role, x in captures.items()}
         for role, (graph, _) in lowered.items():
             if is_new(captures[role].key) and not arguments.traced:
-                compare(captures[role], graph, arguments, entries if role == "phi" else None)
+                compare(
+                    captures[role], graph, arguments, request.entries if role == "phi" else None
+                )
                 note_compared(captures[role].key)
         return build_form(captures, lowered, data, known, request, arguments.device, changing)
 
-    form = remembered(_key(captures, request, arguments), arguments.tensors, build)
-    if form.bounds is not None:
-        for k, i in enumerate(form.bounds.boxes):
-            old: Any = primal[i]
-            ends = tuple(Derived("bounds", 2 * k + end, form.bounds.settings) for end in (0, 1))
-            primal[i] = BuiltInBlock(_BOX, old.length, ends, side=old.side)
+    return remembered(_key(captures, request, arguments), arguments.tensors, build)
+
+
+def _completed(
+    form: Form, primal: Sequence[_Pending], dual: Sequence[_Pending]
+) -> tuple[list[Block], list[Block]]:
+    """With users' terms, the bounds that were read, and the terms on all that was added."""
 
     def complete(own: Sequence[_Pending], added: Sequence[Piece]) -> list[Block]:
         blocks: list[Block] = [
@@ -85,19 +97,12 @@ def structure_of(
         ]
         return blocks + [_added(piece, form) for piece in added]
 
-    sides = (
-        complete(primal, form.extension.primal),
-        complete(dual, [*form.rows, *form.extension.dual]),
-    )
-    n, m = (sum(block.length for block in side) for side in sides)
-    shapes = (
-        problem.variables.values()
-        if isinstance(problem, NamedProblem)
-        else [(math.isqrt(problem.n),) * 2]
-    )
-    return Structure(
-        form, *sides, n, m, tuple(shapes), arguments.dtype, arguments.device, arguments.traced
-    )
+    blocks = complete(primal, form.extension.primal)
+    if (bounds := form.bounds) is not None:
+        for k, i in enumerate(bounds.boxes):
+            ends = tuple(Derived("bounds", 2 * k + end, bounds.settings) for end in (0, 1))
+            blocks[i] = BuiltInBlock(_BOX, blocks[i].length, ends, side=blocks[i].side)
+    return blocks, complete(dual, [*form.rows, *form.extension.dual])
 
 
 def _slice(block: _Pending) -> Slice:

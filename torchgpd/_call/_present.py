@@ -15,6 +15,7 @@ from .._modes import full_precision
 from .._named import NamedProblem
 from .._problem import SaddleProblem
 from .._solution import History, Solution, Status
+from ._relax import Relaxed
 
 
 class Solved(NamedTuple):
@@ -24,8 +25,8 @@ class Solved(NamedTuple):
     outputs: Sequence[Tensor]
     #: The dtype for the user.
     dtype: torch.dtype
-    #: The shifts of the solver's rows, if any sample may have been relaxed.
-    shifts: Tensor | None
+    #: None unless some sample may have been relaxed.
+    relaxed: Relaxed | None
 
 
 def flat_variables(solved: Solved) -> Tensor:
@@ -48,9 +49,12 @@ def present(problem: SaddleProblem, solved: Solved) -> Solution:
 
 
 def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
-    plan, _, (whole_v, whole_w, status, residual, iterations, *records), dtype, shifts = solved
+    plan, _, (whole_v, whole_w, status, residual, iterations, *records), dtype, relaxed = solved
     declared, shape = plan.structure.declared, plan.shape
-    own, prices = flat_variables(solved), _shaped(solved, _multipliers(solved, whole_v, whole_w))
+    prices = _multipliers(solved, whole_v, whole_w)
+    if relaxed is not None:
+        prices = torch.where(status == Status.RELAXED, relaxed.multipliers, prices)
+    own, prices = flat_variables(solved), _shaped(solved, prices)
     variables = multipliers = whole = None
     if isinstance(problem, NamedProblem):
         variables, multipliers = problem._unpack(own), declared.by_name(prices)
@@ -66,7 +70,7 @@ def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
         _history(solved) if records else None,
         variables,
         multipliers,
-        torch.zeros_like(prices) if shifts is None else _shaped(solved, declared.w(shifts)),
+        torch.zeros_like(prices) if relaxed is None else _shaped(solved, relaxed.violation),
         plan.method,
         whole,
         plan.engine.NAME,
@@ -135,7 +139,7 @@ def _value(solved: Solved, grad: bool) -> Tensor:
             failed := has_failed(status), [v, w], solved.tensors
         )
         value = Envelope.apply(plan, v, w, *tensors)
-        if solved.shifts is not None:  # The shifts move with the data, so no envelope holds.
+        if solved.relaxed is not None:  # The shifts move with the data, so no envelope holds.
             plain = written_value(plan.batch(tensors, v.shape[0], differentiable=True), v, w)
             value = torch.where(status == Status.RELAXED, plain, value)
         return _shaped(solved, torch.where(failed, 0.0, value)[:, 0])

@@ -12,10 +12,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._batch._bind import Call
 from .._certificate._faith import irregular
 from .._engines._base import Outcome
+from .._engines._choice import choose as pick
+from .._engines._choice import wishes
 from .._engines._plan import Findings, Plan
 from .._form._variants import softened
 from .._linalg._loop import choose, finished
@@ -50,36 +53,52 @@ class _Soft(NamedTuple):
     residual: Tensor
 
 
-def relax(plan: Plan, call: Call, outputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
-    """`Solve`'s outputs with such samples replaced, and the shift of each row."""
+class Relaxed(NamedTuple):
+    """The user's multipliers, for the samples that were relaxed, and the shift of each row."""
+
+    multipliers: Tensor
+    violation: Tensor
+
+
+def relax(plan: Plan, call: Call, outputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Relaxed]:
+    """`Solve`'s outputs with such samples replaced."""
     v, w, status, residual, iterations, *history = outputs
-    skip = plan.options.early_exit and not in_vmap()
-    settled, shifts = (
-        (status == Status.CONVERGED) | (status == Status.NON_FINITE),
-        torch.zeros_like(w) + tie(call),
-    )
-    if plan.structure.declared.rows and not finished(settled, skip):
-        index = (
-            (~settled[:, 0]).nonzero()[:, 0] if skip else torch.arange(v.shape[0], device=v.device)
-        )
-        tensors = [
-            x.index_select(0, index) if flag else x for x, flag in zip(call.tensors, call.batched)
-        ]
-        part = replace(
-            call, tensors=tensors, v0=call.v0.detach()[index], w0=call.w0.detach()[index]
-        )
-        found, nearest = _nearest(plan, part, skip)
-        found = found & ~settled[index]
-        v, w, residual, shifts = (
-            x.index_copy(0, index, torch.where(found, y, x[index]))
-            for x, y in zip((v, w, residual, shifts), nearest)
-        )
-        status = status.index_copy(0, index, status[index].masked_fill(found, Status.RELAXED))
+    skip, declared = plan.options.early_exit and not in_vmap(), plan.structure.declared
+    settled = (status == Status.CONVERGED) | (status == Status.NON_FINITE)
+    prices = shifts = v.new_zeros(v.shape[0], declared.m) + tie(call)
+    if declared.m and not finished(settled, skip):
+        everyone = torch.arange(v.shape[0], device=v.device)
+        index = (~settled[:, 0]).nonzero()[:, 0] if skip else everyone
+        soft, part = _with_rows(plan, call, index)
+        found, (new_v, new_w, new_residual, new_shifts) = _nearest(soft, part, skip)
+        found, rows = found & ~settled[index], soft.structure.declared
+
+        def merged(old: Tensor, new: Tensor) -> Tensor:
+            return old.index_copy(0, index, torch.where(found, new, old[index]))
+
+        w = w if any(declared.are_bounds) else merged(w, new_w)
+        v = merged(v, torch.cat([rows.v(new_v), v[index, declared.n :]], -1))
+        prices, shifts = merged(prices, rows.w(new_w)), merged(shifts, rows.w(new_shifts))
+        residual, status = merged(residual, new_residual), merged(status, found * Status.RELAXED)
     if not is_exporting():
-        _Report.apply(
-            plan, status, residual.detach(), iterations, shifts.detach().norm(dim=-1, keepdim=True)
-        )
-    return (v, w, status, residual, iterations, *history), shifts
+        sizes = shifts.detach().norm(dim=-1, keepdim=True)
+        _Report.apply(plan, status, residual.detach(), iterations, sizes)
+    return (v, w, status, residual, iterations, *history), Relaxed(prices, shifts)
+
+
+def _with_rows(plan: Plan, call: Call, index: Tensor) -> tuple[Plan, Call]:
+    """Those samples, with any bounds as the rows that they were written as. Only rows can shift."""
+    tensors = [
+        x.index_select(0, index) if flag else x for x, flag in zip(call.tensors, call.batched)
+    ]
+    structure, v0, w0 = plan.structure, call.v0.detach()[index], call.w0.detach()[index]
+    if any(structure.declared.are_bounds):
+        structure = call.restructured(wishes(plan.options, structure.device)._replace(bounds=False))
+        method, engine = pick(plan.options, structure)
+        plan = replace(plan, structure=structure, method=method, engine=engine)
+        v0 = pad(v0[:, : structure.declared.n], (0, structure.n - structure.declared.n))
+        w0 = v0.new_zeros(v0.shape[0], structure.m)
+    return plan, replace(call, structure=structure, tensors=tensors, v0=v0, w0=w0)
 
 
 def _nearest(plan: Plan, call: Call, skip: bool) -> tuple[Tensor, tuple[Tensor, ...]]:

@@ -91,6 +91,7 @@ def _falls(
         return gain > 0
     far = v + _FAR * d
     rows, terms = _with_terms(lambda d: batch.couplings(far, d, w)[0], d)
+    rows = rows * (first.phi > SLACK)  # A row that is switched off stops nothing.
     slopes = batch.couplings(v, irregular(v).expand_as(v), w)[0].abs()
     spans = force / slopes.maximum(_CANCELLED * largest(slopes) + TINY**0.5)
     return _survives(batch.dual, w, -rows, terms, gain, spans)

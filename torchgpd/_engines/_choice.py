@@ -60,8 +60,7 @@ def _allowed(options: Options, obstacle: str | None) -> bool:
 
 def wishes(options: Options, device: torch.device) -> Wishes:
     relaxes = options.infeasible == "relax"
-    # Only a row can be relaxed, and the paper's methods take the problem as it is written.
-    bounds = not relaxes and options.method not in _PAPER
+    bounds = options.method not in _PAPER  # Those take the problem as it is written.
     if not _wants_compiled(options, device):
         nuclear = math.inf if options.method == "sparse" else 0
         return Wishes(_preference(options, device), relaxes, nuclear, bounds, False)

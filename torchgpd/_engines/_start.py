@@ -31,7 +31,7 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
     with torch.no_grad():
         point = Point.at(batch, v, w)
         ok = point.first.finite
-    for dv, dw in _directions(batch, v, w):
+    for dv, dw, inwards in _directions(batch, v, w):
         if finished(ok, skip):
             break
         other, size = _moved(batch.dual, w, dw), 1.0
@@ -39,7 +39,7 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
             for own in batch.players(dv) if skip else ():
                 part = dv if own is None else dv * own
                 found = _size_of(
-                    batch, _moved(batch.primal, v, size * (dv - part)), other, part, ok
+                    batch, _moved(batch.primal, v, size * (dv - part)), other, part, ok, inwards
                 )
                 size = found if own is None else torch.where(own, found, size)
         chosen = choose(ok, chosen, (_moved(batch.primal, v, size * dv), other))
@@ -59,8 +59,11 @@ def _moved(term: Term, x: Tensor, move: Tensor) -> Tensor:
     return x.lerp(term.project(x + move), 0.5)
 
 
-def _directions(batch: Batch, v: Tensor, w: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """By an identity, if matrices are factorised; off the bounds; up; down; and back past zero."""
+def _directions(batch: Batch, v: Tensor, w: Tensor) -> Iterator[tuple[Tensor, Tensor, bool]]:
+    """By an identity, if matrices are factorised; off the bounds; up; down; and back to zero.
+
+    Each comes with whether it is known to lead into the domain.
+    """
     structure, ones = batch.structure, (torch.ones_like(v), torch.ones_like(w))
     if (
         structure.form.smooth.factorizes
@@ -73,18 +76,19 @@ def _directions(batch: Batch, v: Tensor, w: Tensor) -> Iterator[tuple[Tensor, Te
             for shape in structure.shapes
         ]
         added = v.new_zeros(structure.n - structure.declared.n)
-        yield 2 * torch.cat([*(x.flatten() for x in parts), added]).expand_as(v), 0 * w
+        yield 2 * torch.cat([*(x.flatten() for x in parts), added]).expand_as(v), 0 * w, False
     if not batch.primal.free:
         far = 1 + v.detach().abs()
         up, down = (batch.primal.project(v.detach() + x) != v for x in (far, -far))
-        yield ones[0] * up - ones[0] * down, ones[1] * structure.has_g
-    yield from (ones, (-ones[0], -ones[1]), (-2 * v.detach(), -2 * w.detach()))
+        yield ones[0] * up - ones[0] * down, ones[1] * structure.has_g, True
+    for dv, dw in (ones, (-ones[0], -ones[1]), (-2 * v.detach(), -2 * w.detach())):
+        yield dv, dw, False
 
 
-def _size_of(batch: Batch, v: Tensor, w: Tensor, d: Tensor, done: Tensor) -> Tensor:
+def _size_of(batch: Batch, v: Tensor, w: Tensor, d: Tensor, done: Tensor, inwards: bool) -> Tensor:
     """A multiple of `d` near the one that violates the rows least, and then costs least.
 
-    It is 1 unless that is undefined, or is two strides or more from a clear best.
+    It is 1 unless that is two strides or more from a clear best, or is undefined though `inwards`.
     """
     one, rows = torch.ones_like(batch.data.like), batch.structure.declared.rows
     sign = batch.structure.form.smooth.signed_v(d.abs()).sum(-1, True).sign()
@@ -99,6 +103,7 @@ def _size_of(batch: Batch, v: Tensor, w: Tensor, d: Tensor, done: Tensor) -> Ten
         return a > b + _NOISE * b.abs()
 
     size, first, done = one, merit(one), done | (sign == 0)
+    done = done if inwards else done | (first[0] == torch.inf)
     for stride in (_STRIDE, 1 / _STRIDE):
         last, trial, ended = first, one, done
         for k in range(_STRIDES):

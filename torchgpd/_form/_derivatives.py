@@ -19,7 +19,8 @@ from torch.func import vjp, vmap
 from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes
-from .._graph._nodes import downstream, inputs_of
+from .._graph._nodes import downstream, inputs_of, outputs_of, shape_of
+from .._graph._signs import quadratic_factors
 from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
@@ -29,6 +30,8 @@ Tensors = Sequence[Tensor]
 Runner = Callable[..., tuple[Tensor, ...]]
 #: A row of minus infinity, as from an infinite bound, counts as this slack.
 SLACK = -1e30
+#: A table of Hessians costs a sweep for each row, and is made only up to these sizes.
+_TABLE_ROWS, _TABLE_ENTRIES = 64, 2**20
 
 
 def each(pull_back: Callable[..., tuple[Tensor, ...]], rows: Tensor) -> tuple[Tensor, ...]:
@@ -74,6 +77,15 @@ class Smooth:
         #: The most entries in any intermediate result of one sample.
         self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
         self.factorizes = factorizes(f) or factorizes(phi)
+        #: If some rows are quadratic and the rest affine, the slots that their Hessians depend on.
+        self.curving: set[int] | None = None
+        (v, *data), (m,) = inputs_of(phi), shape_of(outputs_of(phi)[0])
+        if (
+            m <= _TABLE_ROWS
+            and m * shape_of(v)[0] ** 2 <= _TABLE_ENTRIES
+            and (factors := quadratic_factors(phi))
+        ):
+            self.curving = {slot for slot, x in enumerate(data) if x in factors}
         self.poles = [poles for poles in map(Poles, (f, phi)) if poles.any]
 
     def signed_v(self, x: Tensor) -> Tensor:
@@ -139,6 +151,22 @@ class Smooth:
         _, primal, *_ = vjp(lambda v, w: self.plain_gradient(data, v, w), v, w)
         first, (H, Jt) = self.joined_first_order(data, v, w), each(primal, identity(v))
         return first, H, Jt, self.dual_entries(data, w)
+
+    def tabled_linearization(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        """The same, from a table of the rows' Hessians, which a program makes once for a call."""
+
+        def pull(v: Tensor, y: Tensor) -> Tensor:
+            return vjp(lambda v: self.signed_w(run(self.phi, v, *data)[0]), v)[1](y)[0]
+
+        def hessian(y: Tensor) -> Tensor:
+            return each(vjp(lambda v: pull(v, y), zero)[1], identity(v))[0]
+
+        zero, rows = torch.zeros_like(v), identity(w)
+        table, J = vmap(hessian)(rows), vmap(lambda y: pull(zero, y))(rows)
+        (H,) = each(vjp(lambda v: _with_gradient(self.f, data, v, run_apart)[1], v)[1], identity(v))
+        H = H + (w @ table.flatten(1)).view_as(H)
+        Jt = J.T + (v @ table.permute(1, 2, 0).flatten(1)).view(len(v), len(w))
+        return self.joined_first_order(data, v, w), H, Jt, self.dual_entries(data, w)
 
     def joined_first_order(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
         """The plain grad_v and grad_w, then grad_f, the value and the sides of the poles."""

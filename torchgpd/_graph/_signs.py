@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from torch.fx import Graph, Node
 
-from ._nodes import name_of
+from ._nodes import downstream, inputs_of, name_of, upstream
 from ._simplify import fill_of
 
 #: Operations that only move, repeat or drop the entries of their first argument.
@@ -85,3 +85,24 @@ def curved_nodes(
         if not (is_linear(node, moving) and found.isdisjoint(node.all_input_nodes)):
             found.add(node)
     return found
+
+
+def quadratic_factors(graph: Graph) -> set[Node] | None:
+    """If the outputs are quadratic in the first input: all that their curvature is made from."""
+    moving, degrees = downstream(graph, inputs_of(graph)[:1]), dict[Node, float]()
+    factors: set[Node] = set()
+    for node in (node for node in graph.nodes if node in moving and node.op != "output"):
+        own = [degrees.get(x, 0) for x in node.all_input_nodes]
+        if node.op == "placeholder" or is_linear(node, moving):
+            degrees[node] = max(own, default=1)
+        elif name_of(node) in PRODUCTS:
+            degrees[node] = degrees[node.args[0]] + degrees[node.args[1]]
+        elif name_of(node) == "pow" and fill_of(node.args[1]) == 2:
+            degrees[node] = 2 * degrees[node.args[0]]
+        else:
+            return None
+        if degrees[node] > 2:
+            return None
+        if degrees[node] == 2 and name_of(node) not in ("add", "sub", "rsub", "cat"):
+            factors |= upstream(x for x in node.all_input_nodes if degrees.get(x, 0) < 2)
+    return factors

@@ -10,7 +10,7 @@ from numba.extending import get_cython_function_address
 from ..._batch._batch import Batch, Structure
 from ..._form._costs import dense_patterns
 from ._panels import analyse
-from ._terms import signature, terms_of
+from ._terms import is_unbounded, signature, terms_of
 from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
@@ -33,12 +33,16 @@ class Layout:
         blocks, sign = _blocks(terms, np.append(signs[0], -signs[1]).astype(int))
         sources = _sources(structure)
         pattern, filled = _pattern(sources, terms | blocks, len(sign))
-        factor, factor_length, work = analyse(pattern)
+        free = np.zeros(len(sign), bool)
+        if quadratic and not len(filled):  # The helpers of blocks change K.
+            free[:n] = is_unbounded(terms)[:n]
+        factor, common, factor_length, work = analyse(pattern, free)
         scalars = {
             "n": n,
             "size": size,
             "quadratic": quadratic,
             "affine": quadratic and structure.form.is_smooth,
+            "common_panels": common,
             "rotates": blocks["side"].any(),
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
         }
@@ -55,6 +59,7 @@ class Layout:
             "basis": 2 * BASIS * len(sign),
             "overlaps": BASIS,
             "factor": factor_length,
+            "common": factor_length * bool(common),
             "tile": TILE * LANES,
             "square": np.diff(blocks["place"]).max(initial=0),
             "lapack": _WORKSPACE * blocks["side"].max(initial=0),

@@ -13,10 +13,17 @@ _WIDTH = 64
 _PADDING, _PADDING_SHARE = 2, 0.1
 #: A node with this multiple of the root of the order as its degree is ordered last, as in AMD.
 _DENSE = 10
+#: Common panels are kept if they take this many multiplications for each entry of the factor.
+_WORTH_SHARING = 4
 
 
-def analyse(pattern: sp.csr_array) -> tuple[dict[str, np.ndarray], int, float]:
-    """The fields of `Layout` that describe the factor, its length, and the work to make it."""
+def analyse(
+    pattern: sp.csr_array, fixed: np.ndarray
+) -> tuple[dict[str, np.ndarray], int, int, float]:
+    """The fields of `Layout` for the factor, its common panels, its length and the work to make it.
+
+    `fixed` marks the nodes whose diagonal entries are the same in every factorisation.
+    """
     order = _minimum_degree(pattern)
     parents, counts, twins = _elimination_tree(_under_diagonal(pattern, order))
     post = _postorder(parents, twins)
@@ -44,7 +51,13 @@ def analyse(pattern: sp.csr_array) -> tuple[dict[str, np.ndarray], int, float]:
     p = panel_of[j]
     under = np.searchsorted(source * len(order) + rows, p * len(order) + i) - start[p] + head[p]
     places = place[p] + (j - first[p]) * height[p] + np.where(panel_of[i] == p, i - first[p], under)
+    work = np.square(counts[post], dtype=float) / 2
+    leaves = (head == 1) & np.logical_and.reduceat(fixed[order] & (twins[post] >= 0), first[:-1])
+    common = int(np.append(leaves, False).argmin())
+    common *= work[: first[common]].sum() > _WORTH_SHARING * place[-1]
+    keys = target[begins] * len(width) + source[begins]
     fields = {
+        "own_updates": np.searchsorted(keys, np.arange(len(width)) * len(width) + common),
         "permutation": order,
         "assembly": np.stack([entries, places], 1),
         "panel_first": first,
@@ -55,7 +68,7 @@ def analyse(pattern: sp.csr_array) -> tuple[dict[str, np.ndarray], int, float]:
         "update_start": np.searchsorted(target[begins], np.arange(len(width) + 1)),
         "updates": updates,
     }
-    return fields, int(place[-1]), float(np.square(counts, dtype=float).sum() / 2)
+    return fields, common, int(place[-1]), float(work.sum())
 
 
 def _minimum_degree(pattern: sp.csr_array) -> np.ndarray:

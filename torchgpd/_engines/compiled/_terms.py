@@ -85,6 +85,10 @@ def terms_of(batch: Batch) -> Terms:
     )
 
 
+def is_unbounded(fields: dict[str, np.ndarray]) -> np.ndarray:
+    return (fields["lower_slot"] == _BELOW) & (fields["upper_slot"] == _ABOVE)
+
+
 def _leans(structure: Structure) -> np.ndarray:
     lean, extension = np.full(structure.n + structure.m, NO_LEAN), structure.form.extension
     for pieces, end in ((extension.primal, structure.n), (extension.dual, len(lean))):

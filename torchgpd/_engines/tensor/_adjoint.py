@@ -40,6 +40,9 @@ _ROUNDING = 1e-14
 _HIDDEN = 1e-3
 #: The factors' inverse, times the floor, keeps a vector of the null space to this relative error.
 _KEPT = 1e-3
+#: A vector that the system shrinks to the first share is in its null space. Up to the second count
+#: of such are taken out of an answer.
+_UNSEEN, _SHORTENINGS = 1e-12, 8
 
 
 class Adjoint:
@@ -142,6 +145,7 @@ class Adjoint:
         x, size = d1 + d2, dot(b, b)
         r = b - self._multiply(x)
         easy = dot(r, r) + EPS**2 * dot(x, x) <= _GOAL**2 * size
+        easy = easy & (dot(d2, d2) <= _RELIABLE**2 * dot(d1, d1))  # Or x reaches into a null space.
         if finished(easy, self.skip):
             return x, easy
 
@@ -158,6 +162,18 @@ class Adjoint:
         y = filtered(d1, d2)
         d1 = factors.solve(b - self._multiply(y))
         y = torch.where(factors.ok, y + filtered(d1, factors.solve(floor * d1)), 0.0)
+        # The factors' own errors are largest along the null space.
+        for _ in range(_SHORTENINGS if self.skip else 0):
+            z = factors.solve(floor * y)
+            for _ in range(2):
+                z = z - factors.solve(self._multiply(z))
+            image = self._multiply(z)
+            null = (dot(image, image) < _UNSEEN**2 * dot(z, z)) & (
+                dot(y, z).square() > _GOAL**2 * dot(y, y) * dot(z, z)
+            )
+            if finished(~null, self.skip):
+                break
+            y = torch.where(null, y - z * dot(y, z) / dot(z, z), y)
         r = b - self._multiply(y)
         # What is left lies in the null space, or else along eigenvalues near the floor.
         settled = easy | (factors.ok & is_null(r))

@@ -22,6 +22,8 @@ _SHARE = 1e-3
 _STIFFEST = 1e4
 #: One that has none, or next to none, is taken to bear this share of the largest energy.
 _IDLE = 1e-6
+#: A point this far out shows whether a set has an end.
+_FAR = 1e60
 #: Ties are seen to the backward error of the answer, within this range,
 _NEAR = (1e-13, 1e-5)
 #: and to this rounding error of the distance that the cost pulls v.
@@ -40,7 +42,12 @@ def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor,
         matrices.J.squared,
         point.v.abs(),
     )
-    forces = point.first.grad_f.abs() + matrices.J.absolute.backward(point.w.abs())
+    # Multipliers may all vanish, and then take a size from their set, if it has one.
+    extent = batch.dual.project(torch.full_like(point.w, _FAR)).abs()
+    prices = torch.where(extent < _FAR**0.5, point.w.abs() + _IDLE * extent, point.w.abs())
+    cost = point.first.grad_f.abs()
+    # Where they are not unique, a linear program's gradient must not depend on their choice.
+    forces = cost + torch.where((H == 0) & (cost > 0), cost, matrices.J.absolute.backward(prices))
     length = size.add(largest(size), alpha=_SHARE)
     stiffness = (forces / length).nan_to_num(0, 0, 0)
     # The forces on an entry with no curvature may be rounding errors.

@@ -11,7 +11,16 @@ from ._blas import axpy, dot
 from ._jit import Reals, clear, copy, kernel, larger, smaller
 from ._prox import prox
 from ._sample import Sample
-from ._system import BASIS, drop_null_space, jacobian, multiply, prepare, solve, true_residual
+from ._system import (
+    BASIS,
+    drop_null_space,
+    jacobian,
+    multiply,
+    prepare,
+    shorten,
+    solve,
+    true_residual,
+)
 
 #: Ties are seen to this multiple of the backward error, within the range.
 _MARGIN, _NEAR = 10, (1e-13, 1e-5)
@@ -47,6 +56,7 @@ def adjoint(s: Sample, b: Reals, transposed: bool) -> None:
         if attempt == 1 and not drop_null_space(s):
             continue
         solve(s, _GOAL, BASIS)
+        shorten(s)
         s.status = not true_residual(s) <= (_RELIABLE if attempt else _DONE)
         if not s.status:
             break

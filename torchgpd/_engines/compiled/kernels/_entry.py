@@ -69,6 +69,8 @@ def _load_settings(s: Sample, settings: Reals) -> None:
 @kernel
 def _load_matrix(s: Sample, places: Ints, values: Reals, sign: float) -> None:
     """A smooth function may lack a second derivative at a point, as |v|^1.5 does at 0."""
+    if len(places):
+        s.has_common = False
     for k in range(len(places) // 2):
         e, x = places[2 * k], values[places[2 * k + 1]]
         s.K[e] = s.K[s.mirror[e]] = sign * x if abs(x) < math.inf else 0.0

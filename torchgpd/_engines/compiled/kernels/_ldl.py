@@ -10,6 +10,7 @@ from ._jit import (
     LANES,
     Reals,
     clear,
+    copy,
     fewer,
     fma,
     kernel,
@@ -34,23 +35,24 @@ _NOISE = 1e-6
 @kernel
 def factorize(s: Sample) -> bool:
     """Of `rotated` plus `diagonal`, regularised. False if the inertia shows negative curvature."""
-    factor, assembly, rows = s.factor, s.assembly, s.panel_rows
-    clear(factor)
-    for e in range(len(assembly) // 2):
-        factor[assembly[2 * e + 1]] = s.rotated[assembly[2 * e]]
-    surplus = 0
-    for p in range(len(s.panel_head)):
-        first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
-        width, below = s.panel_first[p + 1] - first, s.panel_start[p + 1] - start
-        height = head + below
+    factor, surplus = s.factor, 0
+    if _is_common(s):
+        copy(s.common, factor)
+    else:
+        clear(factor)
+        for e in range(len(s.assembly) // 2):
+            factor[s.assembly[2 * e + 1]] = s.rotated[s.assembly[2 * e]]
+        if s.has_common:
+            for p in range(s.common_panels, len(s.panel_head)):
+                _apply_updates(s, p, s.update_start[p], s.own_updates[p])
+            copy(factor, s.common)
+    for p in range(s.common_panels if s.has_common else 0, len(s.panel_head)):
+        first, head = s.panel_first[p], s.panel_head[p]
+        width, height = s.panel_first[p + 1] - first, head + s.panel_start[p + 1] - s.panel_start[p]
         panel = part(factor, s.panel_place[p], height * width)
-        if s.update_start[p] < s.update_start[p + 1]:
-            for i in range(head):
-                s.relative[first + i] = i
-            for i in range(below):
-                s.relative[rows[start + i]] = head + i
-            for k in range(s.update_start[p], s.update_start[p + 1]):
-                _update(s, panel, height, k)
+        _apply_updates(
+            s, p, s.own_updates[p] if s.has_common else s.update_start[p], s.update_start[p + 1]
+        )
         for j in range(width):
             own = j if head > 1 else 0
             if own % TILE == 0 and own:
@@ -72,6 +74,40 @@ def factorize(s: Sample) -> bool:
                 pivot = larger(larger(s.regularisation * scale, least), abs(pivot))
             s.inverse_pivot[first + j] = sign / pivot
     return surplus == 0
+
+
+@kernel
+def _is_common(s: Sample) -> bool:
+    """Whether `common` still holds the elimination of the first panels, whose pivots this sets.
+
+    Those are of free variables with curvature of their own, which need no regularisation. So
+    samples with the same K share that work, to the last bit.
+    """
+    same, s.has_common = s.has_common != 0, s.common_panels > 0
+    for j in range(s.panel_first[s.common_panels]):
+        node = s.permutation[j]
+        pivot = s.rotated[s.diagonal_entry[node]] + s.diagonal[node]
+        same = same and s.inverse_pivot[j] == 1 / pivot
+        s.inverse_pivot[j] = 1 / pivot
+        if not s.sign[node] * pivot * s.weight[node] > _NOISE:
+            s.has_common = same = False
+    return same
+
+
+@kernel
+def _apply_updates(s: Sample, p: int, begin: int, end: int) -> None:
+    """Those with these numbers, to panel `p`."""
+    if begin == end:
+        return
+    first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
+    below = s.panel_start[p + 1] - start
+    for i in range(head):
+        s.relative[first + i] = i
+    for i in range(below):
+        s.relative[s.panel_rows[start + i]] = head + i
+    panel = part(s.factor, s.panel_place[p], s.panel_place[p + 1] - s.panel_place[p])
+    for k in range(begin, end):
+        _update(s, panel, head + below, k)
 
 
 @kernel

@@ -109,6 +109,10 @@ class Layout:
     #: For each panel, triples of an earlier one and the range of its rows that lie in this one.
     update_start: Ints
     updates: Ints
+    #: How many panels, from the first on, are the same in every factorisation of one K; and for
+    #: each panel, where its updates by the others start.
+    common_panels: int
+    own_updates: Ints
 
 
 class State:
@@ -286,6 +290,9 @@ class Scratch:
     overlaps: Annotated[Reals, "overlaps"]
 
     factor: Annotated[Reals, "factor"]
+    #: The factor once the common panels have been eliminated, and whether that is up to date.
+    common: Annotated[Reals, "common"]
+    has_common: float
     inverse_pivot: Nodes
     permuted: Nodes
     gathered: Nodes

@@ -99,7 +99,7 @@ def measure(s: Sample) -> None:
     least = math.inf
     for i in range(n):
         own = s.cost[i] + curvature(s, i) * s.reach
-        least = smaller(least, own) if own > 0 else least
+        least = smaller(least, own) if own > 0 and not _is_costless(s, i) else least
     least = least if least < math.inf else s.force
     typical = larger(energy / (n * largest), _FAINTEST * least) if largest > 0 else s.force
     s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
@@ -109,7 +109,7 @@ def measure(s: Sample) -> None:
     for i in range(n):
         floor[i] = smaller(s.reach, s.energy / s.metric[i])
         own = s.cost[i] + smaller(s.of_v[i], s.ceiling)
-        if curvature(s, i) > 0:
+        if curvature(s, i) > 0 and not _is_costless(s, i):
             # Near a pole, curvature holds over no length at all.
             own += smaller(_SHARE * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
             s.terms[i] = own + smaller(s.of_w[i], _CANCELLING * (own + least + pull))
@@ -139,6 +139,12 @@ def measure(s: Sample) -> None:
     s.duality /= s.stake
     pool(s, s.metric)
     copy(s.metric, s.pooled)
+
+
+@kernel
+def _is_costless(s: Sample, i: int) -> bool:
+    """Whether only rows act on a variable. Any curvature is theirs, and fades as they go slack."""
+    return s.quadratic == 0 and s.cost[i] == 0 and s.of_w[i] > 0
 
 
 @kernel

@@ -9,7 +9,7 @@ import math
 
 from ._blas import axpy
 from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
-from ._jit import Ints, Reals, copy, kernel, larger, smaller
+from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
 from ._newton import SOFTNESS, newton_step, withdraw_shift
 from ._prox import is_live
 from ._sample import (
@@ -121,7 +121,8 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.move, s.stalled = relative_move(s), s.error > _STALLED * before
         s.stalls = 0 if s.error < _STALLED * s.least else s.stalls + 1
         s.least = s.least if s.stalls else s.error
-        s.idle = s.idle + 1 if s.best <= s.tol and not s.gap < _STALLED * s.least_gap else 0
+        closes = s.gap < _STALLED * s.least_gap and lenient < s.best
+        s.idle = s.idle + 1 if s.best <= s.tol and not closes else 0
         s.least_gap = s.least_gap if s.idle else s.gap
         copy(s.du, s.ray)
         adapt_damping(s)
@@ -170,7 +171,13 @@ def _propose(s: Sample) -> None:
         interior_subgradient(s)
     if s.phase == INTERIOR:
         _follow_path(s)
-    elif not _try_newton(s):
+    elif _try_newton(s):
+        return
+    elif s.status == CONVERGED:  # Nothing freezes, and the step stays where it is.
+        clear(s.du)
+        clear(s.dF)
+        copy(s.u, s.trial)
+    else:
         _give_up_newton(s, ended)
 
 

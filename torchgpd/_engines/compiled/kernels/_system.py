@@ -41,6 +41,8 @@ _STUCK = 0.999
 #: third share of the right side is left there. The system must shrink what was dropped to the
 #: fourth.
 _FILTERS, _POWER, _GONE, _UNSEEN = 12, 3, 1e-15, 1e-12
+#: A part of an answer under this share may stay in the null space.
+_TRACE = 1e-7
 _HALF = math.sqrt(0.5)
 
 
@@ -231,6 +233,36 @@ def drop_null_space(s: Sample) -> bool:
     _rotate(s, s.rhs, True)
     _apply(s, dropped, r)
     return _inner(s, r, r) <= _UNSEEN * _UNSEEN * dot(dropped, _over_weight(s, dropped))
+
+
+@kernel
+def shorten(s: Sample) -> None:
+    """Take out of `x` what lies in the null space, where the factors' errors are largest.
+
+    The inverse of the factors magnifies that part, and refinement then leaves nothing else.
+    """
+    order = len(s.x)
+    z, r = part(s.basis, 0, order), s.remainder
+    _rotate(s, s.x, False)
+    for _ in range(_FILTERS):
+        size = dot(s.x, _over_weight(s, s.x))
+        substitute(s, s.spare, z)
+        for i in range(order):
+            z[i] *= s.sign[i] * s.regularisation
+        length = dot(z, _over_weight(s, z))
+        for _ in range(_POWER):
+            if length > _TRACE * _TRACE * size:
+                _apply(s, z, r)
+                substitute(s, r, r)
+                axpy(-1.0, r, z)
+                length = dot(z, _over_weight(s, z))
+        if not length > _TRACE * _TRACE * size:
+            break
+        _apply(s, z, r)
+        if not _inner(s, r, r) <= _UNSEEN * _UNSEEN * length:
+            break
+        axpy(-dot(s.x, _over_weight(s, z)) / length, z, s.x)
+    _rotate(s, s.x, True)
 
 
 @kernel

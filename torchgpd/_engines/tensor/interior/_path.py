@@ -175,7 +175,7 @@ def _step(problem: _Problem, state: _Iterate, done: Tensor, k: int) -> tuple[_It
     if problem.matrices is None or batch.structure.declared.is_game:
         state = state._replace(scale=_rescaled(barrier, matrices, state))
     u, F, shift, inside, scale, weight, _, sides = state
-    du, d_shift, step, t = _direction(problem, matrices, state)
+    du, d_shift, step, t, kept = _direction(problem, matrices, state)
     dF, there = _times(matrices, du), None
     if problem.matrices is None:
         work = dot(du, dF).abs() + barrier.degree * barrier.gap(inside)
@@ -197,7 +197,7 @@ def _step(problem: _Problem, state: _Iterate, done: Tensor, k: int) -> tuple[_It
     energy = dot(new.u.abs(), problem.F.abs() + (new.F - problem.F).abs()) / u.shape[1]
     closed = barrier.gap(new.inside) <= _GAP * energy.add(problem.gap, alpha=_NONE)
     old = _unbalanced(problem, state)
-    missed = _unbalanced(problem, modelled) - (old - t * (old + weight * scale * du))
+    missed = _unbalanced(problem, modelled) - (old - t * (old - kept + weight * scale * du))
     before, after, error = (
         _size(state, x) / problem.residual for x in (old, _unbalanced(problem, new), missed)
     )
@@ -208,27 +208,30 @@ def _step(problem: _Problem, state: _Iterate, done: Tensor, k: int) -> tuple[_It
 
 def _direction(
     problem: _Problem, matrices: Matrices, state: _Iterate
-) -> tuple[Tensor, Tensor, Inside, Tensor]:
-    """The steps of u, of the shift and of the rest, and a length that stays inside."""
+) -> tuple[Tensor, Tensor, Inside, Tensor, Tensor]:
+    """The steps of u, the shift and the rest; a length that stays inside; the residual to keep."""
     barrier, x, cones = problem.barrier, state.inside, problem.barrier.layout.cones
     scalings = [cone.scaling(s, z) for cone, s, z in zip(cones, x.S, x.Z)]
     diagonal = (x.price / x.slack).sum(1) + state.least * state.scale
     solve = _solver(barrier, matrices, diagonal, state.scale, scalings)
     damped = _DAMPED if problem.matrices is not None and not cones else _ROUND
 
-    def towards(wanted: Inside) -> tuple[Tensor, Tensor, Inside, Tensor]:
-        du, d_shift = solve(barrier.push(wanted.price, wanted.Z) - state.F - state.shift)
+    def towards(wanted: Inside, kept: Tensor | float) -> tuple[Tensor, Tensor, Inside, Tensor]:
+        du, d_shift = solve(barrier.push(wanted.price, wanted.Z) - state.F - state.shift + kept)
         step = barrier.follow(x, scalings, du, wanted)
         return du, d_shift, step, damped / barrier.steepness(x, step).clamp(min=damped)
 
-    *_, step, t = towards(x._replace(price=0 * x.price, Z=tuple(0 * z for z in x.Z)))
+    *_, step, t = towards(x._replace(price=0 * x.price, Z=tuple(0 * z for z in x.Z)), 0.0)
     gap, t = barrier.gap(x), (t / damped).clamp(max=1)
     centring = (barrier.gap(x.moved(t, step)) / gap).pow(3)
     centring = centring.maximum((_BENT * state.bent / (barrier.degree * gap)).clamp(max=_SLOWEST))
     target = (centring * gap).unsqueeze(-1)
     price = (target - t.unsqueeze(-1) * step.slack * step.price) / x.slack * barrier.bounded
     Z = tuple(target * cone.power(s, -1) for cone, s in zip(cones, x.S))
-    return towards(x._replace(price=price, Z=Z))
+    # The residual falls no faster than the gap, which keeps the multipliers of a problem that has
+    # no interior bounded.
+    kept = centring.clamp(max=_SLOWEST) * _unbalanced(problem, state)
+    return *towards(x._replace(price=price, Z=Z), kept), kept
 
 
 def _closeness(state: _Iterate, du: Tensor, dF: Tensor, work: Tensor) -> Callable[..., Tensor]:

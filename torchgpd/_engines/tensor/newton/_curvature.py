@@ -19,7 +19,7 @@ from . import _stopping
 from ._damping import WHOLE, Damping, Report
 from ._model import Answer, Model, Progress, is_over, solve_model
 from ._newton import LENGTHS, Weights, search, solve_linearized
-from ._review import RESCALE_AT, RESTART_AT, rescaled, restarted
+from ._review import FORGET_AT, RESCALE_AT, RESTART_AT, forgotten, rescaled, restarted
 from ._state import State, Unfinished, first_state
 from ._weights import weigh
 
@@ -39,7 +39,7 @@ class Curvature(Method):
     def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
         point, matrices, left = state.point, survey.matrices, state.unfinished
         assert matrices is not None
-        fresh = True if k == 0 else None if left or k in RESTART_AT else False
+        fresh = True if k == 0 else None if left or k in (*RESTART_AT, FORGET_AT) else False
         with torch.no_grad():
             on_grid, late = self.options.backward == "unroll", k + 1 >= LATE
             size, damping, weights = weigh(batch, state, survey, self.mu, on_grid, fresh, late)
@@ -79,6 +79,8 @@ class Curvature(Method):
         may_restart = self.skip and self.limit is None and self.options.backward == "implicit"
         if may_restart and k in RESTART_AT:
             return restarted(self, batch, state, survey, done, k)
+        if may_restart and k == FORGET_AT:
+            return forgotten(self, batch, state, survey, done)
         if k in RESCALE_AT:
             return rescaled(batch, state, survey, self.skip)
         return state, survey

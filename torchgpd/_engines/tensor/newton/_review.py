@@ -26,6 +26,8 @@ _DEEPER = 100
 #: After either path, the weights are those for this error. A problem that has curvature and still
 #: needed a path has ill-conditioned rows, and gets the next two as `rho` and `delta`.
 _AFTER, _CURVED_RHO, _CURVED_DELTA = 1e-5, 1e-8, 1e-13
+#: After this step, a quadratic problem that lingers under this error starts its multipliers anew.
+FORGET_AT, _LINGERING = 50, 1e-4
 
 
 def rescaled(batch: Batch, state: State, survey: Survey, skip: bool) -> tuple[State, Survey]:
@@ -53,6 +55,24 @@ def _by_player(batch: Batch, units: Tensor, size: Tensor) -> Tensor:
     return units
 
 
+def forgotten(
+    method: Method, batch: Batch, state: State, survey: Survey, done: Tensor
+) -> tuple[State, Survey]:
+    """Keep v, and find w again from zero.
+
+    Where the multipliers are not unique, an interior path ends at huge ones that cancel. They
+    inflate every scale, while Newton steps from zero find small ones.
+    """
+    done = done | (survey.error < _FOUND) | (survey.error > _LINGERING)
+    if not batch.is_quadratic or finished(done, True):
+        return state, survey
+    point = Point.at(batch, state.point.v, batch.dual.project(torch.zeros_like(state.point.w)))
+    point = choose(done, state.point, point)
+    found = method.survey(batch, point, survey.gauge)
+    fresh = first_state(batch, point, found, False, False)._replace(size=state.size)
+    return choose(done, state, fresh), found
+
+
 def restarted(
     method: Method, batch: Batch, state: State, survey: Survey, done: Tensor, k: int
 ) -> tuple[State, Survey]:
@@ -67,7 +87,9 @@ def restarted(
     assert survey.matrices is not None
     scales, depth = scales_at(state, survey, state.size), _DEEPER if k else 1
     v, w, xi, usable = through_interior(batch, state.point, survey.matrices, scales, done, depth)
-    point = Point.at(batch, *choose(usable, (v, w), (state.point.v, state.point.w)))
+    point = Point.at(batch, v, w)
+    usable = usable & point.first.finite
+    point = choose(usable, point, state.point)
     found = method.survey(batch, point, survey.gauge)
 
     size = reach(found.gauge, found.magnitudes.v).maximum(SHRINK**2 * state.size)
