@@ -14,6 +14,7 @@ from .prox._base import BuiltIn
 
 Function = Callable[..., Tensor]
 _CALL_OPTIONS = ("start", "history")
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _MOST_KNOWN = 256
 _known: dict[tuple, list[inspect.Parameter] | None] = {}
 
@@ -108,17 +109,17 @@ class SaddleProblem(nn.Module):
         target = function.forward if isinstance(function, nn.Module) else function
         if (parameters := _parameters(target)) is None:
             return []
-        positional = [p for p in parameters if p.kind < p.KEYWORD_ONLY]
+        positional = [p for p in parameters[:leading] if p.kind < p.KEYWORD_ONLY]
         if len(positional) < leading and all(p.kind != p.VAR_POSITIONAL for p in positional):
             raise TypeError(
                 f"{role} must take {'its variable' if leading == 1 else 'x and step'} first, "
                 f"got the signature {inspect.signature(target)}"
             )
-        names, known = [], self._names(leading).values()
+        names, known = [], {name for kind in self._names(leading).values() for name in kind}
         for p in parameters[leading:]:
-            if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+            if p.kind in _VARIADIC:
                 continue
-            if any(p.name in kind for kind in known):
+            if p.name in known:
                 names.append(p.name)
             elif p.default is p.empty:
                 raise self._unknown(role, p.name, leading)

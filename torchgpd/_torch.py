@@ -11,6 +11,7 @@ import torch
 import torch._dynamo
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.utils import unwrap_dead_wrappers
 from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
 from torch.utils import _python_dispatch, _pytree
@@ -108,7 +109,11 @@ def with_values(tensor: Tensor) -> Tensor | None:
 def first_values(tensor: Tensor, batched: bool) -> Tensor | None:
     """The plain values under any transforms, or None. A batch is cut to a length of 1."""
     if type(tensor) is Tensor and not in_transform() and level_of(tensor) == -1:
-        return (tensor.detach()[:1] if tensor.shape[0] else None) if batched else tensor.detach()
+        plain, length = (
+            tensor.detach() if tensor.requires_grad else tensor,
+            batched and tensor.shape[0],
+        )
+        return plain[:1] if length > 1 else None if batched and not length else plain
     with outside_transforms():
         while _functorch.is_functorch_wrapped_tensor(tensor):
             mapped = _functorch.is_batchedtensor(tensor)
@@ -140,7 +145,9 @@ def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
         _functorch._vmap_decrement_nesting()
 
 
-_load_vmap_rules = importlib.import_module("torch._functorch.vmap").lazy_load_decompositions
+_load_vmap_rules = functools.cache(
+    importlib.import_module("torch._functorch.vmap").lazy_load_decompositions
+)
 
 
 def set_grad(enabled: bool) -> None:
@@ -269,3 +276,10 @@ def _without_hooks() -> Iterator[None]:
         if any(type(mode).__name__ in _CHECKPOINT_MODES for mode in modes):
             stack.enter_context(_python_dispatch._disable_current_modes())
         yield
+
+
+def apply_function(function: Any, *args: Any) -> Any:
+    """`function.apply(*args)`, without its search for default arguments at every call."""
+    if in_transform():
+        return function.apply(*args)
+    return super(torch.autograd.Function, function).apply(*unwrap_dead_wrappers(args))  # type: ignore[misc]

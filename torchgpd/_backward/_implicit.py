@@ -4,7 +4,6 @@ Each rule below is made of differentiable operations and of these two functions,
 every order work, in both modes and under `torch.func`.
 """
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from torch.func import vjp
 from .._engines._base import Chart, Outcome, has_failed, stack_history
 from .._engines._map import fixed_point_map
 from .._engines._plan import Plan
-from .._modes import backward_modes, solving
+from .._modes import backward_modes
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
 from .._torch import in_transform, is_zero_tensor, over_legacy_vmap
@@ -28,7 +27,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        with solving():
+        with plan.engine.modes():
             runs = [
                 plan.engine.solve(plan, batch, *start)
                 for batch, start in plan.parts([v0, w0], tensors)
@@ -38,7 +37,8 @@ class Solve(torch.autograd.Function):
             plan.findings.kept = None
         steps = max(len(records) for _, records in runs)
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
-        converged = plan.options.early_exit and not outcome.status.count_nonzero().item()
+        converged = plan.findings.kept is not None
+        converged = converged or (plan.options.early_exit and not outcome.status.any().item())
         if plan.options.early_exit:
             plan.findings.clean = converged or not bool(has_failed(outcome.status).any())
         if not plan.quiet:
@@ -125,7 +125,7 @@ class LinearSolve(torch.autograd.Function):
         plan: Plan, transposed: bool, b: Tensor, residual: Tensor, u: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
         tol, results = plan.options.tolerance(plan.structure.dtype), []
-        with solving():
+        with plan.engine.modes():
             for batch, (side, error, point) in plan.parts([b, residual, u], tensors):
                 ok, x, chart = plan.engine.solve_linear(plan, batch, point, error, side, transposed)
                 results.append((ok | (error > tol), x, *chart))
@@ -172,10 +172,6 @@ class LinearSolve(torch.autograd.Function):
         return unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
 
 
-for _function in (Solve.forward, LinearSolve.forward):  # `apply` reads it anew at every call.
-    _function.__signature__ = inspect.signature(_function)  # type: ignore[union-attr]
-
-
 def _check_finite(
     plan: Plan, wanted: Sequence[int], gradients: Sequence[Tensor], b: Tensor, failed: Tensor
 ) -> None:
@@ -191,6 +187,9 @@ def _check_finite(
 
 
 def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Also a copy of what inference mode has made, which autograd could not save."""
+    if len(parts) == 1 and not any(x.is_inference() for x in parts[0]):
+        return list(parts[0])
     return [torch.cat(column) for column in zip(*parts)]
 
 

@@ -9,7 +9,7 @@ from .._backward._implicit import Solve
 from .._backward._unroll import unroll
 from .._batch._bind import Call
 from .._engines._plan import Plan
-from .._torch import is_exporting, with_values
+from .._torch import apply_function, is_exporting, with_values
 from ._export import exported_steps
 from ._operators import solve_in_graph
 
@@ -22,9 +22,9 @@ def solve(plan: Plan, call: Call) -> Sequence[Tensor]:
         return exported_steps(plan, call.v0, call.w0, call.tensors)
     if plan.structure.traced and with_values(call.v0) is None:
         return solve_in_graph(plan, call.v0, call.w0, call.tensors)
-    starts = call.v0.detach(), call.w0.detach()
+    starts = [x.detach() if x.requires_grad else x for x in (call.v0, call.w0)]
     if plan.options.backward == "implicit" or not torch.is_grad_enabled():
-        return Solve.apply(plan, *starts, *call.tensors)
+        return apply_function(Solve, plan, *starts, *call.tensors)
     solved = Solve.apply(plan, *starts, *(x.detach() for x in call.tensors))
     v, w = unroll(plan, solved, call.v0, call.w0, call.tensors)
     zero = tie(call)

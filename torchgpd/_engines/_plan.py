@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Structure
 from .._options import Options
+from .._torch import in_forward_mode
 from ._base import Linear, Outcome
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
@@ -25,7 +27,7 @@ class Findings:
 
     #: True once it is known that no sample failed.
     clean: bool = False
-    #: Whatever the engine wants to keep for `weights`.
+    #: Whatever the engine wants to keep for `weights`, if every sample has converged.
     kept: Any = None
     #: For each part of the batch, where a kink has a weight or a multiplier that is negative.
     wrong_signs: list[Tensor] = field(default_factory=list)
@@ -58,7 +60,7 @@ class Plan:
     ) -> Iterator[tuple[Batch, list[Tensor]]]:
         """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
         size, count = own[0].shape[0], 1
-        whole, own = self.batch([x.detach() for x in tensors], size), [x.detach() for x in own]
+        whole, own = self.batch([*map(_detached, tensors)], size), [*map(_detached, own)]
         if self.factorizes:
             limit = self.options.memory_limit
             limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
@@ -114,10 +116,17 @@ class Plan:
         return replace(self, batched=flags[len(own) :], shape=(count, *self.shape)), folded
 
 
+def _detached(x: Tensor) -> Tensor:
+    return x.detach() if x.requires_grad or in_forward_mode() else x
+
+
 class Engine(Protocol):
     """A module that solves batches. Its tensors are plain, and no graph is kept."""
 
     NAME: str
+
+    def modes(self) -> AbstractContextManager:
+        """What its work runs in, if that leaves no graph behind."""
 
     def solve(
         self, plan: Plan, batch: Batch, v0: Tensor, w0: Tensor

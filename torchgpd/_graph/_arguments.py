@@ -44,6 +44,12 @@ class Arguments:
                 x = self.shared[name] = x if is_sparse(x) else self.cast(x)
                 self.derived[id(x)] = x
 
+    def sample(self, name: str) -> Tensor:
+        """A batch of one that may be written to: the input's first sample, if that has values."""
+        x = self.tensors[self.slots[name]]
+        first = None if self.traced else first_values(x, True)
+        return made_up((1, *x.shape[1:]), x) if first is None else tamed(first)
+
     def cast(self, x: Tensor) -> Tensor:
         dtype = self.dtype if x.is_floating_point() else x.dtype
         if x.dtype == dtype and x.device == self.device and not x.is_inference():

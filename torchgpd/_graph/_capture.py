@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Graph
 
-from .._torch import first_values, on_one_sample, replica, requires_grad
-from ._arguments import Arguments, made_up, tamed
+from .._torch import on_one_sample, replica, requires_grad
+from ._arguments import Arguments
 from ._nodes import REAL, is_opaque
 from ._record import Unrecordable, call_whole, record, record_reading
 from ._simplify import simplify
@@ -176,14 +176,13 @@ def _on_one_sample(
     shared = {name: arguments.shared[name] for name in function.names if name not in own}
     dtype, device, count = arguments.dtype, arguments.device, len(function.leading)
     samples = [torch.ones((1, *shape), dtype=dtype, device=device) for shape in function.leading]
-    for name in own:
-        x = arguments.tensors[arguments.slots[name]]
-        first = None if arguments.traced else first_values(x, True)
-        samples.append(made_up((1, *x.shape[1:]), x) if first is None else tamed(first))
+    samples += [arguments.sample(name) for name in own]
 
     def one(*samples: Tensor) -> T:
         return call(samples[:count], shared | dict(zip(own, samples[count:])))
 
+    if arguments.grad:
+        return on_one_sample(one, samples)
     with torch.enable_grad():
         return on_one_sample(one, samples)
 

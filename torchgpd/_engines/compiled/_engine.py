@@ -10,6 +10,7 @@ from ..._batch._batch import Batch, Point
 from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._faith import Scales, needs_judging
 from ..._solution import Status
+from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Chart, Linear, Outcome
 from .._plan import Plan
 from .._start import starting_point
@@ -17,7 +18,7 @@ from .._verdict import judged, with_infeasible, with_placeholders
 from ._states import States
 from .kernels._sample import DONE, KNOWN, PAUSED, START, SUSPECT
 
-NAME = "compiled"
+NAME, modes = "compiled", outside_checkpointing
 #: Finished samples are dropped from the evaluations once they are this share of them, and this
 #: many seconds of an iteration.
 _WORTH_SHARE, _WORTH_SECONDS = 0.25, 2e-4
@@ -47,7 +48,7 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
     if not well:
         outcome = with_placeholders(batch, outcome)
-    elif states.is_light:
+    elif states.is_light and not (needs_judging(batch) and outcome.status.any()):
         plan.findings.kept = states.at_rest()
     return outcome, records
 
@@ -132,7 +133,12 @@ def _outcome(states: States, batch: Batch) -> Outcome:
         states["residual"][:, None].copy(),
         states["steps"].astype(np.int64)[:, None],
     )
-    return Outcome(*(torch.from_numpy(x).to(batch.structure.device) for x in arrays))
+    return Outcome(*_on_device(batch, arrays))
+
+
+def _on_device(batch: Batch, arrays: Sequence[np.ndarray]) -> list[Tensor]:
+    device, tensors = batch.structure.device, [*map(torch.from_numpy, arrays)]
+    return tensors if device.type == "cpu" else [x.to(device) for x in tensors]
 
 
 def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
@@ -145,7 +151,9 @@ def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tens
         parts = plan.parts([u, b], tensors)
         found = [_weights(_solved_at(x, y, part, True)) for part, (x, y) in parts]
     sound = [x for x in found if x is not None]
-    return torch.cat(sound).to(b.device) if len(sound) == len(found) else None
+    if len(sound) < len(found):
+        return None
+    return (sound[0] if len(sound) == 1 else torch.cat(sound)).to(b.device)
 
 
 def _weights(states: States) -> Tensor | None:

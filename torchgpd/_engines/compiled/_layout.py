@@ -35,7 +35,8 @@ class Layout:
         pattern, filled = _pattern(sources, terms | blocks, len(sign))
         free = np.zeros(len(sign), bool)
         if quadratic and not len(filled):  # The helpers of blocks change K.
-            free[:n] = is_unbounded(terms)[:n]
+            i, j, _ = sources["from_h"]
+            free[i[i == j]] = is_unbounded(terms)[i[i == j]]
         factor, common, factor_length, work = analyse(pattern, free)
         scalars = {
             "n": n,

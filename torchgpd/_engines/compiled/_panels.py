@@ -15,6 +15,9 @@ _PADDING, _PADDING_SHARE = 2, 0.1
 _DENSE = 10
 #: Common panels are kept if they take this many multiplications for each entry of the factor.
 _WORTH_SHARING = 4
+#: Fixed nodes that touch all others, and not each other, go first unless the others are this many
+#: times as many.
+_TALL = 1.25
 
 
 def analyse(
@@ -25,6 +28,14 @@ def analyse(
     `fixed` marks the nodes whose diagonal entries are the same in every factorisation.
     """
     order = _minimum_degree(pattern)
+    coupling = pattern[fixed][:, ~fixed]
+    is_diagonal = pattern[fixed].nnz - coupling.nnz == fixed.sum()
+    if (
+        is_diagonal
+        and coupling.nnz == math.prod(coupling.shape)
+        and coupling.shape[1] <= _TALL * coupling.shape[0]
+    ):
+        order = order[np.argsort(~fixed[order], kind="stable")]
     parents, counts, twins = _elimination_tree(_under_diagonal(pattern, order))
     post = _postorder(parents, twins)
     order, position = order[post], np.append(np.argsort(post), -1)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..._batch._batch import Batch
+from ..._modes import solving
 from .._base import Linear, Outcome
 from .._plan import Plan
 from ._adjoint import Adjoint
@@ -15,7 +16,7 @@ from .newton._curvature import Curvature
 from .paper._algorithm_1 import Paper
 from .paper._baselines import PDHGM, ArrowHurwicz
 
-NAME = "torch"
+NAME, modes = "torch", solving
 _METHODS: dict[str, type[Method]] = {
     "curvature": Curvature,
     "sparse": Curvature,  # The same steps. The form of the problem has the sparse matrices.

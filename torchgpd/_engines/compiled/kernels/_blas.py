@@ -4,27 +4,63 @@ They are our own because a call of BLAS costs more than most of them, and becaus
 make answers depend on their count.
 """
 
-from ._jit import LANES, Reals, call_dsyev, clear, fma, kernel, load, part, splat, store, total
+from ._jit import (
+    LANES,
+    Reals,
+    call_dsyev,
+    clear,
+    fewer,
+    fma,
+    inlined,
+    kernel,
+    load,
+    part,
+    splat,
+    store,
+    total,
+)
 from ._sample import Sample
 
+#: Up to this length, a plain loop beats the set-up of vector instructions.
+SHORT = 3
 
-@kernel
+
+@inlined
 def dot(x: Reals, y: Reals) -> float:
-    lanes, k = splat(0.0), 0
-    while k < len(x):
-        lanes = fma(load(x, k, len(x) - k), load(y, k, len(x) - k), lanes)
-        k += LANES
-    return total(lanes)
+    if len(x) > SHORT:
+        return _long_dot(x, y)
+    sum_ = 0.0
+    for k in range(SHORT):
+        sum_ += x[k] * y[k] if k < len(x) else 0.0
+    return sum_
 
 
 @kernel
+def _long_dot(x: Reals, y: Reals) -> float:
+    a, b, k = splat(0.0), splat(0.0), 0
+    while k + 2 * LANES <= len(x):
+        a = fma(load(x, k, LANES), load(y, k, LANES), a)
+        b = fma(load(x, k + LANES, LANES), load(y, k + LANES, LANES), b)
+        k += 2 * LANES
+    while k < len(x):
+        a = fma(load(x, k, len(x) - k), load(y, k, len(x) - k), a)
+        k += LANES
+    return total(fma(splat(1.0), a, b))
+
+
+@inlined
 def axpy(a: float, x: Reals, y: Reals) -> None:
     """`y += a * x`, over the length of `x`."""
     k = 0
-    while k < len(x):
-        left = len(x) - k
-        store(y, k, left, fma(splat(a), load(x, k, left), load(y, k, left)))
+    while k + LANES <= len(x):
+        store(y, k, LANES, fma(splat(a), load(x, k, LANES), load(y, k, LANES)))
         k += LANES
+    left = len(x) - k
+    if left > SHORT:
+        store(y, k, left, fma(splat(a), load(x, k, left), load(y, k, left)))
+        return
+    for i in range(fewer(left, SHORT)):
+        y[k + i] += a * x[k + i]
 
 
 @kernel

@@ -7,7 +7,7 @@ A block holds a point S of its cone and a multiplier Z. The scaling W maps both 
 import math
 
 from ._blas import axpy, congruence, dot, eigen, matmul, transpose
-from ._jit import Reals, clear, copy, kernel, larger, part
+from ._jit import Reals, clear, copy, inlined, kernel, larger, part
 from ._prox import round_hessian
 from ._sample import BALL, CONE, NORM, SEMIDEFINITE, Sample
 
@@ -15,13 +15,13 @@ from ._sample import BALL, CONE, NORM, SEMIDEFINITE, Sample
 _FLATTEST = 1e-18
 
 
-@kernel
+@inlined
 def head_of(s: Sample, b: int) -> int:
     """How many entries the block's cone has before its unknowns."""
     return 1 if s.kind[b] == BALL or s.kind[b] == NORM else 0
 
 
-@kernel
+@inlined
 def own(s: Sample, x: Reals, b: int) -> Reals:
     return part(x, s.place[b], s.place[b + 1] - s.place[b])
 

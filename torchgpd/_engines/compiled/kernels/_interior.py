@@ -17,7 +17,7 @@ from ._cones import (
     scale_round,
     step_cone,
 )
-from ._jit import clear, copy, kernel, larger, part, smaller
+from ._jit import clear, copy, inlined, kernel, larger, part, smaller
 from ._prox import is_live, prox
 from ._sample import BALL, CONE, ENTRY, SEMIDEFINITE, SIMPLEX, Sample
 from ._system import BASIS, couple, hold, jacobian, preload, prepare, solve
@@ -193,7 +193,7 @@ def take_interior_step(s: Sample) -> None:
     s.gap, s.infeasibility = gap / s.degree, s.infeasibility * (1 - t * (1 - s.centring))
 
 
-@kernel
+@inlined
 def _slack(followed: float, x: float, lower: float) -> float:
     """The distance itself, unless rounding hides it."""
     return x - lower if followed < math.inf and x - lower > _HIDDEN * abs(lower) else followed

@@ -56,7 +56,7 @@ _depth = 0
 before_compiling: list[Callable[[], None]] = []
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, inline: bool = False) -> F:
     """Let other kernels call `function`, which is compiled once, for its annotations.
 
     Numba would link each callee into its caller and optimise it there again, which takes minutes
@@ -70,13 +70,15 @@ def kernel(function: F) -> F:
             before_compiling.pop()()
         if function not in _compiled:
             options: Any = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-            dispatcher = numba.njit(**options)(function)
+            dispatcher = numba.njit(**options, forceinline=inline)(function)
             _depth += 1
             try:
                 dispatcher.compile(result(*arguments))
             finally:
                 _depth -= 1
             (_compiled[function],) = dispatcher.overloads.values()
+        if inline:
+            context.add_linking_libs([_compiled[function].library])
         if not _depth:  # Callers come first, since the linker drops what nothing has called yet.
             context.add_linking_libs([x.library for x in reversed(_compiled.values())])
         return context.call_internal(
@@ -84,6 +86,11 @@ def kernel(function: F) -> F:
         )
 
     return _register(function, emit, result, arguments)
+
+
+def inlined(function: F) -> F:
+    """A kernel that is too short to be worth a call."""
+    return kernel(function, True)
 
 
 def _primitive(result: Any, *arguments: Any) -> Callable[[Any], Any]:

@@ -13,6 +13,7 @@ from ._jit import (
     copy,
     fewer,
     fma,
+    inlined,
     kernel,
     larger,
     load,
@@ -142,7 +143,7 @@ def _tile(s: Sample, source: Reals, height: int, inverse: Reals, i: int, j: int)
     store(s.tile, 3 * LANES, LANES, d)
 
 
-@kernel
+@inlined
 def _subtract(s: Sample, column: int, target: Reals, at: int, count: int) -> None:
     """A column of the tile from consecutive entries."""
     lanes = fma(splat(-1.0), load(s.tile, column * LANES, LANES), load(target, at, count))
@@ -169,11 +170,21 @@ def _update(s: Sample, target: Reals, target_height: int, number: int) -> None:
     source = part(s.factor, s.panel_place[q], height * width)
     inverse = part(s.inverse_pivot, s.panel_first[q], width)
     if width == 1:
-        while j < stop and inverse[0] != 0:
+        if inverse[0] == 0:
+            return
+        tail = height  # From there on, the rows are consecutive in the target too.
+        if height - j > LANES:
+            tail = height - 1
+            while tail > j and relative[rows[start + tail - 1]] + 1 == relative[rows[start + tail]]:
+                tail -= 1
+        while j < stop:
             at, multiple, i = relative[rows[start + j]] * target_height, source[j] * inverse[0], j
-            while i < height:
+            while i < tail:
                 target[at + relative[rows[start + i]]] -= multiple * source[i]
                 i += 1
+            if i < height:
+                at += relative[rows[start + i]]
+                axpy(-multiple, part(source, i, height - i), part(target, at, height - i))
             j += 1
         return
     while j < stop:

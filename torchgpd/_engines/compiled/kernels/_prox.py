@@ -6,14 +6,14 @@ An eigenvalue `d` of the slope, at the inverse step `m`, is a stiffness of `m (1
 import math
 
 from ._blas import congruence, dot, eigen
-from ._jit import Reals, clear, copy, kernel, larger, part, smaller
+from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
 from ._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, Sample
 from ._system import couple
 
 _HALF = math.sqrt(0.5)
 
 
-@kernel
+@inlined
 def is_live(s: Sample, b: int) -> bool:
     """Any other block is nothing, or has been made a pair of equal bounds."""
     return 0 < s.setting[b] < math.inf

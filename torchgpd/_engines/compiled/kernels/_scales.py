@@ -5,7 +5,7 @@ Every scale is read from F and K, so no rule depends on the units of variables, 
 
 import math
 
-from ._jit import clear, copy, kernel, larger, smaller
+from ._jit import clear, copy, inlined, kernel, larger, smaller
 from ._prox import pool, prox
 from ._sample import Sample
 from ._system import magnitudes
@@ -30,12 +30,12 @@ _WEAKEST = 1e-8
 _TINY = 1e-100
 
 
-@kernel
+@inlined
 def curvature(s: Sample, i: int) -> float:
     return abs(s.K[s.diagonal_entry[i]])
 
 
-@kernel
+@inlined
 def free_size(s: Sample, i: int) -> float:
     """A huge force that a bound holds at rest, as from a mask, must not set the others' scales."""
     return smaller(abs(s.u[i]), smaller(s.u[i] - s.lower[i], s.upper[i] - s.u[i]))
@@ -132,8 +132,6 @@ def measure(s: Sample) -> None:
     for i in range(s.size):
         s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
-    if not s.quadratic:
-        _widen(s)
     s.error = _backward_error(s)
     s.stake = stake + least * smaller(s.length, s.reach)
     s.duality /= s.stake
@@ -141,22 +139,10 @@ def measure(s: Sample) -> None:
     copy(s.metric, s.pooled)
 
 
-@kernel
+@inlined
 def _is_costless(s: Sample, i: int) -> bool:
     """Whether only rows act on a variable. Any curvature is theirs, and fades as they go slack."""
     return s.quadratic == 0 and s.cost[i] == 0 and s.of_w[i] > 0
-
-
-@kernel
-def _widen(s: Sample) -> None:
-    """A variable on which the cost pulls faintly may be in larger units than the others.
-
-    So is a temperature beside what it tempers, and damping must not hold it to their size.
-    """
-    for i in range(s.n):
-        span = smaller(s.energy / (s.cost[i] + s.of_w[i]), s.upper[i] - s.lower[i])
-        if s.cost[i] > 0 and span > s.span[i]:
-            s.metric[i] = smaller(s.metric[i], curvature(s, i) + s.energy / (span * span))
 
 
 @kernel

@@ -8,7 +8,7 @@ eigenvectors, into which the system is rotated.
 
 import math
 
-from ._blas import axpy, congruence, dot
+from ._blas import SHORT, axpy, congruence, dot
 from ._jit import (
     LANES,
     Reals,
@@ -16,6 +16,7 @@ from ._jit import (
     clear,
     copy,
     fma,
+    inlined,
     kernel,
     larger,
     load,
@@ -50,19 +51,14 @@ _HALF = math.sqrt(0.5)
 def multiply(s: Sample, values: Reals, x: Reals, out: Reals) -> None:
     """`out = matrix @ x`, for as many rows and columns as `out` has entries."""
     for i in range(len(out)):
-        lanes, sum_ = splat(0.0), 0.0
+        sum_ = 0.0
         for run in range(s.run_start[i], s.run_start[i + 1]):
             e, stop = s.run_entry[run], s.run_entry[run + 1]
             j = s.column[e]
             if j >= len(out):
                 break
-            if stop == e + 1:
-                sum_ += values[e] * x[j]
-                continue
-            while e < stop:
-                lanes = fma(load(values, e, stop - e), load(x, j, stop - e), lanes)
-                e, j = e + LANES, j + LANES
-        out[i] = sum_ + total(lanes)
+            sum_ += dot(part(values, e, stop - e), part(x, j, stop - e))
+        out[i] = sum_
 
 
 @kernel
@@ -75,8 +71,10 @@ def magnitudes(s: Sample, x: Reals, first: int, last: int) -> None:
             j = s.column[e]
             if j >= s.size:
                 break
-            if stop == e + 1:
-                sum_ = abs(s.K[e] * x[j])
+            if stop - e <= SHORT:
+                sum_ = 0.0
+                for k in range(SHORT):
+                    sum_ += abs(s.K[e + k] * x[j + k]) if e + k < stop else 0.0
             else:
                 lanes = splat(0.0)
                 while e < stop:
@@ -121,7 +119,7 @@ def preload(s: Sample, helper: int, rhs: Reals) -> None:
         s.rhs[helper] = -s.diagonal[helper] * borne
 
 
-@kernel
+@inlined
 def hold(s: Sample, i: int, damping: float) -> float:
     """The proximal weight of an unknown."""
     return s.metric[i] * (damping / s.mu if i < s.n else damping)
