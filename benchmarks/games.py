@@ -232,7 +232,7 @@ def reply_error(game: Game, x: Any, p: Any, value: float, A: Any, b: Any, r: Any
     rows = game.of_x(other_x, r), (game.conic_p or game.of_p)(other_p, r)
     other_x.value, other_p.value = x, p
     errors = [np.max(row.violation()) for row in (*rows[0], *rows[1])]
-    goals = (
+    goals: tuple[Any, ...] = (
         cp.Minimize(game.conic(other_x, p, A, b, r)),
         cp.Maximize(game.conic(x, other_p, A, b, r)),
     )
@@ -253,7 +253,7 @@ def judge(
     data = [x.to(dtype) for x in draw(game, count, seed, decades)]
     layer = GPDCMLayer(problem_of(game, data), **options)
     exact, units = [x.double() for x in data[:3]], data[3].double()
-    weights = torch.randn(count, np.prod(game.shapes[0]), dtype=torch.float64)
+    weights = torch.randn(count, int(np.prod(game.shapes[0])), dtype=torch.float64)
     moves = [torch.randn_like(x) for x in exact]
 
     def results(*given: Tensor) -> tuple[Any, Tensor]:
@@ -282,7 +282,7 @@ def judge(
             x, p = (
                 y[i].detach().double() / u for y, u in zip(solution.variables.values(), units[i])
             )
-            given = x.numpy(), p.numpy(), found[1, i].item(), *(y[i].numpy() for y in exact)
+            given: Any = x.numpy(), p.numpy(), found[1, i].item(), *(y[i].numpy() for y in exact)
             wrong += not reply_error(game, *given) <= LIMITS[dtype][0]
     bad = ~(torch.fmin(*misses) <= LIMITS[dtype][1]) & converged
     return Counter(

@@ -20,11 +20,11 @@ import torch
 from cvxpylayers.torch import CvxpyLayer
 from reference import conic_reference, polished_reference
 from resident import peak_during
-from tasks import TASKS
+from tasks import DIRECT, TASKS
 from torch import Tensor
 from workloads import DENSE, SUITE, Workload
 
-from torchgpd import ConvexProblem, GPDCMLayer
+from torchgpd import ConvexProblem, GPDCMLayer, MinMaxProblem
 
 Solver = Callable[..., Tensor]
 PEERS = ("Moreau", "diffcp", "qpth", "ProxSuite")
@@ -135,9 +135,8 @@ def measure(workload: Workload, case: Case, args: argparse.Namespace) -> dict[st
             while sum(times[name]) < until:
                 run(name)
 
-    reference = (
-        conic_reference if isinstance(workload.problem, ConvexProblem) else polished_reference
-    )
+    named = isinstance(workload.problem, ConvexProblem | MinMaxProblem)
+    reference = conic_reference if named else polished_reference
     workload.problem.cpu()
     errors = reference(workload)
     return {
@@ -188,7 +187,7 @@ def main() -> None:
         "gradient | Peak MB |"
     )
     print("|---|---|--:|--:|--:|--:|--:|--:|")
-    groups = SUITE | {"tasks": TASKS}
+    groups = SUITE | {"tasks": TASKS, "direct": DIRECT}
     jobs = [(group, name, make, Case()) for group, x in groups.items() for name, make in x.items()]
     if args.cases:
         cases = [(label, CASES[label]) for label in args.cases]
@@ -202,7 +201,7 @@ def main() -> None:
         if args.workloads and not any(x == group or name.startswith(x) for x in args.workloads):
             continue
         # Through cvxpylayers 1.2, Moreau ignores a plain `v >= 0`, so it solves other tasks.
-        peers = [x for x in args.peers if (x, group) != ("Moreau", "tasks")]
+        peers = [x for x in args.peers if x != "Moreau" or group in SUITE]
         results = measure(make(), case, argparse.Namespace(**vars(args) | {"peers": peers}))
         for solver, x in results.items():
             print(

@@ -4,6 +4,7 @@ Each is judged by its first variable alone, since some of the others are not uni
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from workloads import Conic, Workload, problem_of, tensors_of
+
+from torchgpd import MinMaxProblem
 
 
 def worst_variance(
@@ -61,6 +64,29 @@ def worst_variance(
     variables |= {"room": (weeks,)} if curved else {}
     problem = problem_of(variables, data, cost, hellinger if curved else variation)
     return Workload(problem, data, conic, outputs=1)
+
+
+def worst_variance_game(
+    batch: int = 24, seed: int = 1, ball: str = "variation", weeks: int = 104
+) -> Workload:
+    """The same problem as it stands on paper. The peers still get its dual."""
+    dual = worst_variance(batch, seed, ball, weeks)
+
+    def objective(z: Tensor, centre: Tensor, p: Tensor, errors: Tensor, forecast: Tensor) -> Tensor:
+        return p @ (errors @ z - centre).square() - 0.05 * forecast @ z
+
+    def rows(z: Tensor, p: Tensor, radius: Tensor) -> list[Tensor]:
+        apart = (p.sqrt() - weeks**-0.5).square() if ball == "hellinger" else (p - 1 / weeks).abs()
+        return [z >= 0, z.sum() == 1, p >= 0, p.sum() == 1, apart.sum() <= radius]
+
+    problem = MinMaxProblem(
+        objective,
+        rows,
+        minimize={"z": dual.problem.inputs["forecast"], "centre": ()},
+        maximize={"p": (weeks,)},
+        inputs=dual.problem.inputs,
+    )
+    return replace(dual, problem=problem)
 
 
 def battery(batch: int = 16, seed: int = 0, doubt: str = "box", hours: int = 24) -> Workload:
@@ -133,4 +159,12 @@ TASKS: dict[str, Callable[..., Workload]] = {
     "battery (ellipsoid), 16": partial(battery, doubt="ellipsoid"),
     "grasp (squares), 16": partial(grasp, effort="squares"),
     "grasp (largest), 16": partial(grasp, effort="largest"),
+}
+#: The first task stated directly, at its own size and with ten times the weeks.
+DIRECT: dict[str, Callable[..., Workload]] = {
+    f"direct worst variance ({label}) {weeks}, 24": partial(
+        worst_variance_game, ball=label.lower(), weeks=weeks
+    )
+    for label in ("variation", "Hellinger")
+    for weeks in (104, 1040)
 }
