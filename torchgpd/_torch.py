@@ -184,7 +184,7 @@ def tensors_of(module: torch.nn.Module) -> list[Tensor]:
     return [x for x in found if x is not None]
 
 
-def replica(module: torch.nn.Module, swaps: dict[int, Tensor]) -> torch.nn.Module:
+def replica(module: Any, swaps: dict[int, Tensor]) -> Any:
     """A module like this one, with tensors swapped by `id`. The original is never touched."""
     if isinstance(module, torch.jit.ScriptModule):
         twin = module.__copy__()

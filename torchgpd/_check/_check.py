@@ -120,7 +120,8 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
             gap = values((v1 + v2) / 2, (w1 + w2) / 2) - (ends[0] + ends[1]) / 2
             pairs.append((gap, ends[0].abs() + ends[1].abs() + centre.abs()))
             negative, positive = negative | (w1.minimum(w2) < 0), positive | (w1.maximum(w2) > 0)
-        above, below = bends(*map(torch.stack, zip(*pairs)), batch.structure.dtype)
+        gaps, sizes = map(torch.stack, zip(*pairs))
+        above, below = bends(gaps, sizes, batch.structure.dtype)
         concave, convex = concave | above, convex | below
     return concave, convex, negative, positive
 

@@ -34,7 +34,7 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
     for dv, dw, inwards in _directions(batch, v, w):
         if finished(ok, skip):
             break
-        other, size = _moved(batch.dual, w, dw), 1.0
+        other, size = _moved(batch.dual, w, dw), v.new_ones(())
         with torch.no_grad():
             for own in batch.players(dv) if skip else ():
                 part = dv if own is None else dv * own

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,7 +44,7 @@ class Slice(NamedTuple):
     name: str = ""
     #: The class of a built-in one, and the slots of its settings.
     kind: type | None = None
-    settings: tuple[int, ...] = ()
+    settings: tuple[Any, ...] = ()
 
 
 def bounded_by(graph: Graph, rows: Node, blocks: Sequence[Slice]) -> np.ndarray | None:

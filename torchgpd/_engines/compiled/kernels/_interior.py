@@ -37,7 +37,7 @@ _CENTRING = (1e-6, 0.3)
 #: The gap stays above this share of what the last model left out, but falls to the second.
 _BENT, _SLOWEST = 0.3, 0.5
 #: A quadratic problem's first gap is this multiple of the energy of its violations, and at least
-#: the second share of the typical one. Each later path starts deeper by the third.
+#: the second share of the typical one. After an early jam, a path starts deeper by the third.
 _DEPTH, _SHALLOWEST, _DEEPER = 10, 0.1, 100.0
 
 
@@ -49,7 +49,7 @@ def enter(s: Sample) -> None:
     if s.quadratic:
         _least_squares(s)
         s.gap = larger(_DEPTH * s.gap, _SHALLOWEST * s.energy)
-    s.gap *= _DEEPER**s.paths
+    s.gap *= _DEEPER**s.depth
     _move_inside(s)
     for i in range(s.size):
         s.du[i] = s.point[i] - s.u[i]
@@ -91,6 +91,8 @@ def _move_inside(s: Sample) -> None:
     u = s.point
     for i in range(s.size):
         margin = smaller(math.sqrt(s.gap / s.pooled[i]), (s.upper[i] - s.lower[i]) / 2)
+        if not s.quadratic and not s.paths:  # A faint force says little of a variable's size.
+            margin = smaller(margin, s.span[i])
         u[i] = smaller(larger(u[i], s.lower[i] + margin), s.upper[i] - margin)
     for b in range(len(s.kind)):
         if not is_live(s, b):

@@ -195,6 +195,8 @@ class State:
     centring: float
     infeasibility: float
     paths: float
+    #: How many in a row have proved too shallow.
+    depth: float
     #: For how many steps in a row the path has hardly moved.
     jams: float
     #: The step, and the bulk of u, at which to look next for a proof that there is no solution; and

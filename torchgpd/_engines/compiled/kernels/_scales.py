@@ -21,8 +21,9 @@ _SWITCHED_OFF, _ROUNDING = 1e19, 1e-12
 #: Far out along a valley, curvature times length dwarfs any gradient. It counts for no more than
 #: this multiple of the forces at the start.
 _CEILING = 1e3
-#: Multipliers that cancel excuse a curved variable up to this multiple of its own forces.
-_CANCELLING = 1e4
+#: Multipliers that cancel excuse a variable up to this multiple of the cost's forces: one that has
+#: curvature, and one that has none.
+_CANCELLING = (1e4, 1e7)
 #: The typical force is at least this share of the least that the cost puts on any variable.
 _FAINTEST = 1e-4
 #: That least force counts as no less than this share of the mean.
@@ -99,7 +100,7 @@ def measure(s: Sample) -> None:
     least = math.inf
     for i in range(n):
         own = s.cost[i] + curvature(s, i) * s.reach
-        least = smaller(least, own) if own > 0 and not _is_costless(s, i) else least
+        least = smaller(least, own) if own > 0 and not is_costless(s, i) else least
     least = least if least < math.inf else s.force
     typical = larger(energy / (n * largest), _FAINTEST * least) if largest > 0 else s.force
     s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
@@ -109,12 +110,14 @@ def measure(s: Sample) -> None:
     for i in range(n):
         floor[i] = smaller(s.reach, s.energy / s.metric[i])
         own = s.cost[i] + smaller(s.of_v[i], s.ceiling)
-        if curvature(s, i) > 0 and not _is_costless(s, i):
+        if curvature(s, i) > 0 and not is_costless(s, i):
             # Near a pole, curvature holds over no length at all.
             own += smaller(_SHARE * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
-            s.terms[i] = own + smaller(s.of_w[i], _CANCELLING * (own + least + pull))
+            s.terms[i] = own + smaller(s.of_w[i], _CANCELLING[0] * (own + least + pull))
         else:
-            s.terms[i] = own + s.of_w[i] + _SHARE * least
+            s.terms[i] = (
+                own + smaller(s.of_w[i], _CANCELLING[1] * (own + least + pull)) + _SHARE * least
+            )
     magnitudes(s, floor, n, s.size)
     others = 0.0
     for i in range(n, s.size):
@@ -140,7 +143,7 @@ def measure(s: Sample) -> None:
 
 
 @inlined
-def _is_costless(s: Sample, i: int) -> bool:
+def is_costless(s: Sample, i: int) -> bool:
     """Whether only rows act on a variable. Any curvature is theirs, and fades as they go slack."""
     return s.quadratic == 0 and s.cost[i] == 0 and s.of_w[i] > 0
 

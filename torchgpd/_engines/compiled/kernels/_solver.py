@@ -11,7 +11,7 @@ from ._blas import axpy
 from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
 from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
 from ._newton import SOFTNESS, newton_step, withdraw_shift
-from ._prox import is_live
+from ._prox import is_live, prox
 from ._sample import (
     CONVERGED,
     DONE,
@@ -53,8 +53,11 @@ _FOR_MU = 0.1
 _JAMS, _JAMMED = 6, 1e-2
 #: If it jams this often with this share of its residual left, it did not start deep enough.
 _EARLY_JAMS, _EARLY = 2, 1e-2
-#: It also ends after this many steps that do not close the gap, once an answer would do.
+#: Once an answer would do, it also ends after this many idle steps.
 _IDLE = 3
+#: Such a step leaves the first share of the gap, or finds no better point though the gap is the
+#: second share of what would do.
+_CLOSING, _SPENT = 0.8, 1e-6
 #: The solve ends after this many moves in a row that are no steps, so `iterations` bounds its work.
 _DETOURS = 8
 #: An affine F that was evaluated at w = 0, and within this multiple of the size of v, is as exact
@@ -113,6 +116,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
     s.detours = 0 if reason == STEP else s.detours + 1
     measure(s)
     if withdraw_shift(s):
+        s.best = s.residual = math.inf
         measure(s)
     lenient = lenient_residual(s)
     if reason == START:
@@ -121,8 +125,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.move, s.stalled = relative_move(s), s.error > _STALLED * before
         s.stalls = 0 if s.error < _STALLED * s.least else s.stalls + 1
         s.least = s.least if s.stalls else s.error
-        closes = s.gap < _STALLED * s.least_gap and lenient < s.best
-        s.idle = s.idle + 1 if s.best <= s.tol and not closes else 0
+        s.idle = s.idle + 1 if s.best <= s.tol and _is_idle(s, lenient) else 0
         s.least_gap = s.least_gap if s.idle else s.gap
         copy(s.du, s.ray)
         adapt_damping(s)
@@ -137,6 +140,14 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.stalls = 0
     if (s.status == CONVERGED and s.freezes) or not s.error < math.inf or s.detours > _DETOURS:
         s.waiting = DONE
+
+
+@kernel
+def _is_idle(s: Sample, lenient: float) -> bool:
+    """A step that is slow because the functions bend is not."""
+    if s.degree * s.gap < _SPENT * s.tol * s.stake and not lenient < s.best:
+        return True
+    return not s.gap < _CLOSING * s.least_gap and not s.bent > s.gap
 
 
 @kernel
@@ -162,6 +173,7 @@ def _propose(s: Sample) -> None:
     s.trials, s.shortened, s.fraction, s.barrier_work = 0, 1, 1, 0
     ended = s.jams >= _JAMS or s.idle >= _IDLE or not s.gap > _EXHAUSTED * s.energy
     if s.phase == INTERIOR and s.infeasibility > _EARLY and _is_shallow(s):
+        s.depth += 1
         enter(s)
         return
     if s.phase == INTERIOR and (ended or _is_near(s, s.gap)):
@@ -210,6 +222,8 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     s.phase = INTERIOR
     if s.paths and ended and s.best <= s.tol and not _has_lost_digits(s):
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
+    elif ended and s.gap != 0:
+        _forget_multipliers(s)
     elif ended:
         enter(s)
     elif s.least == math.inf:  # No step was taken.
@@ -217,6 +231,17 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     else:
         copy(s.centre, s.trial)
         s.waiting, s.move = KNOWN, math.inf
+
+
+@kernel
+def _forget_multipliers(s: Sample) -> None:
+    """A path that starts too deep ends at huge ones that cancel. Its v tells the true scales."""
+    for i in range(s.size):
+        s.argument[i] = s.answer[i] if i < s.n else 0.0
+    prox(s, s.pooled)
+    copy(s.point, s.trial)
+    s.waiting, s.phase, s.move, s.stalls = KNOWN, NEWTON, math.inf, math.inf
+    s.gap = s.depth = 0
 
 
 @kernel

@@ -6,7 +6,7 @@ from ._interior import interior_error
 from ._jit import kernel, larger, smaller
 from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
-from ._scales import curvature
+from ._scales import curvature, is_costless
 
 #: An error within this many rounding errors is as small as may be asked.
 _FINEST = 1e3
@@ -19,6 +19,8 @@ _VAGUE = 1e-3
 #: With this backward error, the path's own measure may stand for it, unless the solution is unique
 #: and between bounds, where Newton steps would find it.
 _ROUGH = 1e-3
+#: A unique solution must then be within this multiple of the tolerance.
+_DISTANT = 100
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
 #: An answer with less error than this is not given up for a worse one, nor is any after a restart.
@@ -47,10 +49,19 @@ def lenient_residual(s: Sample) -> float:
     """
     error = larger(s.error, s.duality / _DUALITY)
     if s.phase == INTERIOR and s.error < _ROUGH and not s.sharp:
-        error = smaller(error, interior_error(s))
+        error = smaller(error, larger(interior_error(s), _distance(s) / _DISTANT))
     return (
         math.inf if s.concave or not s.steps else error * larger(1.0, 1 / (_RELAXED * s.accuracy))
     )
+
+
+@kernel
+def _distance(s: Sample) -> float:
+    """How far the gap lets v be from the solution, if the cost curves in every variable. Or 0."""
+    least = math.inf
+    for i in range(s.n):
+        least = smaller(least, 0.0 if is_costless(s, i) else curvature(s, i))
+    return math.sqrt(s.degree * abs(s.gap) / least) / s.reach if least > 0 else 0.0
 
 
 @kernel
@@ -77,7 +88,8 @@ def keep_answer(s: Sample, residual: float, lenient: float) -> None:
         for i in range(s.size):
             # Where a function may have a pole on a bound, an interior point stays as it is.
             held = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
-            s.answer[i] = s.point[i] if held and s.quadratic and exact else s.u[i]
+            near = abs(s.point[i] - s.u[i]) <= s.tol * s.scale[i]
+            s.answer[i] = s.point[i] if held and near and s.quadratic else s.u[i]
     s.status = CONVERGED if s.residual <= s.tol else MAX_ITERATIONS
     s.behind = not residual <= s.tol
 

@@ -50,6 +50,7 @@ def _by_player(batch: Batch, units: Tensor, size: Tensor) -> Tensor:
     """No row links the players of a game, so only their sizes tell their relative units."""
     size = size / units
     for own in batch.players(size):
+        assert own is not None
         share = largest(size * own) / largest(size)
         units = torch.where(own & (share > 0), units * snap(share.clamp(min=_UNEVEN)), units)
     return units
