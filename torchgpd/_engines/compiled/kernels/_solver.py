@@ -132,7 +132,8 @@ def _accept(s: Sample, evaluated: bool) -> None:
     elif reason != KNOWN:
         s.move = math.inf
     residual, s.waiting = strict_residual(s, lenient), STEP
-    if residual <= s.tol and not evaluated and not (s.affine and s.anchor <= _FAR * s.reach):
+    would_do = residual <= s.tol or lenient <= s.tol < s.best
+    if would_do and not evaluated and not (s.affine and s.anchor <= _FAR * s.reach):
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
     keep_answer(s, residual, lenient)
