@@ -14,6 +14,7 @@ from torch._C import _functorch
 from torch._functorch.utils import unwrap_dead_wrappers
 from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _python_dispatch, _pytree
 
 T = TypeVar("T")
@@ -283,3 +284,31 @@ def apply_function(function: Any, *args: Any) -> Any:
     if in_transform():
         return function.apply(*args)
     return super(torch.autograd.Function, function).apply(*unwrap_dead_wrappers(args))  # type: ignore[misc]
+
+
+def traced_loop(
+    count: int, body: Callable[..., Sequence[Tensor]], carried: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """While exporting, replace `carried` by `body(*carried)` until its first entry is `count`.
+
+    `torch.while_loop` needs Dynamo, to make arguments of the tensors that the body closes over.
+    """
+    with _python_dispatch._disable_current_modes(), carried[0].fake_mode:  # type: ignore[attr-defined]
+        module = make_fx(lambda given: body(*given))(list(carried))
+    graph, captured = module.graph, dict[str, torch.fx.Node]()
+    graph.set_codegen(torch.fx.graph.CodeGen())
+    graph.eliminate_dead_code()
+    last = graph.find_nodes(op="placeholder")[-1]
+    for node in graph.find_nodes(op="get_attr"):
+        if node.target not in captured:
+            with graph.inserting_after(last):
+                last = captured[node.target] = graph.placeholder(f"captured_{len(captured)}")
+        node.replace_all_uses_with(captured[node.target])
+        graph.erase_node(node)
+    module.recompile()
+    return torch.ops.higher_order.while_loop(
+        lambda k, *_: k < count,
+        lambda *given: tuple(module(*given)),
+        tuple(carried),
+        tuple(getattr(module, name) for name in captured),
+    )

@@ -52,3 +52,8 @@ def stack_history(outcome: Outcome, records: list[Outcome], steps: int) -> list[
     filler = [(records or [outcome])[-1]] * (steps + 1 - len(records))
     columns = zip(*((x.v, x.w, x.residual) for x in (*records, *filler)))
     return [torch.stack(column, 1)[:, :steps] for column in columns]
+
+
+def status_of(residual: Tensor, tol: float) -> Tensor:
+    status = (residual > tol).long()  # MAX_ITERATIONS, or else CONVERGED.
+    return torch.where(residual < torch.inf, status, Status.NON_FINITE)

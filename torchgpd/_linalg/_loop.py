@@ -5,11 +5,13 @@ reads the flags back, stops when all are set, and drops finished samples from th
 the operations are the same for any data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+
+from .._torch import traced_loop
 
 T = TypeVar("T")
 C = TypeVar("C")
@@ -111,3 +113,24 @@ def iterate(
         new, stop = step(context, state, done, k)
         state, done = remaining.freeze(done, state, new), done | stop
     return remaining.restore((state, done))
+
+
+def repeat_in_graph(step: Callable[[Tensor, T], T], state: T, count: int, column: Tensor) -> T:
+    """Repeat `step(k, state)` in a loop that a tracer records. `column` has a row per sample."""
+
+    def flat(tree: T, size: int) -> list[Tensor]:
+        leaves: list[Tensor] = []
+        _map(leaves.append, tree)
+        plain = torch.contiguous_format
+        return [x.expand(size, *x.shape[1:]).clone(memory_format=plain) for x in leaves]
+
+    def nested(leaves: Sequence[Tensor]) -> T:
+        rest = iter(leaves)
+        return _map(lambda _: next(rest), state)
+
+    def body(k: Tensor, column: Tensor, *leaves: Tensor) -> tuple[Tensor, ...]:
+        new = step(k.to(column.device).view(1, 1), nested(leaves))
+        return k + 1, column.clone(), *flat(new, column.shape[0])
+
+    start = torch.zeros((), dtype=torch.long), column.clone(), *flat(state, column.shape[0])
+    return nested(traced_loop(count, body, start)[2:])

@@ -11,12 +11,15 @@ from ..._certificate._gauge import reach
 from ..._certificate._residual import Survey
 from ..._linalg._loop import Remaining, finished, select
 from ..._solution import Status
-from .._base import Outcome, has_failed
+from ..._torch import is_exporting
+from .._base import Outcome, has_failed, status_of
 from .._plan import Plan
 from .._start import starting_point
 from .._verdict import judged, with_infeasible, with_placeholders
 from ._divergence import EXPLODED, GROWN, Origin, growth, is_proven, origin_at
 from ._method import LATE, Method
+from ._rolled import rolled_steps
+from .newton._curvature import Curvature
 
 #: What a sample weighs in a step besides its matrices, per entry of v and w.
 _VECTORS = 10
@@ -30,12 +33,38 @@ def run(
     method: Method, plan: Plan, batch: Batch, v0: Tensor, w0: Tensor
 ) -> tuple[Outcome, list[Outcome]]:
     """Solve every sample. If the plan asks for a history, also return each step's outcome."""
-    options, history = plan.options, plan.history
-    whole, skip, tol = batch, options.early_exit, options.tolerance(batch.structure.dtype)
-    before = starting_point(batch, v0, w0, skip)
-    state, survey, origin, outcome = _begin(method, batch, before)
-    done, gauge, records, checked_at = has_failed(outcome.status), survey.gauge, [], 0
-    entries = survey.matrices.entries if survey.matrices else _VECTORS * (v0.shape[1] + w0.shape[1])
+    skip, records = plan.options.early_exit, list[Outcome]()
+    state, survey, origin, outcome = _begin(method, batch, starting_point(batch, v0, w0, skip))
+    if is_exporting() and isinstance(method, Curvature) and not plan.history:
+        outcome = rolled_steps(method, batch, state, survey, origin, outcome)
+    else:
+        outcome, records = _steps(method, plan, batch, state, survey, origin, outcome)
+    if skip and (slow := _is_long_overdue(outcome, plan)).any():
+        outcome = with_infeasible(plan, batch, outcome, slow)
+    if needs_judging(batch):
+        with torch.no_grad():
+            point = Point.at(batch, outcome.v, outcome.w)
+            survey = method.survey(batch, point, survey.gauge)
+            unbounded = reach(survey.gauge, survey.magnitudes.v) > _RAN_OFF * survey.gauge.length
+        outcome = judged(plan, batch, outcome, point, scales_of(survey), unbounded)
+    if not finished(~has_failed(outcome.status), skip):
+        outcome = with_placeholders(batch, outcome)
+    return outcome, records
+
+
+def _steps(
+    method: Method,
+    plan: Plan,
+    batch: Batch,
+    state: Any,
+    survey: Survey,
+    origin: Origin,
+    outcome: Outcome,
+) -> tuple[Outcome, list[Outcome]]:
+    options, history, structure = plan.options, plan.history, batch.structure
+    skip, tol = options.early_exit, options.tolerance(structure.dtype)
+    done, before, records, checked_at = has_failed(outcome.status), state.point, [], 0
+    entries = survey.matrices.entries if survey.matrices else _VECTORS * (structure.n + structure.m)
     remaining: Remaining[Outcome] = Remaining(skip, entries)
 
     for k in range(1, options.iterations + 1):
@@ -81,18 +110,7 @@ def run(
         if history:
             records.append(remaining.restore(outcome))
 
-    outcome = remaining.restore(outcome)
-    if skip and (slow := _is_long_overdue(outcome, plan)).any():
-        outcome = with_infeasible(plan, whole, outcome, slow)
-    if needs_judging(whole):
-        with torch.no_grad():
-            point = Point.at(whole, outcome.v, outcome.w)
-            survey = method.survey(whole, point, gauge)
-            unbounded = reach(gauge, survey.magnitudes.v) > _RAN_OFF * gauge.length
-        outcome = judged(plan, whole, outcome, point, scales_of(survey), unbounded)
-    if not finished(~has_failed(outcome.status), skip):
-        outcome = with_placeholders(whole, outcome)
-    return outcome, records
+    return remaining.restore(outcome), records
 
 
 def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Origin, Outcome]:
@@ -118,7 +136,7 @@ def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
 
 
 def _verdict(residual: Tensor, tol: float, diverging: Tensor | None) -> Tensor:
-    status = (residual > tol).long()  # MAX_ITERATIONS, or else CONVERGED.
-    if diverging is not None:
-        status = status.masked_fill(diverging & (residual > tol), Status.DIVERGING)
-    return torch.where(residual < torch.inf, status, Status.NON_FINITE)
+    status = status_of(residual, tol)
+    if diverging is None:
+        return status
+    return status.masked_fill(diverging & (status == Status.MAX_ITERATIONS), Status.DIVERGING)

@@ -28,6 +28,8 @@ _NEWTON_STEPS = 16
 #: v is running off once, at this multiple of the problem's length and under this `rho`, it has
 #: grown for this many steps in a row, each time by more than a slide at a fixed pace would slow to.
 _HUGE, _LOOSE, _RUN, _PACE = 1e4, 2e-6, 12, 0.5
+#: The steps taken. In a loop that a graph holds, they are a tensor of shape (1, 1).
+Count = int | Tensor
 
 
 class Curvature(Method):
@@ -36,10 +38,12 @@ class Curvature(Method):
         bold = self.mu == 1 and self.options.backward == "implicit"
         return first_state(batch, point, survey, self.limit is not None, bold)
 
-    def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int) -> State:
+    def step(self, batch: Batch, state: State, survey: Survey, done: Tensor, k: Count) -> State:
         point, matrices, left = state.point, survey.matrices, state.unfinished
         assert matrices is not None
-        fresh = True if k == 0 else None if left or k in (*RESTART_AT, FORGET_AT) else False
+        fresh = None
+        if isinstance(k, int):
+            fresh = True if k == 0 else None if left or k in (*RESTART_AT, FORGET_AT) else False
         with torch.no_grad():
             on_grid, late = self.options.backward == "unroll", k + 1 >= LATE
             size, damping, weights = weigh(batch, state, survey, self.mu, on_grid, fresh, late)
@@ -58,7 +62,9 @@ class Curvature(Method):
         with torch.no_grad():
             t = t.masked_fill(waiting, 0)
             report, hold, drag = _report(batch, state, survey, weights, answer, new, t)
-            growth = _growth(state, survey, new, damping) if k >= LATE else state.growth
+            growth = state.growth
+            if isinstance(k, Tensor) or k >= LATE:
+                growth = _growth(state, survey, new, damping) * (k >= LATE)
         z = state.z if batch.primal.free else torch.lerp(state.z, answer.z, t)
         after = State(
             new, z, answer.xi, size, damping, report, hold, drag, state.taken + 1, growth, left
@@ -73,8 +79,11 @@ class Curvature(Method):
         )
 
     def review(
-        self, batch: Batch, state: State, survey: Survey, done: Tensor, k: int
+        self, batch: Batch, state: State, survey: Survey, done: Tensor, k: Count
     ) -> tuple[State, Survey]:
+        if isinstance(k, Tensor):
+            due = torch.stack([k == step for step in RESCALE_AT]).any(0)
+            return choose(due, rescaled(batch, state, survey, False), (state, survey))
         # An interior path has no fixed cost, and no derivative of use.
         may_restart = self.skip and self.limit is None and self.options.backward == "implicit"
         if may_restart and k in RESTART_AT:
@@ -96,7 +105,7 @@ class Curvature(Method):
         earlier: Survey,
         survey: Survey,
         lag: float,
-        late: bool,
+        late: Tensor | bool,
     ) -> Tensor:
         return _stopping.residual(batch, state, before, earlier, survey, self.mu, late)
 

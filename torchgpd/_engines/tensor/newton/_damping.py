@@ -65,7 +65,9 @@ def first_damping(error: Tensor, easy: Tensor | None, noise: float | None) -> Da
     return Damping(error.clamp(*_FIRST_RHO), error.clamp(*_FIRST_DELTA), wary, guess)
 
 
-def next_damping(last: Damping, report: Report, error: Tensor, eps: float, late: bool) -> Damping:
+def next_damping(
+    last: Damping, report: Report, error: Tensor, eps: float, late: Tensor | bool
+) -> Damping:
     """The weights after a step that has left `error`.
 
     Rows that contradict each other starve the steps too, and a finer `delta` then only blows up

@@ -38,7 +38,7 @@ def residual(
     earlier: Survey,
     survey: Survey,
     mu: float,
-    late: bool,
+    late: Tensor | bool,
 ) -> Tensor:
     report, error, delta = state.report, survey.error, state.damping.delta
     starved, stalled = is_starved(report, error), error > _STALLED * report.error
@@ -52,8 +52,8 @@ def residual(
     )
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
     error = torch.where(helpless, error.maximum(_RELAXED * strict), strict)
-    if late:
-        still = stalled & starved & (delta < _FINE) & (moving < _STILL)
+    if late is not False:
+        still = late & stalled & starved & (delta < _FINE) & (moving < _STILL)
         error = torch.where(
             still & _disagree_by_rounding(state, before, survey), survey.primal_error, error
         )

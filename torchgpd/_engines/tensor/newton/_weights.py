@@ -27,7 +27,7 @@ def weigh(
     mu: float,
     on_grid: bool,
     fresh: bool | None,
-    late: bool,
+    late: Tensor | bool,
 ) -> tuple[Tensor, Damping, Weights]:
     """The size of v, the damping and the weights for the next step.
 
@@ -72,7 +72,9 @@ def scales_at(state: State, survey: Survey, size: Tensor) -> Scales:
     return balance(state.point, survey, spans, rows, state.z)
 
 
-def _adapted(batch: Batch, state: State, survey: Survey, late: bool) -> tuple[Tensor, Damping]:
+def _adapted(
+    batch: Batch, state: State, survey: Survey, late: Tensor | bool
+) -> tuple[Tensor, Damping]:
     change = (reach(survey.gauge, survey.magnitudes.v) / state.size).clamp(SHRINK, _GROW)
     damping = next_damping(state.damping, state.report, survey.error, batch.eps, late)
     # As v grows, so does the scale of w; the hold on w must not loosen with it.
