@@ -24,6 +24,23 @@ torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--second-device", action="store_true", help="see tests/second_device.py")
+
+
+def pytest_configure(config):
+    if config.getoption("--second-device"):
+        import second_device
+
+        second_device.register()
+
+
+def pytest_generate_tests(metafunc):
+    if "other_device" in metafunc.fixturenames:
+        names = ["second"] * metafunc.config.getoption("--second-device")
+        metafunc.parametrize("other_device", names + ["cuda"] * torch.cuda.is_available())
+
+
 def pytest_collection_modifyitems(items):
     def repeats(item):
         params = getattr(getattr(item, "callspec", None), "params", {})

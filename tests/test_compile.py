@@ -1,5 +1,6 @@
 """The layer under `torch.compile` and `torch.export`, and on a fixed budget of work."""
 
+import gc
 import subprocess
 import sys
 import warnings
@@ -16,6 +17,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _torch
+from torchgpd._call import _operators
 from torchgpd.prox import Box
 
 FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
@@ -190,6 +192,21 @@ def test_compiled_terms(name):
     assert_close(*([v, *torch.autograd.grad(v.sum(), inputs)] for v in results))
 
 
+@whole_graph
+def test_a_plan_outlives_its_layer_only_until_the_backward_pass():
+    layer, x = projection_layer(), torch.randn(3, 4, requires_grad=True)
+    expected, before = value_and_gradients(layer, x)[1], set(_operators._plans)
+    loss = traced(layer)(x).square().sum()
+    handles = set(_operators._plans) - before
+    del layer
+    gc.collect()
+    assert_close(torch.autograd.grad(loss, x)[0], expected)
+    del loss
+    torch.compiler.reset()
+    gc.collect()
+    assert handles and handles.isdisjoint(_operators._plans)
+
+
 def test_what_cannot_be_traced_runs_between_the_compiled_parts():
     D, x = torch.eye(4).to_sparse(), torch.randn(3, 4)
     B = torch.eye(4, dtype=torch.float32)
@@ -201,7 +218,7 @@ def test_what_cannot_be_traced_runs_between_the_compiled_parts():
 @pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.7")
 def test_an_exported_program_runs_without_the_package(tmp_path):
     problem, data = KINKED["total_variation"].build(5)
-    layer = GPDCMLayer(problem, 2, **FIXED)
+    layer = GPDCMLayer(problem, 14, **FIXED)
     shapes = {"inputs": ({0: torch.export.Dim("batch")},)}
     torch.export.save(
         torch.export.export(layer, (data["x"][:3].clone(),), dynamic_shapes=shapes, strict=False),

@@ -10,7 +10,7 @@ from torch import nn
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
-from torchgpd import GPDCMLayer, SaddleProblem
+from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem
 
 pytestmark = pytest.mark.usefixtures("engine")
 
@@ -166,3 +166,24 @@ def uses_numpy(v):
 def test_a_function_that_cannot_be_vectorised_is_named(phi):
     with pytest.raises(ValueError, match=rf"phi \({phi.__name__}\) cannot .* torch\.where"):
         layer_of(phi)(X)
+
+
+@pytest.mark.parametrize("spelling", ["abs", "parts", "conjugate"])
+def test_complex_arithmetic_inside_a_function(spelling):
+    """A filter in the Fourier domain, which has a closed form."""
+    square = {
+        "abs": lambda z: z.abs().square(),
+        "parts": lambda z: z.real**2 + z.imag**2,
+        "conjugate": lambda z: (z * z.conj()).real,
+    }[spelling]
+
+    def cost(v, x, taps):
+        spectrum = torch.fft.fft(v, norm="ortho") * torch.complex(taps, taps.flip(0))
+        return (v - x).square().sum() + square(spectrum).sum()
+
+    layer = GPDCMLayer(ConvexProblem(cost, variables={"v": (6,)}, inputs={"x": (6,), "taps": (6,)}))
+    x, taps = (torch.randn(3, 6, requires_grad=True) for _ in range(2))
+    power = taps.square() + taps.flip(1).square()
+    gain = 1 + (power + power.flip(1).roll(1, 1)) / 2
+    results = layer(x, taps), torch.fft.ifft(torch.fft.fft(x) / gain).real
+    assert_close(*((v, *torch.autograd.grad(v.square().sum(), (x, taps))) for v in results))

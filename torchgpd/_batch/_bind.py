@@ -23,6 +23,14 @@ from ._structure import probe
 _CPU = torch.device("cpu")
 Start = tuple[Tensor | None, Tensor | None] | Solution
 
+#: The devices that are refused, and why.
+_UNFIT = {
+    "mps": "it solves in float64, which that lacks",
+    **dict.fromkeys(
+        ("lazy", "xla"), "it reads the functions by running them, and that defers all work"
+    ),
+}
+
 
 @dataclass(frozen=True)
 class Call:
@@ -82,7 +90,7 @@ def bind(
 
     for _ in range(2):
         dtype, device = found
-        _require_float64(device)
+        _vet_device(device)
         try:
             structured, arguments = probe_in(REAL)
         except Failure:
@@ -155,12 +163,12 @@ def _whole_start(start: object, structure: Structure) -> tuple[Tensor, Tensor] |
     return whole if (whole[0].shape, whole[1].shape) == shapes else None
 
 
-def _require_float64(device: torch.device) -> None:
-    if device.type == "mps":
+def _vet_device(device: torch.device) -> None:
+    if device.type in _UNFIT:
         raise TypeError(
-            f"GPDCMLayer solves in float64, which {device.type} devices lack. Keep the layer and "
-            "the tensors that it captures on the CPU, and call `layer(x.cpu()).to(x.device)`; "
-            "gradients pass through both moves."
+            f"GPDCMLayer cannot run on the {device.type} device: {_UNFIT[device.type]}. Keep the "
+            "layer and the tensors that it captures on the CPU, and call "
+            "`layer(x.cpu()).to(x.device)`; gradients pass through both moves."
         )
 
 

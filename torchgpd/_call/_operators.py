@@ -1,5 +1,7 @@
 """The solve and its backward pass as operators, which a compiled graph calls as they are."""
 
+import itertools
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,8 +14,11 @@ from .._engines._base import has_failed
 from .._engines._plan import Findings, Plan
 from .._torch import as_top_level
 
-#: Each traced call's plan. A graph holds the position.
-_plans: list[Plan] = []
+#: The plans of traced calls, by the numbers that the graphs hold. One lives as long as its layer,
+#: or as a result that may yet be differentiated.
+_plans = weakref.WeakValueDictionary[int, Plan]()
+_of_layer = weakref.WeakKeyDictionary[Any, list[Plan]]()
+_numbers = itertools.count()
 # torch 2.6 cannot infer these from the annotations.
 _SOLVE = "(SymInt handle, SymInt[] shape, Tensor v0, Tensor w0, Tensor[] tensors) -> Tensor[]"
 _PULL_BACK = (
@@ -23,8 +28,10 @@ _PULL_BACK = (
 
 
 def solve_in_graph(plan: Plan, v0: Tensor, w0: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-    _plans.append(replace(plan, structure=replace(plan.structure, traced=False), shape=()))
-    return _solve(len(_plans) - 1, list(plan.shape), v0.detach(), w0.detach(), list(tensors))
+    handle = next(_numbers)
+    _plans[handle] = kept = replace(plan, structure=replace(plan.structure, traced=False), shape=())
+    _of_layer.setdefault(plan.owner(), []).append(kept)
+    return _solve(handle, list(plan.shape), v0.detach(), w0.detach(), list(tensors))
 
 
 def _resume(handle: int, shape: Sequence[int]) -> Plan:
@@ -36,7 +43,10 @@ def _solve(
     handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]
 ) -> list[Tensor]:
     with as_top_level():
-        return list(Solve.forward(_resume(handle, shape), v0, w0, *tensors))
+        outputs = list(Solve.forward(_resume(handle, shape), v0, w0, *tensors))
+    # The backward pass saves the status, so the plan is held for as long as that has memory.
+    weakref.finalize(outputs[2].untyped_storage(), id, _plans[handle])
+    return outputs
 
 
 @_solve.register_fake

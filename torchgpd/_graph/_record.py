@@ -51,7 +51,9 @@ def apart(function: Callable[[], T]) -> T:
     def work() -> None:
         _here.apart = True
         try:
-            results.append(function())
+            # The caller may be a device's autograd thread, which cannot serve while it waits.
+            with torch.autograd.set_multithreading_enabled(False):
+                results.append(function())
         except BaseException as error:
             errors.append(error)
 

@@ -74,12 +74,16 @@ class States:
 
     def keep(self, batch: Batch, todo: np.ndarray) -> None:
         """Go on with these samples of the whole `batch`."""
-        whole = len(todo) == len(self.array)
-        self._take(batch if whole else batch.select(torch.from_numpy(todo)), todo)
+        self.todo = todo
+        self._take(batch if self._is_whole else batch.select(torch.from_numpy(todo)), todo)
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.todo) == len(self.array)
 
     def trials(self) -> Sequence[Tensor]:
-        whole, structure = len(self.todo) == len(self.array), self.batch.structure
-        u = torch.from_numpy(self["trial"] if whole else self["trial"][self.todo])
+        structure = self.batch.structure
+        u = torch.from_numpy(self["trial"] if self._is_whole else self["trial"][self.todo])
         return u.to(structure.device).split_with_sizes((structure.n, structure.m), -1)
 
     def begin(self, start: Tensor) -> None:
@@ -107,15 +111,14 @@ class States:
     @property
     def is_well(self) -> bool:
         """Whether every sample has ended well, and at its last point."""
-        if len(self.todo) == len(self.array):
+        if self._is_whole:
             return not self._job[TROUBLED]
         return not (self["status"].any() or self["behind"].any())
 
     @property
     def is_light(self) -> bool:
         """Whether the last evaluation covered the whole batch, and is small enough to keep."""
-        whole = len(self.todo) == len(self.array)
-        return whole and sum(x.nbytes for x in self._held.values()) <= _LIGHT
+        return self._is_whole and sum(x.nbytes for x in self._held.values()) <= _LIGHT
 
     def at_rest(self) -> "States":
         """Let go of the user's data, and of the last evaluation. `differentiate` still works."""
