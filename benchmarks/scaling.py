@@ -43,6 +43,20 @@ def training() -> None:
             print(f"training step {step}: {in_use():.0f} MB in use")
 
 
+def changing_number(steps: int = 10_000) -> None:
+    """A Python number is part of the graph, so each step builds a new one."""
+    level = 1.0
+    problem = SaddleProblem(
+        lambda v: v - level, 2, f=lambda v, x: (v - x).square().sum(), inputs={"x": (2,)}
+    )
+    step = stepper(GPDCMLayer(problem), [torch.randn(4, 2).double()])
+    for k in range(1, steps + 1):
+        level += 1 / steps
+        step()
+        if k in (100, 1000, steps // 2, steps):
+            print(f"step {k} with a changing number: {in_use():.0f} MB in use", flush=True)
+
+
 def denoising(side: int) -> None:
     clean = torch.tensor(transform.resize(data.camera(), (side, side))).flatten()
     noisy = clean + 0.1 * torch.randn_like(clean)
@@ -104,6 +118,7 @@ def main() -> None:
         print(f"batch {batch}: peak {peak_during(step):.0f} MB, {1e3 * seconds(step):.0f} ms")
     for side in (128, 256, 512):
         denoising(side)
+    changing_number()
 
 
 if __name__ == "__main__":

@@ -45,7 +45,8 @@ def pytest_collection_modifyitems(items):
     def repeats(item):
         params = getattr(getattr(item, "callspec", None), "params", {})
         words = repr(list(params.values()))
-        return params.get("engine") == "torch" and any(repr(x) in words for x in TORCH_ONLY)
+        once = item.get_closest_marker("once") or any(repr(x) in words for x in TORCH_ONLY)
+        return params.get("engine") == "torch" and once
 
     items[:] = [item for item in items if not repeats(item)]
 

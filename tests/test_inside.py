@@ -2,6 +2,8 @@
 
 import math
 
+import convergence
+import cvxpy as cp
 import pytest
 import torch
 from torch import linalg
@@ -82,3 +84,31 @@ def test_the_analytic_centre_of_a_box_far_from_the_origin_needs_no_start(unit):
     )
     A, centre = linalg.qr(torch.randn(20, 3, 3)).Q, 10 * unit * torch.randn(20, 3)
     torch.testing.assert_close(GPDCMLayer(problem)(A, centre), centre, atol=1e-6 * unit, rtol=0)
+
+
+def test_the_regulator_as_a_semidefinite_program():
+    problem, data = convergence.regulator(4)
+    assert convergence.riccati_error(GPDCMLayer(problem)(**data), data).max() < 1e-6
+
+
+def test_inpainting_by_total_variation():
+    problem, data = convergence.inpainting(2, side=6)
+    solution = GPDCMLayer(problem).solve(**data)
+    for value, known, image in zip(solution.value, *(x.numpy() for x in data.values())):
+        U = cp.Variable(image.shape)
+        rows = [cp.multiply(known, U) == known * image]
+        best = cp.Problem(cp.Minimize(cp.tv(U)), rows).solve(cp.CLARABEL)
+        assert value == pytest.approx(best, rel=1e-6)
+
+
+def test_a_trace_as_a_row():
+    """Its derivative writes into one tensor that all samples share."""
+    problem = ConvexProblem(
+        lambda X, C: (X - C).square().sum(),
+        lambda X: X.trace() == 1,
+        variables={"X": (3, 3)},
+        inputs={"C": (3, 3)},
+    )
+    C = torch.randn(4, 3, 3)
+    excess = C.diagonal(0, 1, 2).sum(-1) - 1
+    torch.testing.assert_close(GPDCMLayer(problem)(C), C - excess[:, None, None] * torch.eye(3) / 3)

@@ -202,8 +202,6 @@ SPELLINGS = {
 @pytest.mark.parametrize("place", ["cost", "constraint"])
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_every_spelling(name, place, engine):
-    if name.startswith("two_") and (place, engine) == ("constraint", "torch"):
-        pytest.xfail("the torch engine has no interior steps for cones, and warns on some samples")
     if name == "range" and torch.__version__ < "2.13":
         pytest.skip("older releases of torch have no derivative of aminmax")
     ours, theirs = SPELLINGS[name]

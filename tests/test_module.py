@@ -75,8 +75,14 @@ def test_early_exit_changes_no_result(device, method):
 
 @pytest.mark.parametrize("backward", ["implicit", "unroll"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.once
 def test_nothing_is_read_back_on_the_meta_device(method, backward):
-    options = {"early_exit": False, "on_failure": "ignore", "backward": backward}
+    options = {
+        "early_exit": False,
+        "inner_iterations": 1,
+        "on_failure": "ignore",
+        "backward": backward,
+    }
     layer = projection_layer(iterations=1, method=method, **options).to("meta")
     results = value_and_gradients(layer, torch.zeros(5, 4, device="meta"))
     assert [x.shape for x in results] == [(5, 4), (5, 4), (6, 4)]
@@ -84,10 +90,11 @@ def test_nothing_is_read_back_on_the_meta_device(method, backward):
 
 
 @pytest.mark.parametrize("name", ["socp", "game", "lasso", "group_lasso", "exp_in_box"])
+@pytest.mark.once
 def test_every_term_stays_on_the_inputs_device(name):
     problem, data = FAMILIES[name].build(2)
     inputs = [x.to("meta").requires_grad_() for x in data.values()]
-    v = GPDCMLayer(problem, 1, early_exit=False, on_failure="ignore")(*inputs)
+    v = GPDCMLayer(problem, 1, early_exit=False, inner_iterations=1, on_failure="ignore")(*inputs)
     assert all(x.is_meta for x in torch.autograd.grad(v.sum(), inputs))
 
 
@@ -193,6 +200,7 @@ def test_a_solve_leaves_the_random_state_alone():
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.once
 def test_the_core_does_not_need_lightning():
     code = "import sys; sys.modules['lightning'] = None; import torchgpd; print(torchgpd.__name__)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
