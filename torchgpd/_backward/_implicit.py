@@ -37,8 +37,7 @@ class Solve(torch.autograd.Function):
             plan.findings.kept = None
         steps = max(len(records) for _, records in runs)
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
-        converged = plan.findings.kept is not None
-        converged = converged or (plan.options.early_exit and not outcome.status.any().item())
+        converged = plan.options.early_exit and not outcome.status.any().item()
         if plan.options.early_exit:
             plan.findings.clean = converged or not bool(has_failed(outcome.status).any())
         if not plan.quiet:

@@ -11,7 +11,7 @@ from .._certificate._faith import Scales, is_faithful
 from .._form._variants import least_violation
 from .._solution import Status
 from ._base import Outcome, has_failed
-from ._plan import Plan
+from ._plan import Findings, Plan
 
 
 @torch.no_grad()
@@ -48,8 +48,8 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, suspects: Tensor
     form = least_violation(structure.form, structure.m, tensors, batched)
     soft = Batch.of(replace(structure, form=form), tensors, batched, len(index))
     options = replace(plan.options, tol=None)
-    w0 = torch.zeros_like(outcome.w[index])
-    found, _ = plan.engine.solve(replace(plan, options=options, history=False), soft, v, w0)
+    aside = replace(plan, options=options, history=False, findings=Findings())
+    found, _ = plan.engine.solve(aside, soft, v, torch.zeros_like(outcome.w[index]))
     proven = is_infeasible(part, found.v, found.w)
     status = outcome.status[index].masked_fill(proven, Status.DIVERGING)
     return outcome._replace(status=outcome.status.index_copy(0, index, status))

@@ -36,6 +36,9 @@ _REGULARISATION = 1e-12
 _CENTRING = (1e-6, 0.3)
 #: The gap stays above this share of what the last model left out, but falls to the second.
 _BENT, _SLOWEST = 0.3, 0.5
+#: With this backward error, the path's own measure may stand for it, unless the solution is unique
+#: and between bounds, where Newton steps would find it.
+ROUGH = 1e-3
 #: A quadratic problem's first gap is this multiple of the energy of its violations, and at least
 #: the second share of the typical one. After an early jam, a path starts deeper by the third.
 _DEPTH, _SHALLOWEST, _DEEPER = 10, 0.1, 100.0
@@ -148,6 +151,8 @@ def interior_step(s: Sample) -> None:
     length = 1 / larger(1.0, _follow(s))
     s.centring = smaller(larger((1 - length) ** 3, _CENTRING[0]), _CENTRING[1])
     s.centring = larger(s.centring, smaller(_SLOWEST, _BENT * s.bent / (s.degree * s.gap)))
+    if not s.quadratic and s.degree * s.gap < s.tol * s.stake and s.error > ROUGH:
+        s.centring = _SLOWEST  # At the tip of a cone, only short steps find the right direction.
     _aim(s, s.centring * s.gap)
     solve(s, _TOLERANCE, BASIS)
     s.fraction = _FRACTION / larger(_FRACTION, _follow(s))

@@ -7,7 +7,7 @@ Newton steps as the gap closes. If those fail again, the path goes on from where
 
 import math
 
-from ._blas import axpy
+from ._blas import axpy, dot
 from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
 from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
 from ._newton import SOFTNESS, newton_step, withdraw_shift
@@ -263,6 +263,10 @@ def _follow_path(s: Sample) -> None:
             take_interior_step(s)
             axpy(s.fraction, s.dF, s.F)
         interior_step(s)
+        if not s.fraction * dot(s.du, s.du) < math.inf:  # The path has run out of digits.
+            copy(s.u, s.trial)
+            s.waiting, s.jams = KNOWN, _JAMS
+            break
         set_trial(s)
         if _is_near(s, s.gap * (1 - s.fraction)):
             break

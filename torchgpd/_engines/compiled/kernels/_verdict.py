@@ -2,7 +2,7 @@
 
 import math
 
-from ._interior import interior_error
+from ._interior import ROUGH, interior_error
 from ._jit import kernel, larger, smaller
 from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
@@ -16,10 +16,7 @@ _RELAXED = 1e3
 _DUALITY = 10
 #: No point is an answer whose cost is in doubt by this share.
 _VAGUE = 1e-3
-#: With this backward error, the path's own measure may stand for it, unless the solution is unique
-#: and between bounds, where Newton steps would find it.
-_ROUGH = 1e-3
-#: A unique solution must then be within this multiple of the tolerance.
+#: By the path's own measure, a unique solution must be within this multiple of the tolerance.
 _DISTANT = 100
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
@@ -48,7 +45,7 @@ def lenient_residual(s: Sample) -> float:
     It vouches for the cost and the constraints, but not for the distance from a solution.
     """
     error = larger(s.error, s.duality / _DUALITY)
-    if s.phase == INTERIOR and s.error < _ROUGH and not s.sharp:
+    if s.phase == INTERIOR and s.error < ROUGH and not s.sharp:
         error = smaller(error, larger(interior_error(s), _distance(s) / _DISTANT))
     return (
         math.inf if s.concave or not s.steps else error * larger(1.0, 1 / (_RELAXED * s.accuracy))
