@@ -57,7 +57,8 @@ def samples(infeasible=False):
     return rows
 
 
-def one_step(devices, infeasible):
+def one_step(devices):
+    """Every sample of the second of two ranks fails."""
     model = Model()
     trainer = L.Trainer(
         max_steps=1,
@@ -70,11 +71,11 @@ def one_step(devices, infeasible):
         **QUIET,
     )
     rank = trainer.strategy.cluster_environment.local_rank() if devices > 1 else 0
-    trainer.fit(model, DataLoader(samples(infeasible)[rank::devices], 16))
+    trainer.fit(model, DataLoader(samples(infeasible=True)[rank::devices], 16))
     return model.gradients, trainer.callback_metrics["train/layer/converged"], trainer.global_rank
 
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
-    *results, rank = one_step(2, sys.argv[2] == "True")
+    *results, rank = one_step(2)
     torch.save(results, f"{sys.argv[1]}/{rank}.pt")

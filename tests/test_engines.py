@@ -172,26 +172,6 @@ except ValueError as error:
     assert "Numba" in python(code).stdout
 
 
-def test_two_processes_start_cold_and_a_third_compiles_nothing(tmp_path):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    loopback = {
-        "MASTER_ADDR": "127.0.0.1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    result = subprocess.run(
-        [sys.executable, HERE / "lightning_model.py", tmp_path, "False"],
-        capture_output=True,
-        text=True,
-        timeout=400,
-        cwd=tmp_path,
-        env=os.environ | cache | loopback,
-    )
-    assert result.returncode == 0 and 1 <= result.stderr.count(NOTICE) <= 2, result.stderr
-    assert_close(*(torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)))
-    later = python("print(layer(7, engine='compiled')(torch.ones(5, 7)).sum().item())", **cache)
-    assert NOTICE not in later.stderr and float(later.stdout) == pytest.approx(35)
-
-
 def test_a_read_only_install_whose_every_access_is_checked(tmp_path):
     """A file stands where each folder for a cache would, which stops even root."""
     package = tmp_path / "torchgpd"

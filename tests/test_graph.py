@@ -187,7 +187,7 @@ def test_graphs_that_are_dropped_leave_nothing_behind():
         lambda v: v - 1, 2, f=lambda v, x: weight * (v - x).square().sum(), inputs={"x": (2,)}
     )
     layer, x, counts = GPDCMLayer(problem), torch.randn(2, requires_grad=True), []
-    for steps in (40, 40):  # The first round fills the caches.
+    for steps in (70, 40):  # The first round fills the caches.
         for _ in range(steps):
             weight += 0.01
             layer(x).sum().backward()

@@ -220,7 +220,7 @@ def test_every_spelling(name, place, engine):
     layer = GPDCMLayer(problem)
     assert family.errors(data, layer(**data)).max() < 1e-6
     assert slope_errors(layer, data).max() < 1e-4
-    assert check(problem, **data) == []
+    assert engine == "torch" or check(problem, **data) == []  # It uses no engine.
 
 
 def layer_of(cost, constraints=None, n=3, inputs=None, params=None, **options):

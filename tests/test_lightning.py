@@ -62,17 +62,27 @@ def test_the_checkpoint_of_release_0_1_loads_and_resumes():
     assert trainer.global_step == 6
 
 
-@pytest.mark.parametrize("one_rank_fails", [False, True])
-def test_two_processes_give_the_gradients_of_one(tmp_path, one_rank_fails):
-    command = [sys.executable, HERE / "lightning_model.py", tmp_path, str(one_rank_fails)]
-    loopback = {
+def test_two_cold_processes_give_the_gradients_of_one_though_a_rank_fails(tmp_path):
+    env = os.environ | {
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
         "MASTER_ADDR": "127.0.0.1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
-    subprocess.run(command, check=True, timeout=200, env=os.environ | loopback)
+
+    def notices(*arguments):
+        command = [sys.executable, *arguments]
+        result = subprocess.run(command, capture_output=True, text=True, timeout=400, env=env)
+        assert result.returncode == 0, result.stderr
+        return result.stderr.count("compiling the CPU engine")
+
+    assert 1 <= notices(HERE / "lightning_model.py", tmp_path) <= 2
     torch.set_default_dtype(torch.float64)
-    gradients, converged, _ = one_step(1, one_rank_fails)
-    assert converged == (0.5 if one_rank_fails else 1)
-    assert all(gradient.any() for gradient in gradients)
+    gradients, converged, _ = one_step(1)
+    assert converged == 0.5 and all(gradient.any() for gradient in gradients)
     for rank in (0, 1):
         assert_close(torch.load(tmp_path / f"{rank}.pt"), [gradients, converged])
+    another = (
+        "from torchgpd import *; problem = SaddleProblem(lambda v: 1 - v, 7, f=lambda v: v @ v);"
+        "assert abs(GPDCMLayer(problem, engine='compiled')().sum() - 7) < 1e-4"
+    )
+    assert notices("-c", another) == 0

@@ -26,6 +26,8 @@ in_transform = torch._C._are_functorch_transforms_active
 #: `call_lifted(wrapper, function)` has Dynamo trace `function` into a graph whose arguments are the
 #: tensors that it reads, and later calls `wrapper(graph)` with them. None before torch 2.8.
 call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
+#: The namespace of torch's operators, without its settings and utilities.
+OPERATORS = torch._C._VariableFunctions
 #: The shared library through which those that torch links to can be reached.
 LIBRARY = torch._C.__file__
 CAN_EXPORT = hasattr(torch.compiler, "is_exporting")

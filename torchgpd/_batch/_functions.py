@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from .._form._constraints import Entry, by_name, read_constraints
 from .._graph._arguments import Arguments
-from .._graph._capture import Capture, Function, capture
+from .._graph._capture import Capture, Function
+from .._graph._recall import recall
+from .._graph._respell import is_sparse
 from .._named import NamedProblem
 from .._problem import SaddleProblem
 from ..prox import Prox
@@ -30,7 +32,7 @@ def functions_of(problem: SaddleProblem, arguments: Arguments) -> Functions:
     def probe(role: str, length: int) -> Capture:
         target = getattr(problem, role)
         names = problem._arguments_of(role, target)
-        return capture(Function(role, target, names, [(length,)], caller(role)), arguments)
+        return recall(Function(role, target, names, [(length,)], caller(role)), arguments)
 
     captures = {"phi": probe("phi", problem.n)}
     if len(shape := captures["phi"].shapes[0]) != 1:
@@ -61,6 +63,10 @@ def _scalar(cost: Capture) -> Capture:
 def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
     entries: list[Entry] = []
     leading = [(sum(length for *_, length in problem._players()),)]
+    # Python would turn `x == parameter` around, and with it the multiplier's sign.
+    for name, x in arguments.shared.items():
+        if isinstance(x, nn.Parameter) and not is_sparse(x):
+            arguments.name({name: x.view_as(x)}, batched=False)
 
     def probe(role: str, target: Any, *finishes: Callable[..., list[Tensor]]) -> Capture:
         names = problem._arguments_of(role, target, leading=0)
@@ -69,15 +75,15 @@ def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
             finish: Any, target: Any, leading: Sequence[Tensor], named: dict[str, Tensor]
         ) -> list[Tensor]:
             own = {name: x for name, x in problem._unpack(leading[0]).items() if name in names}
-            # Python would turn `x == parameter` around, and with it the multiplier's sign.
-            named = {
-                k: x.view_as(x) if isinstance(x, nn.Parameter) else x for k, x in named.items()
-            }
             return finish(target, leading[0], named | own)
 
         data = [name for name in names if name not in problem.variables]
         calls = (partial(call, finish) for finish in finishes)
-        return capture(Function(role, target, data, leading, *calls), arguments)
+        function = Function(role, target, data, leading, *calls)._replace(
+            context=tuple(problem.variables.items()),
+            notes=entries if role == "constraints" else None,
+        )
+        return recall(function, arguments)
 
     def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
         entries[:], outputs = read_constraints(lambda: target(**named), v)

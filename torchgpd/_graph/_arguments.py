@@ -73,6 +73,10 @@ class Arguments:
             self._lifted[id(x)] = x, self.append(self.cast(x), False), version_of(x)
         return self._lifted[id(x)][1]
 
+    def slot_of(self, x: Tensor) -> int | None:
+        """None if `x` has not been lifted."""
+        return self._lifted[id(x)][1] if id(x) in self._lifted else None
+
     def before_write(self) -> None:
         """Keep the present values of the shared tensors, since one may be about to change."""
         with torch.set_grad_enabled(self.grad):

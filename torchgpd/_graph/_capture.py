@@ -33,6 +33,9 @@ class Function(NamedTuple):
     call: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]]
     #: The same with nothing of ours in between, if `call` has more to it.
     unwatched: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]] | None = None
+    #: Whatever else decides what `call` does, and a list in which it leaves more results.
+    context: Hashable = None
+    notes: list[Any] | None = None
 
     def plain(self, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
         return (self.unwatched or self.call)(self.target, leading, named)
@@ -58,6 +61,8 @@ class Capture:
     #: and the rounding error of the narrowest dtype that it would use in a plain call.
     repeatable: bool = False
     eps: float = 0.0
+    #: Whether `play` does all that the function did with tensors.
+    complete: bool = False
 
 
 class Failure(ValueError):
@@ -121,7 +126,8 @@ def _taped(function: Function, arguments: Arguments) -> Capture:
         if not arguments.is_intact():
             raise Refusal("changes a tensor that it has already used. Change a copy of it.")
         eps = max(torch.finfo(dtype).eps for dtype in tape.dtypes)
-        return Capture(function, tape.play, shapes, key, arguments.dtype, tape.repeatable, eps)
+        facts = arguments.dtype, tape.repeatable, eps, not tape.has_shared_work
+        return Capture(function, tape.play, shapes, key, *facts)
 
     return _on_one_sample(function, arguments, watch)
 

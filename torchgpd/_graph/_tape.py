@@ -88,6 +88,8 @@ class Tape(TorchFunctionMode):
         self._key: list[Hashable] | None = []
         #: The real dtypes that it has met, and whether it has changed no tensor from outside.
         self.dtypes, self.repeatable = {self._dtype}, True
+        #: Whether any work ran unnoted, on shared tensors alone.
+        self.has_shared_work = False
 
     def provide(self, slot: int, sample: Tensor) -> None:
         """Say that `sample` stands for the batched tensor in `slot`."""
@@ -164,7 +166,7 @@ class Tape(TorchFunctionMode):
     def _shared_call(
         self, func: Any, name: str, args: Any, kwargs: Any, tensors: list[Tensor]
     ) -> Any:
-        arguments = self._arguments
+        arguments, self.has_shared_work = self._arguments, True
         grad = arguments.grad and torch.is_grad_enabled()
         if grad and (name in _TO_PYTHON or (name in _FROM_LISTS and _has_list(args, kwargs))):
             read = tensors[1:] if name == "new_tensor" else tensors

@@ -1,0 +1,79 @@
+"""Tell from its bytecode that a function can read nothing but what is known here.
+
+Such a function makes the same calls whenever those values, and the shapes of its tensors, are the
+same. So its tape need not be made again. Whatever is not on the lists below leaves it unsealed.
+"""
+
+import builtins
+import dis
+import functools
+import math
+from collections.abc import Hashable, Iterable
+from types import CodeType, FunctionType
+
+import torch
+from torch import Tensor, nn
+
+from .._torch import OPERATORS
+
+_CONSTANTS = (bool, int, float, str, type(None), torch.dtype)
+_MODULES = (torch, torch.linalg, torch.special, nn, nn.functional, math)
+_BUILTINS = (abs, dict, enumerate, len, list, max, min, range, reversed, sum, tuple, zip)
+_PURE = {id(x) for x in (*_MODULES, *_BUILTINS)}
+#: The attributes that may be read are these objects' public ones. None of them reports a state.
+_NAMESPACES = (Tensor, OPERATORS, torch.linalg, torch.special, nn.functional, math, list)
+#: Those that start so are left out. In all but the first, a real tensor's value may set a shape.
+_UNLISTED = ("_", "interpolate", "upsample", "fractional")
+_ATTRIBUTES = {name for x in _NAMESPACES for name in dir(x) if not name.startswith(_UNLISTED)}
+_ATTRIBUTES |= {"linalg", "special", "nn", "functional"}
+
+
+class Unsealed(Exception):
+    """The function may read or change something else."""
+
+
+def describe(x: object, tensors: list[Tensor], within: tuple[object, ...] = ()) -> Hashable:
+    """All that `x` can tell a function, except the values of the `tensors`, which this extends."""
+    if type(x) in _CONSTANTS:
+        return repr(x)
+    if id(x) in _PURE:
+        return x
+    if type(x) is tuple:
+        return tuple(describe(item, tensors, within) for item in x)
+    if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided:
+        tensors.append(x)
+        return type(x), x.shape, x.dtype, x.device
+    if type(x) is not FunctionType or x in within or (names := _globals(x.__code__)) is None:
+        raise Unsealed
+    scope, keywords = x.__globals__, x.__kwdefaults__ or {}
+    try:
+        read = [scope[name] if name in scope else vars(builtins)[name] for name in names]
+        read += [cell.cell_contents for cell in x.__closure__ or ()]
+    except (KeyError, ValueError):  # A name has no value yet.
+        raise Unsealed from None
+    read += [x.__defaults__, *keywords.items()]
+    return x.__code__, describe(tuple(read), tensors, (*within, x))
+
+
+@functools.lru_cache(256)
+def _globals(code: CodeType) -> tuple[str, ...] | None:
+    """The global names that it reads, or None if it does more with names than it may."""
+    names = []
+    for step in _instructions(code):
+        if step.opname == "LOAD_GLOBAL":
+            names.append(step.argval)
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            if step.argval not in _ATTRIBUTES:
+                return None
+        elif step.opcode in dis.hasname or (
+            step.opname in ("STORE_DEREF", "DELETE_DEREF") and step.argval in code.co_freevars
+        ):
+            return None
+    return tuple(dict.fromkeys(names))
+
+
+def _instructions(code: CodeType) -> Iterable[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)
