@@ -90,6 +90,8 @@ NO_SOLUTION = {
     "balls": {"phi": lambda v: torch.stack([v @ v, (v - 5) @ (v - 5)]) - 1, "f": nearest},
     "set": {"phi": lambda v: 2 - v, "f": nearest, "primal": Box(-1, 1)},
     "equalities": {"phi": lambda v: v.sum() - torch.arange(2), "f": nearest, "dual": Free()},
+    "exponentials": {"phi": lambda v: torch.cat([v, -v[:1]]).exp() - 0.5, "f": nearest},
+    "soft maximum": {"phi": lambda v: torch.stack([v.logsumexp(0), 1 - v.sum()]), "f": nearest},
     "empty_box": {"phi": no_rows, "f": nearest, "primal": Box("x", 0.0)},
     "lp": {"phi": lambda v: v - 1, "f": linear},
     "flat_qp": {"phi": no_rows, "f": lambda v, x: v.sum().square() + x @ v},
@@ -105,6 +107,16 @@ def test_infeasible_and_unbounded_problems_diverge(name, dtype):
     with pytest.warns(ConvergenceWarning, match="infeasible or unbounded"):
         solution = GPDCMLayer(problem_for({"x": x}, n=3, **NO_SOLUTION[name])).solve(x)
     assert (solution.status == Status.DIVERGING).all()
+
+
+def test_equalities_that_send_the_steps_far_off_still_diverge():
+    def rows(v, A, b):
+        return torch.cat([A, A[:1] + A[1:2]]) @ v - torch.cat([b, b[:1] + b[1:2] + 1])
+
+    data = {"A": torch.randn(30, 3, 5), "b": torch.randn(30, 3), "x": torch.randn(30, 5)}
+    layer = GPDCMLayer(problem_for(data, n=5, phi=rows, f=nearest, dual=Free()))
+    with pytest.warns(ConvergenceWarning, match="infeasible or unbounded"):
+        assert (layer.solve(**data).status == Status.DIVERGING).all()
 
 
 @pytest.mark.parametrize("method", ["matrix_free", "paper"])

@@ -13,6 +13,9 @@ from .._solution import Status
 from ._base import Outcome, has_failed
 from ._plan import Findings, Plan
 
+#: A sample with this residual after this many Newton steps is worth a search for a proof.
+_FAR_OFF, _OVERDUE = 1e-4, 20
+
 
 @torch.no_grad()
 def judged(
@@ -35,15 +38,16 @@ def judged(
 
 
 @torch.no_grad()
-def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, suspects: Tensor) -> Outcome:
+def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> Outcome:
     """Look for a ray of w by solving for the point that violates the rows least.
 
     Multipliers that merely grow often point near such a ray, but with a v too rough to prove it.
+    That v may have run off, so the search starts from `v0`.
     """
-    index, structure = suspects.nonzero()[:, 0], batch.structure
-    if structure.form.is_least_violation or not structure.m:
+    index, structure = _is_overdue(outcome, plan).nonzero()[:, 0], batch.structure
+    if structure.form.is_least_violation or not structure.m or not len(index):
         return outcome
-    part, v = batch.select(index), outcome.v[index]
+    part, v = batch.select(index), v0[index]
     tensors, batched = part.data.tensors, part.data.batched
     form = least_violation(structure.form, structure.m, tensors, batched)
     soft = Batch.of(replace(structure, form=form), tensors, batched, len(index))
@@ -53,6 +57,13 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, suspects: Tensor
     proven = is_infeasible(part, found.v, found.w)
     status = outcome.status[index].masked_fill(proven, Status.DIVERGING)
     return outcome._replace(status=outcome.status.index_copy(0, index, status))
+
+
+def _is_overdue(outcome: Outcome, plan: Plan) -> Tensor:
+    """Whether a Newton method is far off, though it gave up or had more steps than it needs."""
+    far = (outcome.status == Status.MAX_ITERATIONS) & (outcome.residual > _FAR_OFF)
+    spent = (outcome.iterations < plan.options.iterations) | (outcome.iterations >= _OVERDUE)
+    return far & spent & (plan.method in ("curvature", "sparse"))
 
 
 def with_placeholders(batch: Batch, outcome: Outcome) -> Outcome:

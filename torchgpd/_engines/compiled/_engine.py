@@ -39,9 +39,8 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
                 break
     outcome = _outcome(states, batch)
     well = states.is_well
-    if not well and (grown := states["grown"] * states["status"] == 1).any():
-        suspects = torch.from_numpy(grown).to(v0.device)
-        outcome = with_infeasible(plan, batch, outcome, suspects)
+    if not well:
+        outcome = with_infeasible(plan, batch, outcome, v0)
     if needs_judging(batch):
         ran_off = torch.from_numpy(unbounded[:, None]).to(v0.device)
         point = Point.at(batch, outcome.v, outcome.w)

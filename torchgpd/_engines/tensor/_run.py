@@ -25,8 +25,6 @@ from .newton._curvature import Curvature
 _VECTORS = 10
 #: A diverging v of this multiple of the problem's length tells of a cost that has no bound.
 _RAN_OFF = 1e2
-#: A sample with this residual after this many Newton steps is worth a search for a proof.
-_FAR_OFF, _OVERDUE = 1e-4, 20
 
 
 def run(
@@ -39,8 +37,8 @@ def run(
         outcome = rolled_steps(method, batch, state, survey, origin, outcome)
     else:
         outcome, records = _steps(method, plan, batch, state, survey, origin, outcome)
-    if skip and (slow := _is_long_overdue(outcome, plan)).any():
-        outcome = with_infeasible(plan, batch, outcome, slow)
+    if skip:
+        outcome = with_infeasible(plan, batch, outcome, v0)
     if needs_judging(batch):
         with torch.no_grad():
             point = Point.at(batch, outcome.v, outcome.w)
@@ -118,13 +116,6 @@ def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Ori
     state = method.start(batch, point, survey)
     with torch.no_grad():
         return state, survey, origin_at(point, survey), _before_any_step(batch, point, survey)
-
-
-def _is_long_overdue(outcome: Outcome, plan: Plan) -> Tensor:
-    """Whether a Newton method is far off, though it gave up or had more steps than it needs."""
-    far = (outcome.status == Status.MAX_ITERATIONS) & (outcome.residual > _FAR_OFF)
-    spent = (outcome.iterations < plan.options.iterations) | (outcome.iterations >= _OVERDUE)
-    return far & spent & (plan.method in ("curvature", "sparse"))
 
 
 def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:

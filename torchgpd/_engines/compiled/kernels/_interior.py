@@ -150,10 +150,9 @@ def interior_step(s: Sample) -> None:
     solve(s, _TOLERANCE, 0)
     length = 1 / larger(1.0, _follow(s))
     s.centring = smaller(larger((1 - length) ** 3, _CENTRING[0]), _CENTRING[1])
-    s.centring = larger(s.centring, smaller(_SLOWEST, _BENT * s.bent / (s.degree * s.gap)))
     if not s.quadratic and s.degree * s.gap < s.tol * s.stake and s.error > ROUGH:
         s.centring = _SLOWEST  # At the tip of a cone, only short steps find the right direction.
-    _aim(s, s.centring * s.gap)
+    _aim(s, larger(s.centring * s.gap, smaller(_SLOWEST * s.gap, _BENT * s.bent / s.degree)))
     solve(s, _TOLERANCE, BASIS)
     s.fraction = _FRACTION / larger(_FRACTION, _follow(s))
     copy(part(s.x, 0, s.size), s.du)
@@ -254,7 +253,7 @@ def _aim(s: Sample, target: float) -> None:
             s.d_price[size + i] = (target + s.x[i] * s.d_price[size + i]) / s.slack[size + i]
     # The residual falls no faster than the gap, which keeps the multipliers of a problem that has
     # no interior bounded.
-    kept = target / s.gap
+    kept = s.centring if target else 0.0
     for i in range(size):
         s.rhs[i] = s.d_price[i] - s.d_price[size + i] - s.F[i] + kept * (s.F[i] + s.subgradient[i])
     for b in range(len(s.kind)):

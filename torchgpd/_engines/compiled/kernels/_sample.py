@@ -191,7 +191,7 @@ class State:
     degree: float
     gap: float
     handover: float
-    #: The share of the gap that the step aims to leave.
+    #: The share of the residual that the step aims to leave.
     centring: float
     infeasibility: float
     paths: float
@@ -199,11 +199,9 @@ class State:
     depth: float
     #: For how many steps in a row the path has hardly moved.
     jams: float
-    #: The step, and the bulk of u, at which to look next for a proof that there is no solution; and
-    #: whether u has ever been that bulky.
+    #: The step, and the bulk of u, at which to look next for a proof that there is no solution.
     next_check: float
     alarm: float
-    grown: float
     #: Whether a setting is NaN.
     failed_settings: float
 

@@ -101,7 +101,6 @@ def is_suspect(s: Sample) -> bool:
         s.next_check, s.alarm = smaller(_CHECK_EVERY, s.iterations), _GROWTH * s.size * s.energy
     if s.status == CONVERGED or not (s.steps >= s.next_check or (s.steps > 1 and bulk > s.alarm)):
         return False
-    s.grown = s.grown or bulk > s.alarm
     s.alarm = larger(s.alarm, _GROWTH * bulk) if bulk > s.alarm else s.alarm
     s.next_check = smaller(s.steps + _CHECK_EVERY, s.iterations) + (s.steps == s.iterations)
     return True
