@@ -237,7 +237,9 @@ def reply_error(game: Game, x: Any, p: Any, value: float, A: Any, b: Any, r: Any
         cp.Maximize(game.conic(x, other_p, A, b, r)),
     )
     for goal, own in zip(goals, rows):
-        errors.append(abs(cp.Problem(goal, own).solve(cp.CLARABEL) - value) / (1 + abs(value)))
+        (reply := cp.Problem(goal, own)).solve(cp.CLARABEL)
+        # What `solve` returns is infinite if rounding puts the reply outside a domain.
+        errors.append(abs(reply.solution.opt_val - value) / (1 + abs(value)))
     return float(np.max(errors))
 
 

@@ -13,6 +13,8 @@ from ._residual import Survey, dual_failure, primal_failure
 _GAP = 1e-6
 #: or by this multiple of the tolerance.
 _TOLERANCES = 10
+#: A written row has the errors of all the rows that it was lifted into, which count as this many.
+_PIECES = 10
 #: A move of this share of each entry crosses any kink that the answer is on. The error there must
 #: stay under the second number, or that multiple of the tolerance.
 _NUDGE, _JUMP = 1e-10, 1e-5
@@ -57,7 +59,7 @@ def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple
     energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
     allowed = max(_GAP, _TOLERANCES * tol)
     written = dual_failure(batch, w, first.grad_w + rows, scales.rows, scales.energy)
-    ok = ~wrong & (cost <= allowed * energy) & (written <= scales.error + allowed)
+    ok = ~wrong & (cost <= allowed * energy) & (written <= _PIECES * scales.error + allowed)
     negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))

@@ -54,8 +54,10 @@ class Arguments:
         dtype = self.dtype if x.is_floating_point() else x.dtype
         if x.dtype == dtype and x.device == self.device and not x.is_inference():
             return x
+        # CUDA stages memory that is not pinned before it returns, so nothing need wait for it.
+        staged = self.device.type == "cuda" and x.is_cpu and not x.is_pinned()
         with torch.set_grad_enabled(self.grad):
-            return x.to(self.device, dtype, copy=True)
+            return x.to(self.device, dtype, non_blocking=staged, copy=True)
 
     def append(self, x: Tensor, batched: bool) -> int:
         self.tensors.append(x)
