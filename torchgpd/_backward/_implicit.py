@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.func import vjp
 
-from .._engines._base import Chart, Outcome, has_failed, stack_history
+from .._engines._base import Outcome, Splitting, has_failed, stack_history
 from .._engines._map import fixed_point_map
 from .._engines._plan import Plan
 from .._modes import backward_modes
@@ -76,8 +76,8 @@ class Solve(torch.autograd.Function):
         wanted, moves = given(tangents[3:], tensors)
         with backward_modes(u.device):
             own, sound = plan.without_failures(failed, [residual, u], tensors)
-            _, *chart = LinearSolve.apply(plan, False, torch.zeros_like(u), *own, *sound)
-            mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
+            _, *splitting = LinearSolve.apply(plan, False, torch.zeros_like(u), *own, *sound)
+            mapped = _map_of_data(plan, Splitting(*splitting), failed, u, tensors, wanted)
             b = push_forward(mapped, [tensors[i] for i in wanted], moves)
             du = torch.where(failed, 0.0, LinearSolve.apply(plan, False, b, *own, *sound)[0])
         return *du.split([v.shape[1], w.shape[1]], -1), *[None] * ctx.extras
@@ -109,15 +109,15 @@ def backward_pass(
         failed = has_failed(status)
         b = b if plan.findings.clean else torch.where(failed, 0.0, b)
         own, sound = plan.without_failures(failed, [residual, u], tensors)
-        x, *chart = LinearSolve.apply(plan, True, b, *own, *sound)
-        gradients = _pull_back(plan, wanted, [x, failed, u, *chart], tensors)
+        x, *splitting = LinearSolve.apply(plan, True, b, *own, *sound)
+        gradients = _pull_back(plan, wanted, [x, failed, u, *splitting], tensors)
         if not in_transform():
             _check_finite(plan, wanted, gradients, b, failed)
     return gradients
 
 
 class LinearSolve(torch.autograd.Function):
-    """`(plan, transposed, b, residual, u, *tensors)` to x with (I - T') x = b, and the chart."""
+    """`(plan, transposed, b, residual, u, *tensors)` to x with (I - T') x = b, and T's steps."""
 
     @staticmethod
     def forward(
@@ -126,8 +126,10 @@ class LinearSolve(torch.autograd.Function):
         tol, results = plan.options.tolerance(plan.structure.dtype), []
         with plan.engine.modes():
             for batch, (side, error, point) in plan.parts([b, residual, u], tensors):
-                ok, x, chart = plan.engine.solve_linear(plan, batch, point, error, side, transposed)
-                results.append((ok | (error > tol), x, *chart))
+                ok, x, splitting = plan.engine.solve_linear(
+                    plan, batch, point, error, side, transposed
+                )
+                results.append((ok | (error > tol), x, *splitting))
         ok, *outputs = _joined(results)
         report_gradient(ok, plan)
         return tuple(outputs)
@@ -193,15 +195,15 @@ def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def _mapped(
-    plan: Plan, chart: Chart, u: Tensor, tensors: Sequence[Tensor], tighten: bool = False
+    plan: Plan, splitting: Splitting, u: Tensor, tensors: Sequence[Tensor], tighten: bool = False
 ) -> Tensor:
     batch, n = plan.batch(tensors, len(u), differentiable=True), plan.structure.n
-    return fixed_point_map(batch, chart, u[:, :n], u[:, n:], tighten)
+    return fixed_point_map(batch, splitting, u[:, :n], u[:, n:], tighten)
 
 
 def _map_of_data(
     plan: Plan,
-    chart: Chart,
+    splitting: Splitting,
     failed: Tensor,
     u: Tensor,
     tensors: Sequence[Tensor],
@@ -211,7 +213,7 @@ def _map_of_data(
 
     def mapped(*values: Tensor) -> Tensor:
         own, sound = plan.without_failures(failed, [u], put(values, wanted, tensors))
-        return _mapped(plan, chart, own[0], sound, plan.structure.form.extension.prices(wanted))
+        return _mapped(plan, splitting, own[0], sound, plan.structure.form.extension.prices(wanted))
 
     return mapped
 
@@ -220,8 +222,8 @@ def _pull_back(
     plan: Plan, wanted: Sequence[int], own: Sequence[Tensor], tensors: Sequence[Tensor]
 ) -> Sequence[Tensor]:
     """x' dT for the `wanted` tensors."""
-    x, failed, u, *chart = own
-    mapped = _map_of_data(plan, Chart(*chart), failed, u, tensors, wanted)
+    x, failed, u, *splitting = own
+    mapped = _map_of_data(plan, Splitting(*splitting), failed, u, tensors, wanted)
     points = [tensors[i] for i in wanted]
     if torch.is_grad_enabled() or in_transform():
         gradients = vjp(mapped, *points)[1](x)
@@ -233,13 +235,13 @@ def _pull_back(
 def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:
     """T' x, or its transposed twin, as a function of the `wanted` among u and the tensors."""
     x, *rest = ctx.saved_tensors
-    chart, args = Chart(*rest[:4]), rest[5:]
+    splitting, args = Splitting(*rest[:4]), rest[5:]
 
     def product(*values: Tensor) -> Tensor:
         u, *tensors = put(values, wanted, args)
 
         def mapped(u: Tensor) -> Tensor:
-            return _mapped(ctx.plan, chart, u, tensors)
+            return _mapped(ctx.plan, splitting, u, tensors)
 
         return vjp(mapped, u)[1](x)[0] if ctx.transposed else push_forward(mapped, [u], [x])
 

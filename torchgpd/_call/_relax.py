@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch._bind import Call
-from .._certificate._faith import irregular
+from .._certificate._postsolve import irregular
 from .._engines._base import Outcome
 from .._engines._choice import choose as pick
 from .._engines._choice import wishes

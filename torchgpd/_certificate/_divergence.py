@@ -15,7 +15,7 @@ from .._batch._batch import Batch
 from .._batch._term import Term
 from .._form._derivatives import SLACK
 from .._linalg._ops import TINY, dot, largest
-from ._faith import Scales, irregular
+from ._postsolve import Scales, irregular
 
 #: A sum counts as zero if its terms cancel to this share, and so does such an entry of a ray.
 _CANCELLED = 1e-9

@@ -14,7 +14,7 @@ from .._batch._batch import Batch, Point
 from .._batch._term import Term
 from .._linalg._matrices import Matrices
 from .._linalg._ops import TINY, largest
-from ._gauge import SHARE, Gauge, lengths, reach
+from ._equilibration import SHARE, Equilibration, lengths, reach
 
 #: A method's last move, raised to this power, estimates the distance left.
 _ORDER = 1.5
@@ -50,26 +50,34 @@ class Survey(NamedTuple):
     column_terms: Tensor
     row_terms: Tensor
     magnitudes: Magnitudes
-    gauge: Gauge
+    equilibration: Equilibration
     matrices: Matrices | None
 
 
-def magnitudes_of(point: Point, matrices: Matrices, gauge: Gauge) -> Magnitudes:
+def magnitudes_of(point: Point, matrices: Matrices, equilibration: Equilibration) -> Magnitudes:
     v, w, J = point.v.abs(), point.w.abs(), matrices.J.absolute
-    spans = lengths(gauge, v)
+    spans = lengths(equilibration, v)
     diagonals = matrices.curvature, matrices.dual_curvature, matrices.tempered
     return Magnitudes(v, w, spans, J.forward(spans), J.backward(w), *diagonals)
 
 
 def survey_of(
-    batch: Batch, point: Point, sizes: Magnitudes, gauge: Gauge, matrices: Matrices | None
+    batch: Batch,
+    point: Point,
+    sizes: Magnitudes,
+    equilibration: Equilibration,
+    matrices: Matrices | None,
 ) -> Survey:
     v, w, first = point
-    stored = torch.addcmul(sizes.H * sizes.v, sizes.tempered, sizes.lengths).minimum(gauge.ceiling)
-    own, columns = first.grad_f.abs() + stored + gauge.force, sizes.columns
-    if gauge.lopsided is not None:  # Huge multipliers that cancel must not excuse a curved entry.
-        capped = columns.minimum(_CANCELLING * (own + gauge.energy / gauge.length))
-        columns = torch.where(gauge.lopsided & (sizes.H > 0), capped, columns)
+    stored = torch.addcmul(sizes.H * sizes.v, sizes.tempered, sizes.lengths).minimum(
+        equilibration.ceiling
+    )
+    own, columns = first.grad_f.abs() + stored + equilibration.force, sizes.columns
+    if (
+        equilibration.lopsided is not None
+    ):  # Huge multipliers that cancel must not excuse a curved entry.
+        capped = columns.minimum(_CANCELLING * (own + equilibration.energy / equilibration.length))
+        columns = torch.where(equilibration.lopsided & (sizes.H > 0), capped, columns)
     v_terms = own + columns
     primal = primal_failure(batch, v, first.grad_v, sizes.lengths, v_terms)
 
@@ -80,8 +88,8 @@ def survey_of(
     others = largest(sizes.rows)
     others = torch.where(others > 0, others, sizes.lengths[:, :1])
     w_terms = torch.where(sizes.rows + sizes.G > 0, w_terms, w_terms + others)
-    dual = dual_failure(batch, w, first.grad_w, w_terms, gauge.energy)
-    return Survey(primal.maximum(dual), primal, v_terms, w_terms, sizes, gauge, matrices)
+    dual = dual_failure(batch, w, first.grad_w, w_terms, equilibration.energy)
+    return Survey(primal.maximum(dual), primal, v_terms, w_terms, sizes, equilibration, matrices)
 
 
 def primal_failure(
@@ -117,9 +125,16 @@ def drift(
     batch: Batch, before: Point, earlier: Survey, point: Point, survey: Survey, lag: Tensor | float
 ) -> Tensor:
     """The distance left, taken as `lag` times the last move, on the scale of a backward error."""
-    old, sizes, gauge, first = earlier.magnitudes, survey.magnitudes, survey.gauge, point.first
+    old, sizes, equilibration, first = (
+        earlier.magnitudes,
+        survey.magnitudes,
+        survey.equilibration,
+        point.first,
+    )
     dv = (point.v - before.v).abs()
-    move = largest(dv if gauge.units is None else dv / gauge.units) / reach(gauge, sizes.v)
+    move = largest(dv if equilibration.units is None else dv / equilibration.units) / reach(
+        equilibration, sizes.v
+    )
     if batch.structure.has_g:
         # Only curvature makes w unique, so w's move counts in proportion to it.
         dw = (point.w - before.w).abs()

@@ -22,10 +22,10 @@ class Outcome(NamedTuple):
     iterations: Tensor
 
 
-class Chart(NamedTuple):
-    """The constants of the map `T(u) = prox(u - step * F(u) + shift)`, whose fixed point is u.
+class Splitting(NamedTuple):
+    """The constants of the forward-backward map `T(u) = prox(u - step * F(u) + shift)`.
 
-    Any positive steps give the same fixed point. The shifts choose a side at a kink.
+    For any positive steps, its fixed point is the answer. The shifts choose a side at a kink.
     """
 
     v_step: Tensor
@@ -39,7 +39,7 @@ class Linear(NamedTuple):
 
     ok: Tensor
     x: Tensor
-    chart: Chart
+    splitting: Splitting
 
 
 def has_failed(status: Tensor) -> Tensor:

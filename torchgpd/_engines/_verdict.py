@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Point
 from .._certificate._divergence import is_infeasible
-from .._certificate._faith import Scales, is_faithful
+from .._certificate._postsolve import Scales, holds_as_written
 from .._form._variants import least_violation
 from .._solution import Status
 from ._base import Outcome, has_failed
@@ -23,13 +23,13 @@ def judged(
 ) -> Outcome:
     """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
     tol = plan.options.tolerance(batch.structure.dtype)
-    faithful, wrong_sign = is_faithful(batch, point, scales, tol)
-    status, unfaithful = outcome.status, ~faithful
+    holds, wrong_sign = holds_as_written(batch, point, scales, tol)
+    status, fails = outcome.status, ~holds
     plan.findings.wrong_signs.append(wrong_sign)
     roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
     # A lifted problem has more points than the written one, so if it has none, that is certain.
-    doubtful = torch.where(unbounded, unfaithful | bool(roles), bool(roles - {"f"}))
-    withdrawn = (status == Status.CONVERGED) & unfaithful
+    doubtful = torch.where(unbounded, fails | bool(roles), bool(roles - {"f"}))
+    withdrawn = (status == Status.CONVERGED) & fails
     withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
     return outcome._replace(
         status=status.masked_fill(withdrawn, Status.MAX_ITERATIONS),

@@ -2,7 +2,7 @@
 
 A variable above a convex kink stands for the kink only if the problem rises with it. That is traced
 back from the output by the rules of disciplined convex programming. Where the sign of some data
-decides, the kink is lifted in hope, and `_certificate/_faith` judges the answer.
+decides, the kink is lifted in hope, and `_certificate/_postsolve` judges the answer.
 """
 
 import math

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..._batch._batch import Batch, Point
 from ..._certificate._divergence import Rays, proven_rays
-from ..._certificate._faith import Scales, needs_judging
+from ..._certificate._postsolve import Scales, needs_judging
 from ..._solution import Status
 from ..._torch import outside_checkpointing
-from .._base import ACCURACY, Chart, Linear, Outcome
+from .._base import ACCURACY, Linear, Outcome, Splitting
 from .._plan import Plan
 from .._start import starting_point
 from .._verdict import judged, with_infeasible, with_placeholders
@@ -165,7 +165,7 @@ def solve_linear(
     states, n = _solved_at(u, b, batch, transposed), batch.structure.n
     arrays = states["status"][:, None] == 0, states["answer"], 1 / states["metric"], states["shift"]
     ok, x, step, shift = (torch.from_numpy(y).to(b.device) for y in arrays)
-    return Linear(ok, x, Chart(step[:, :n], step[:, n:], shift[:, :n], shift[:, n:]))
+    return Linear(ok, x, Splitting(step[:, :n], step[:, n:], shift[:, :n], shift[:, n:]))
 
 
 def _solved_at(u: Tensor, b: Tensor, batch: Batch, transposed: bool) -> States:

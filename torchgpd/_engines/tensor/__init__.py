@@ -41,4 +41,4 @@ def solve_linear(
     n, method = batch.structure.n, _METHODS[plan.method](plan.options)
     adjoint = Adjoint(method, batch, u[:, :n], u[:, n:], residual)
     x, ok = adjoint.solve(b, transposed)
-    return Linear(ok, x, adjoint.chart)
+    return Linear(ok, x, adjoint.splitting)

@@ -20,9 +20,9 @@ from ..._linalg._loop import finished
 from ..._linalg._matrices import Factors, Matrices, Side
 from ..._linalg._ops import EPS, dot
 from .._map import arguments
-from ._chart import chart_at, equilibrate
 from ._method import Method
 from ._seats import Seats
+from ._splitting import equilibrate, splitting_at
 from .matrix_free._method import MatrixFree
 
 Pair = tuple[Tensor, Tensor]
@@ -67,11 +67,11 @@ class Adjoint:
                 list(equilibrate(batch, point, self.matrices)),
                 self.matrices.J.absolute.forward,
             )
-        self.chart = chart = chart_at(batch, point, steps[0], steps[1], error, rows_of)
+        self.splitting = splitting = splitting_at(batch, point, steps[0], steps[1], error, rows_of)
         self._seats = seats = Seats(batch)
         (v_in, w_in), (v_step, w_step) = (
-            seats.split(*arguments(chart, point)),
-            seats.split(*chart[:2]),
+            seats.split(*arguments(splitting, point)),
+            seats.split(*splitting[:2]),
         )
         self.v, self.w = seats.split(v, w)
         self.matrices = self.matrices and seats.matrices(self.matrices)

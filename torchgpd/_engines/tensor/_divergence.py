@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..._batch._batch import Batch, Point
 from ..._certificate._divergence import Rays, proven_rays
-from ..._certificate._faith import scales_of
-from ..._certificate._gauge import reach
+from ..._certificate._equilibration import reach
+from ..._certificate._postsolve import scales_of
 from ..._certificate._residual import Survey
 from ..._linalg._ops import largest
 
@@ -27,9 +27,9 @@ class Origin(NamedTuple):
 
 
 def origin_at(point: Point, survey: Survey) -> Origin:
-    gauge, sizes = survey.gauge, survey.magnitudes
-    span = reach(gauge, sizes.v) + gauge.length
-    spans = span.expand_as(sizes.v) if gauge.units is None else span * gauge.units
+    equilibration, sizes = survey.equilibration, survey.magnitudes
+    span = reach(equilibration, sizes.v) + equilibration.length
+    spans = span.expand_as(sizes.v) if equilibration.units is None else span * equilibration.units
     cost = largest(torch.addcmul(point.first.grad_f.abs(), spans, sizes.H) * spans)
     rows = torch.where(
         sizes.rows > 0, sizes.rows * largest(spans / sizes.lengths), survey.row_terms
@@ -46,6 +46,6 @@ def growth(origin: Origin, survey: Survey) -> Tensor:
 def is_proven(batch: Batch, origin: Origin, before: Point, point: Point, survey: Survey) -> Tensor:
     """By the last move, or by the whole way from the start."""
     rays = [Rays(point.v - x.v, point.w - x.w) for x in (before, origin)]
-    length = survey.gauge.length + batch.data.like
+    length = survey.equilibration.length + batch.data.like
     falls, climbs = proven_rays(batch, origin.v, point.v, length, scales_of(survey), rays)
     return falls | climbs

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch, Point
-from ..._certificate._gauge import Gauge, gauge_at, variable_units
+from ..._certificate._equilibration import Equilibration, equilibration_at, variable_units
 from ..._certificate._residual import Survey, drift, magnitudes_of, survey_of
 from ..._options import Options
 
@@ -42,19 +42,23 @@ class Method(ABC):
         """Whether the point after `k` steps is surveyed."""
         return True
 
-    def survey(self, batch: Batch, point: Point, gauge: Gauge | None) -> Survey:
-        """Without a `gauge`, it takes one."""
+    def survey(self, batch: Batch, point: Point, equilibration: Equilibration | None) -> Survey:
+        """Without an `equilibration`, it takes one."""
         matrices = batch.matrices(point.v, point.w)
         with torch.no_grad():
-            if gauge is None:
+            if equilibration is None:
                 units = variable_units(matrices, batch.is_quadratic, self.skip)
                 squares = torch.ones_like(point.v) if units is None else units.square()
                 rows = matrices.J.squared.forward(squares.expand_as(point.v)).sqrt()
                 is_game = batch.structure.declared.is_game
-                gauge = gauge_at(point, units, matrices.curvature, rows, self.skip, is_game)
-            return survey_of(batch, point, magnitudes_of(point, matrices, gauge), gauge, matrices)
+                equilibration = equilibration_at(
+                    point, units, matrices.curvature, rows, self.skip, is_game
+                )
+            return survey_of(
+                batch, point, magnitudes_of(point, matrices, equilibration), equilibration, matrices
+            )
 
-    def review(
+    def adapt(
         self, batch: Batch, state: Any, survey: Survey, done: Tensor, k: int
     ) -> tuple[Any, Survey]:
         """After `k` steps, measure the problem again or start anew, in case the start misled."""

@@ -37,9 +37,9 @@ def rolled_steps(
         # What a batch keeps belongs to the graph in which it was made.
         own = Batch.of(batch.structure, data.tensors, data.batched, done.shape[0])
         survey = survey._replace(matrices=own.matrices(state.point.v, state.point.w))
-        state, survey = method.review(own, state, survey, done, k)
+        state, survey = method.adapt(own, state, survey, done, k)
         new = method.step(own, state, survey, done, k)
-        found = method.survey(own, new.point, survey.gauge)
+        found = method.survey(own, new.point, survey.equilibration)
         residual = method.residual(own, new, state.point, survey, found, 1.0, k + 1 >= LATE)
         status = status_of(residual, tol)
         latest = Outcome(*new.point[:2], status, residual, (k + 1).expand_as(status))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch, Point
-from ..._certificate._faith import needs_judging, scales_of
-from ..._certificate._gauge import reach
+from ..._certificate._equilibration import reach
+from ..._certificate._postsolve import needs_judging, scales_of
 from ..._certificate._residual import Survey
 from ..._linalg._loop import Remaining, finished, select
 from ..._solution import Status
@@ -42,8 +42,11 @@ def run(
     if needs_judging(batch):
         with torch.no_grad():
             point = Point.at(batch, outcome.v, outcome.w)
-            survey = method.survey(batch, point, survey.gauge)
-            unbounded = reach(survey.gauge, survey.magnitudes.v) > _RAN_OFF * survey.gauge.length
+            survey = method.survey(batch, point, survey.equilibration)
+            unbounded = (
+                reach(survey.equilibration, survey.magnitudes.v)
+                > _RAN_OFF * survey.equilibration.length
+            )
         outcome = judged(plan, batch, outcome, point, scales_of(survey), unbounded)
     if not finished(~has_failed(outcome.status), skip):
         outcome = with_placeholders(batch, outcome)
@@ -73,8 +76,8 @@ def _steps(
                 (batch, state, survey, before, origin, outcome, done), index
             )
         with torch.no_grad():
-            reviewed, survey = method.review(batch, state, survey, done, k - 1)
-        state, before = reviewed, before if reviewed.point is state.point else reviewed.point
+            adapted, survey = method.adapt(batch, state, survey, done, k - 1)
+        state, before = adapted, before if adapted.point is state.point else adapted.point
         stepped = method.step(batch, state, survey, done, k - 1)
         # The outcome of a finished sample is kept, so only autograd would notice it going astray.
         state = remaining.freeze(done, state, stepped) if torch.is_grad_enabled() else stepped
@@ -83,7 +86,7 @@ def _steps(
         if not (checked or history):
             continue
 
-        found = method.survey(batch, point, survey.gauge)
+        found = method.survey(batch, point, survey.equilibration)
         with torch.no_grad():
             quiet = ~method.is_plausible(found, tol, late) & (found.error < torch.inf)
             diverging, grown = None, growth(origin, found) if late or last else None

@@ -37,19 +37,19 @@ def balance(
     squares, force, prices = spans.square(), first.grad_f.abs(), sizes.w * rows
     stored = torch.addcmul(sizes.tempered * squares, sizes.H * sizes.v, sizes.v)
     cost = torch.addcmul(stored, force, spans).sum(-1, True) + prices.sum(-1, True)
-    if survey.gauge.lopsided is not None:
+    if survey.equilibration.lopsided is not None:
         free = force if z is None else force.minimum((first.grad_f + z).abs())
         least = least_positive(torch.addcmul(stored, force, spans))
         work = dot(free + sizes.columns, sizes.v) + stored.sum(-1, True) + least
-        cost = torch.where(survey.gauge.lopsided, cost.minimum(_IDLE * work), cost)
+        cost = torch.where(survey.equilibration.lopsided, cost.minimum(_IDLE * work), cost)
     cost = torch.where(
-        cost > 0, cost.add(survey.gauge.energy, alpha=_LEAST) / point.v.shape[1], 1.0
+        cost > 0, cost.add(survey.equilibration.energy, alpha=_LEAST) / point.v.shape[1], 1.0
     )
     # A row that v does not move takes the scale of the others.
     others = largest(rows)
     rows = torch.where(rows > 0, rows, torch.where(others > 0, others, spans[:, :1]))
     rows = rows.add(first.grad_w.abs() * (first.phi > SLACK), alpha=_VALUE_SHARE)
-    if (lopsided := survey.gauge.lopsided) is None:
+    if (lopsided := survey.equilibration.lopsided) is None:
         return Scales(cost / squares, rows.square() / cost)
     v_cost, w_cost = cost.maximum(force * spans * lopsided), cost.maximum(prices * lopsided)
     return Scales(v_cost / squares, rows.square() / w_cost)

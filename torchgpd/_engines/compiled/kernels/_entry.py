@@ -36,7 +36,7 @@ from ._sample import (
     Sample,
     sample_at,
 )
-from ._scales import gauge, measure
+from ._scales import measure, set_first_scales
 from ._solver import advance
 
 BEGIN, ADVANCE, ADJOINT, TRANSPOSED = range(4)
@@ -123,7 +123,7 @@ def _differentiate(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
     if len(first):
         copy(s.trial, s.u)
         _unpack(s, first, s.F, s.cost)
-        gauge(s)
+        set_first_scales(s)
         s.steps = 1
         measure(s)
     copy(s.metric, s.pooled)

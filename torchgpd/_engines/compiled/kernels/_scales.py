@@ -56,7 +56,7 @@ def _typical(s: Sample, first: int, last: int) -> float:
 
 
 @kernel
-def gauge(s: Sample) -> None:
+def set_first_scales(s: Sample) -> None:
     """At the start: how far away the cost's minimum, or else the rows' boundaries, may lie."""
     start = 0.0
     for i in range(s.size):

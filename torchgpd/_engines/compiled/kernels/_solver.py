@@ -28,7 +28,7 @@ from ._sample import (
     UNTIL,
     Sample,
 )
-from ._scales import curvature, gauge, measure
+from ._scales import curvature, measure, set_first_scales
 from ._search import adapt_damping, is_acceptable, set_trial
 from ._system import jacobian
 from ._verdict import is_suspect, keep_answer, lenient_residual, relative_move, strict_residual
@@ -106,7 +106,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
     reason, before = s.waiting, s.error
     copy(s.trial, s.u)
     if reason == START:
-        gauge(s)
+        set_first_scales(s)
     elif reason == ENTRY:
         centre(s)
     elif reason == STEP and s.phase == INTERIOR:
@@ -224,7 +224,7 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     if s.paths and ended and s.best <= s.tol and not _has_lost_digits(s):
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
     elif ended and s.gap != 0:
-        _forget_multipliers(s)
+        _reset_multipliers(s)
     elif ended:
         enter(s)
     elif s.least == math.inf:  # No step was taken.
@@ -235,7 +235,7 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
 
 
 @kernel
-def _forget_multipliers(s: Sample) -> None:
+def _reset_multipliers(s: Sample) -> None:
     """A path that starts too deep ends at huge ones that cancel. Its v tells the true scales."""
     for i in range(s.size):
         s.argument[i] = s.answer[i] if i < s.n else 0.0

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
-from ...._certificate._gauge import Gauge, gauge_at
+from ...._certificate._equilibration import Equilibration, equilibration_at
 from ...._certificate._residual import Survey, survey_of
 from ...._linalg._loop import choose, finished
 from ...._linalg._ops import TINY, dot, largest, snap
@@ -86,14 +86,16 @@ class MatrixFree(Method):
         return k % _CHECK_EVERY == 0 or k in _EARLY_CHECKS
 
     @torch.no_grad()
-    def survey(self, batch: Batch, point: Point, gauge: Gauge | None) -> Survey:
-        if gauge is None:
+    def survey(self, batch: Batch, point: Point, equilibration: Equilibration | None) -> Survey:
+        if equilibration is None:
             norms = self._probes.norms(batch, point)
             typical = norms.columns.log().mean(-1, keepdim=True).exp()
             units = typical / norms.columns
             H, _ = self._probes.curvatures(batch, point, units)
-            gauge = gauge_at(point, units, H, norms.rows * typical, self.skip)
-        return survey_of(batch, point, self._probes.magnitudes(batch, point, gauge), gauge, None)
+            equilibration = equilibration_at(point, units, H, norms.rows * typical, self.skip)
+        return survey_of(
+            batch, point, self._probes.magnitudes(batch, point, equilibration), equilibration, None
+        )
 
     def steps_at(
         self, batch: Batch, point: Point
@@ -207,8 +209,10 @@ class MatrixFree(Method):
 
 
 def _balance(point: Point, survey: Survey, norms: Norms) -> Scales:
-    gauge, typical = survey.gauge, norms.columns.log().mean(-1, keepdim=True).exp()
-    size = largest(point.v.abs() * norms.columns).maximum(_LEAST_SIZE * gauge.length * typical)
+    equilibration, typical = survey.equilibration, norms.columns.log().mean(-1, keepdim=True).exp()
+    size = largest(point.v.abs() * norms.columns).maximum(
+        _LEAST_SIZE * equilibration.length * typical
+    )
     return balance(point, survey, size / norms.columns, size * norms.rows)
 
 

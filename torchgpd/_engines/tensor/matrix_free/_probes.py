@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...._batch._batch import Batch, Point
 from ...._batch._term import Term
-from ...._certificate._gauge import Gauge, lengths
+from ...._certificate._equilibration import Equilibration, lengths
 from ...._certificate._residual import Magnitudes
 from ...._linalg._matrices import temper
 from ...._linalg._ops import TINY
@@ -46,13 +46,17 @@ class Probes:
             self._vectors.append((x[: v.shape[1]], x[v.shape[1] :]))
         return ((a.expand(v.shape), b.expand(w.shape)) for a, b in self._vectors[:count])
 
-    def magnitudes(self, batch: Batch, point: Point, gauge: Gauge) -> Magnitudes:
+    def magnitudes(self, batch: Batch, point: Point, equilibration: Equilibration) -> Magnitudes:
         v, w = point.v, point.w
-        spans, rows, columns = lengths(gauge, v.abs()), torch.zeros_like(w), torch.zeros_like(v)
+        spans, rows, columns = (
+            lengths(equilibration, v.abs()),
+            torch.zeros_like(w),
+            torch.zeros_like(v),
+        )
         for a, b in self._take(_FOR_CHECKS, point):
             forward, backward = batch.couplings(v, a * spans, b * w)
             rows, columns = rows + forward.abs(), columns + backward.abs()
-        H, G = self.curvatures(batch, point, gauge.units)
+        H, G = self.curvatures(batch, point, equilibration.units)
         means = rows / _FOR_CHECKS, columns / _FOR_CHECKS
         return Magnitudes(v.abs(), w.abs(), spans, *means, H, G, temper(H))
 

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
-from ...._certificate._gauge import reach
+from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey
 from ...._linalg._loop import choose
 from ...._linalg._ops import largest
 from ..._base import ACCURACY
 from .._method import LATE, Method
 from . import _stopping
+from ._crossover import PATH_AT, RESET_AT, from_interior_path, with_multipliers_reset
 from ._damping import WHOLE, Damping, Report
 from ._model import Answer, Model, Progress, is_over, solve_model
 from ._newton import LENGTHS, Weights, search, solve_linearized
-from ._review import FORGET_AT, RESCALE_AT, RESTART_AT, forgotten, rescaled, restarted
+from ._rescaling import RESCALE_AT, rescaled
 from ._state import State, Unfinished, first_state
 from ._weights import weigh
 
@@ -43,7 +44,7 @@ class Curvature(Method):
         assert matrices is not None
         fresh = None
         if isinstance(k, int):
-            fresh = True if k == 0 else None if left or k in (*RESTART_AT, FORGET_AT) else False
+            fresh = True if k == 0 else None if left or k in (*PATH_AT, RESET_AT) else False
         with torch.no_grad():
             on_grid, late = self.options.backward == "unroll", k + 1 >= LATE
             size, damping, weights = weigh(batch, state, survey, self.mu, on_grid, fresh, late)
@@ -78,7 +79,7 @@ class Curvature(Method):
             failed | (t > 0) | (tried >= len(LENGTHS)), after._replace(unfinished=nothing), busy
         )
 
-    def review(
+    def adapt(
         self, batch: Batch, state: State, survey: Survey, done: Tensor, k: Count
     ) -> tuple[State, Survey]:
         if isinstance(k, Tensor):
@@ -86,10 +87,10 @@ class Curvature(Method):
             return choose(due, rescaled(batch, state, survey, False), (state, survey))
         # An interior path has no fixed cost, and no derivative of use.
         may_restart = self.skip and self.limit is None and self.options.backward == "implicit"
-        if may_restart and k in RESTART_AT:
-            return restarted(self, batch, state, survey, done, k)
-        if may_restart and k == FORGET_AT:
-            return forgotten(self, batch, state, survey, done)
+        if may_restart and k in PATH_AT:
+            return from_interior_path(self, batch, state, survey, done, k)
+        if may_restart and k == RESET_AT:
+            return with_multipliers_reset(self, batch, state, survey, done)
         if k in RESCALE_AT:
             return rescaled(batch, state, survey, self.skip)
         return state, survey
@@ -149,6 +150,9 @@ def _report(
 
 
 def _growth(state: State, survey: Survey, new: Point, damping: Damping) -> Tensor:
-    before, after = reach(survey.gauge, survey.magnitudes.v), reach(survey.gauge, new.v.abs())
-    least = (before * (1 + _PACE / (state.taken + 1))).maximum(_HUGE * survey.gauge.length)
+    before, after = (
+        reach(survey.equilibration, survey.magnitudes.v),
+        reach(survey.equilibration, new.v.abs()),
+    )
+    least = (before * (1 + _PACE / (state.taken + 1))).maximum(_HUGE * survey.equilibration.length)
     return (state.growth + 1) * ((after > least) & (damping.rho < _LOOSE))

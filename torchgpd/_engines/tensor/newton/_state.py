@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
-from ...._certificate._gauge import SHARE
+from ...._certificate._equilibration import SHARE
 from ...._certificate._residual import Survey
 from ...._linalg._dense import Dense
 from ...._linalg._ops import snap
@@ -60,7 +60,11 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
     report, unfinished = Report(zero, zero > 0, zero, survey.error, zero), None
     if limited:
         unfinished = Unfinished(Progress(zero.expand(-1, n + helpers), zero, report.solved), zero)
-    z, xi, size = _first_subgradient(batch, point, survey), point.first.grad_w, survey.gauge.length
+    z, xi, size = (
+        _first_subgradient(batch, point, survey),
+        point.first.grad_w,
+        survey.equilibration.length,
+    )
     return State(
         point, z, xi, size, damping, report, torch.zeros_like(xi), zero, zero, zero, unfinished
     )
@@ -88,12 +92,14 @@ def _first_subgradient(batch: Batch, point: Point, survey: Survey) -> Tensor:
     """A guess of the force that the primal term holds. A mask's must not push through its bound."""
     if batch.primal.free:
         return torch.zeros_like(point.v)
-    force, gauge = -point.first.grad_v, survey.gauge
+    force, equilibration = -point.first.grad_v, survey.equilibration
     held: Tensor | float = 0.0
-    if gauge.lopsided is not None:
+    if equilibration.lopsided is not None:
         step = snap(
-            SHARE * gauge.length / batch.primal.pool(force.abs() + gauge.energy / gauge.length)
+            SHARE
+            * equilibration.length
+            / batch.primal.pool(force.abs() + equilibration.energy / equilibration.length)
         )
         argument = torch.addcmul(point.v, step, force)
-        held = (argument - batch.primal.prox(argument, step)) / step * gauge.lopsided
+        held = (argument - batch.primal.prox(argument, step)) / step * equilibration.lopsided
     return torch.where(survey.error < BALANCED, force, held)

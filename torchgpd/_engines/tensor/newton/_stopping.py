@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
-from ...._certificate._gauge import reach
+from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey, drift
 from ...._linalg._ops import dot
 from ..._base import ACCURACY
@@ -62,7 +62,7 @@ def residual(
 
 def _lag(state: State, survey: Survey, mu: float) -> Tensor:
     """A short step says little about the distance left if damping is what kept it short."""
-    outgrown = (reach(survey.gauge, survey.magnitudes.v) / state.size).square().clamp(min=1)
+    outgrown = (reach(survey.equilibration, survey.magnitudes.v) / state.size).square().clamp(min=1)
     held = state.damping.rho * outgrown if mu >= 1 else state.damping.rho * outgrown / mu
     telling = state.report.solved & (held <= _HELD)
     if state.unfinished is not None:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ...._batch._batch import Batch
 from ...._batch._term import Term
-from ...._certificate._gauge import reach
+from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey
 from ...._linalg._loop import choose
 from ...._linalg._ops import snap
@@ -67,7 +67,11 @@ def weigh(
 
 def scales_at(state: State, survey: Survey, size: Tensor) -> Scales:
     assert survey.matrices is not None
-    spans = size.expand_as(state.z) if survey.gauge.units is None else size * survey.gauge.units
+    spans = (
+        size.expand_as(state.z)
+        if survey.equilibration.units is None
+        else size * survey.equilibration.units
+    )
     rows = survey.matrices.J.squared.forward(spans.square()).sqrt()
     return balance(state.point, survey, spans, rows, state.z)
 
@@ -75,7 +79,7 @@ def scales_at(state: State, survey: Survey, size: Tensor) -> Scales:
 def _adapted(
     batch: Batch, state: State, survey: Survey, late: Tensor | bool
 ) -> tuple[Tensor, Damping]:
-    change = (reach(survey.gauge, survey.magnitudes.v) / state.size).clamp(SHRINK, _GROW)
+    change = (reach(survey.equilibration, survey.magnitudes.v) / state.size).clamp(SHRINK, _GROW)
     damping = next_damping(state.damping, state.report, survey.error, batch.eps, late)
     # As v grows, so does the scale of w; the hold on w must not loosen with it.
     return state.size * change, damping._replace(delta=damping.delta / change.clamp(min=1))

@@ -36,7 +36,7 @@ _LOPSIDED = 1e5
 _PRIOR = 0.1
 
 
-class Gauge(NamedTuple):
+class Equilibration(NamedTuple):
     #: The relative unit of each variable; None if all are 1.
     units: Tensor | None
     #: Columns, in those units: the likely size of v, and a size that counts as zero.
@@ -52,14 +52,14 @@ class Gauge(NamedTuple):
     lopsided: Tensor | None
 
 
-def gauge_at(
+def equilibration_at(
     point: Point,
     units: Tensor | None,
     curvature: Tensor,
     rows: Tensor,
     skip: bool,
     is_game: bool = False,
-) -> Gauge:
+) -> Equilibration:
     """`curvature` is the diagonal of |H|, and `rows` the norms of J's rows in `units`."""
     v, _, first = point
     force = first.grad_f.abs()
@@ -82,7 +82,7 @@ def gauge_at(
     if units is not None:
         negligible, ceiling = negligible / units, ceiling / units
     zero, lopsided = _ZERO * extent.clamp(max=_LONGEST), is_lopsided(force, curvature * start, skip)
-    return Gauge(units, length, zero, energy, negligible, ceiling, lopsided)
+    return Equilibration(units, length, zero, energy, negligible, ceiling, lopsided)
 
 
 def is_lopsided(force: Tensor, stored: Tensor, skip: bool) -> Tensor | None:
@@ -136,14 +136,17 @@ def variable_units(matrices: Matrices, constant: bool, skip: bool) -> Tensor | N
     return snap(torch.where((columns.abs() > _LEVEL) & ~level, -columns, 0.0).exp())
 
 
-def reach(gauge: Gauge, size: Tensor) -> Tensor:
+def reach(equilibration: Equilibration, size: Tensor) -> Tensor:
     """The largest of the absolute values `size` in their units, kept off zero."""
-    return largest(size if gauge.units is None else size / gauge.units) + gauge.zero
+    return (
+        largest(size if equilibration.units is None else size / equilibration.units)
+        + equilibration.zero
+    )
 
 
-def lengths(gauge: Gauge, size: Tensor) -> Tensor:
+def lengths(equilibration: Equilibration, size: Tensor) -> Tensor:
     """What an error in each entry of v is compared with, given the absolute values `size`."""
-    floor = largest(size) + gauge.zero
-    if gauge.units is not None:
-        floor = floor.minimum(gauge.units * reach(gauge, size))
+    floor = largest(size) + equilibration.zero
+    if equilibration.units is not None:
+        floor = floor.minimum(equilibration.units * reach(equilibration, size))
     return size.add(floor, alpha=SHARE)

@@ -40,7 +40,7 @@ class Scales(NamedTuple):
 
 
 def scales_of(survey: Survey) -> Scales:
-    lengths, energy = survey.magnitudes.lengths, survey.gauge.energy
+    lengths, energy = survey.magnitudes.lengths, survey.equilibration.energy
     return Scales(survey.error, survey.column_terms, survey.row_terms, lengths, energy)
 
 
@@ -49,7 +49,9 @@ def needs_judging(batch: Batch) -> bool:
     return not form.is_smooth or bool(form.extension.kinks("lifted"))
 
 
-def is_faithful(batch: Batch, point: Point, scales: Scales, tol: float) -> tuple[Tensor, Tensor]:
+def holds_as_written(
+    batch: Batch, point: Point, scales: Scales, tol: float
+) -> tuple[Tensor, Tensor]:
     """Whether a saddle point of what was solved is one of what was written.
 
     Also whether a kink has a weight or a multiplier that is negative.

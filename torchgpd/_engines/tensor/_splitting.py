@@ -1,4 +1,4 @@
-"""The `Chart` of an answer.
+"""The `Splitting` of an answer.
 
 Its steps are chosen so that the adjoint's system is well scaled, entry by entry, whatever the units
 and however large the forces that bounds hold at rest.
@@ -14,7 +14,7 @@ from ..._batch._term import Term
 from ..._lift._rewrite import Piece
 from ..._linalg._matrices import Matrices, temper
 from ..._linalg._ops import EPS, largest
-from .._base import Chart
+from .._base import Splitting
 
 #: An entry at zero is given this share of the largest as its length.
 _SHARE = 1e-3
@@ -67,14 +67,14 @@ def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor,
     return v_step, steps(batch.dual, squares.forward(v_step) + G)
 
 
-def chart_at(
+def splitting_at(
     batch: Batch,
     point: Point,
     v_step: Tensor,
     w_step: Tensor,
     error: Tensor,
     rows_of: Callable[[Tensor], Tensor],
-) -> Chart:
+) -> Splitting:
     """A constraint that holds with equality counts as active even if its multiplier is zero.
 
     Where the derivative exists, that is the side of the kink that gives it.
@@ -96,7 +96,7 @@ def chart_at(
     w_shift = _leaning(
         batch.dual, extension.dual, _toward_steeper(batch.dual, w_in, w_step, w_near, 1), w_near
     )
-    return Chart(v_step, w_step, v_shift, w_shift)
+    return Splitting(v_step, w_step, v_shift, w_shift)
 
 
 def _where_moving(term: Term, x: Tensor, step: Tensor, values: Tensor) -> Tensor:
