@@ -125,16 +125,11 @@ def drift(
     batch: Batch, before: Point, earlier: Survey, point: Point, survey: Survey, lag: Tensor | float
 ) -> Tensor:
     """The distance left, taken as `lag` times the last move, on the scale of a backward error."""
-    old, sizes, equilibration, first = (
-        earlier.magnitudes,
-        survey.magnitudes,
-        survey.equilibration,
-        point.first,
-    )
-    dv = (point.v - before.v).abs()
-    move = largest(dv if equilibration.units is None else dv / equilibration.units) / reach(
-        equilibration, sizes.v
-    )
+    old, sizes, first = earlier.magnitudes, survey.magnitudes, point.first
+    dv, units = (point.v - before.v).abs(), survey.equilibration.units
+    # What was added for kinks need not be unique, and may wander with rounding errors.
+    own = batch.structure.declared.v(dv if units is None else dv / units)
+    move = largest(own) / reach(survey.equilibration, sizes.v)
     if batch.structure.has_g:
         # Only curvature makes w unique, so w's move counts in proportion to it.
         dw = (point.w - before.w).abs()

@@ -26,7 +26,7 @@ def judged(
     holds, wrong_sign = holds_as_written(batch, point, scales, tol)
     status, fails = outcome.status, ~holds
     plan.findings.wrong_signs.append(wrong_sign)
-    roles = {role for role, _ in batch.structure.form.extension.kinks("lone")}
+    roles = _with_lone_kinks(batch)
     # A lifted problem has more points than the written one, so if it has none, that is certain.
     doubtful = torch.where(unbounded, fails | bool(roles), bool(roles - {"f"}))
     withdrawn = (status == Status.CONVERGED) & fails
@@ -47,6 +47,8 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
     index, structure = _is_overdue(outcome, plan).nonzero()[:, 0], batch.structure
     if structure.form.is_least_violation or not structure.m or not len(index):
         return outcome
+    if _with_lone_kinks(batch) - {"f"}:
+        return outcome
     part, v = batch.select(index), v0[index]
     tensors, batched = part.data.tensors, part.data.batched
     form = least_violation(structure.form, structure.m, tensors, batched)
@@ -57,6 +59,11 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
     proven = is_infeasible(part, found.v, found.w)
     status = outcome.status[index].masked_fill(proven, Status.DIVERGING)
     return outcome._replace(status=outcome.status.index_copy(0, index, status))
+
+
+def _with_lone_kinks(batch: Batch) -> set[str]:
+    """The functions that may not be convex, and on which a ray therefore proves nothing."""
+    return {role for role, _ in batch.structure.form.extension.kinks("lone")}
 
 
 def _is_overdue(outcome: Outcome, plan: Plan) -> Tensor:
