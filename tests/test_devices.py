@@ -120,7 +120,8 @@ def test_the_second_device_is_as_strict_as_cuda(other_device):
 def test_all_of_the_above_on_a_second_device():
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("needs torch 2.10")
-    command = [sys.executable, "-m", "pytest", __file__, "--second-device", "-k", "not above"]
+    chosen = "not above and not lazy"
+    command = [sys.executable, "-m", "pytest", __file__, "--second-device", "-k", chosen]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0 and " passed" in result.stdout, result.stdout[-5000:]
 

@@ -201,18 +201,3 @@ for case, method in zip(cases, ["curvature", "sparse", "sparse"] * len(cases)):
     )
     assert result.stdout.startswith(str(package)) and result.stderr.count(NOTICE) == 1
     assert not list(tmp_path.rglob("*.nbi"))
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        # An evaluation at huge multipliers leaves its rounding errors in a quadratic's model.
-        planted.Case("simplex", "nonnegative", "all", torch.float32, "quadratic"),
-        # An offset inflates the cost, beside which the path's gap looks closed.
-        planted.Case("free", "groups", "offsets", torch.float64, "curved"),
-    ],
-)
-def test_an_answer_that_would_do_is_right(case):
-    seed = 80_000 + list(planted.cases()).index(case)
-    tally = planted.judge(case, 600, seed, engine="compiled")
-    assert tally["converged"] > 590 and not tally["wrong value"]

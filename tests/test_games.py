@@ -290,6 +290,7 @@ def test_a_game_is_a_module():
 
 
 @whole_graph
+@pytest.mark.once
 def test_a_game_in_one_graph():
     torch.compiler.reset()
     layer, (X, y, radius) = robust()

@@ -116,7 +116,7 @@ def test_spread_and_impact_have_a_closed_form(size):
     )
 
 
-def test_a_path_that_runs_out_of_digits_keeps_its_answer():
+def test_a_norm_of_high_order_converges_on_many_draws():
     v, x = planted(7, count=1500)
     layer = shrunk(lambda v, x: (v - x).square().sum() / 2 + 0.7 * v.norm(7))
     assert_close(layer(x), v, atol=1e-6, rtol=0)

@@ -31,7 +31,6 @@ from ._sample import (
     NON_FINITE,
     NORM,
     PAUSED,
-    STEP,
     UNTIL,
     Sample,
     sample_at,
@@ -51,8 +50,6 @@ TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS, FIRST, H, J, G = range(7, 37, 3)
 _PORTIONS = 32
 #: An inverse step so large that a proximal map only projects.
 _NO_STEP = 1e30
-#: A step leaves this share of the distance from a pole, or it would land there but for rounding.
-_NEAREST = 1e-4
 
 
 @kernel
@@ -102,9 +99,8 @@ def _advance(s: Sample, first: Reals, job: Ints) -> None:
     for i in range(size):
         poison += 0 * F[i]
     defined = poison == 0
-    nearest = _NEAREST if s.waiting == STEP else 0.0
     for i in range(len(sides)):
-        defined = defined and (s.sides[i] == 0 or sides[i] > nearest * s.sides[i])
+        defined = defined and (s.sides[i] == 0 or sides[i] > 0)
     if advance(s, F, cost, defined, job):
         copy(sides, s.sides)
 

@@ -17,7 +17,7 @@ from ._cones import (
     scale_round,
     step_cone,
 )
-from ._jit import clear, copy, inlined, kernel, larger, part, smaller
+from ._jit import clear, copy, kernel, larger, part, smaller
 from ._prox import is_live, prox
 from ._sample import BALL, CONE, ENTRY, SEMIDEFINITE, SIMPLEX, Sample
 from ._system import BASIS, couple, hold, jacobian, preload, prepare, solve
@@ -28,8 +28,6 @@ _FRACTION = 0.98
 _LOOSE = 1e-8
 #: The relative residual of a corrector's linear solve.
 _TOLERANCE = 1e-6
-#: A distance of this share of its bound has lost most of its digits.
-_HIDDEN = 1e-12
 #: The proximal weight of the factors.
 _REGULARISATION = 1e-12
 #: The range of the share of the gap that a step aims to leave.
@@ -124,6 +122,7 @@ def centre(s: Sample) -> None:
     """Start a path at u, with the multipliers at which every gap is `gap`."""
     size = s.size
     s.degree, s.infeasibility, s.jams, s.bent = 0, 1, 0, 0
+    s.idle, s.least_gap = 0, math.inf
     for i in range(size):
         s.slack[i], s.slack[size + i] = s.u[i] - s.lower[i], s.upper[i] - s.u[i]
         if s.lower[i] == s.upper[i]:
@@ -183,8 +182,8 @@ def take_interior_step(s: Sample) -> None:
     """Move the slacks and the multipliers as far as u has moved."""
     t, size = s.fraction, s.size
     for i in range(size):
-        s.slack[i] = _slack(s.slack[i] + t * s.du[i], s.u[i], s.lower[i])
-        s.slack[size + i] = _slack(s.slack[size + i] - t * s.du[i], -s.u[i], -s.upper[i])
+        s.slack[i] += t * s.du[i]
+        s.slack[size + i] -= t * s.du[i]
     axpy(t, s.d_price, s.price)
     axpy(t, s.dS, s.S)
     axpy(t, s.dZ, s.Z)
@@ -197,12 +196,6 @@ def take_interior_step(s: Sample) -> None:
     for k in range(2 * size):
         gap += s.slack[k] * s.price[k] if s.slack[k] < math.inf else 0.0
     s.gap, s.infeasibility = gap / s.degree, s.infeasibility * (1 - t * (1 - s.centring))
-
-
-@inlined
-def _slack(followed: float, x: float, lower: float) -> float:
-    """The distance itself, unless rounding hides it."""
-    return x - lower if followed < math.inf and x - lower > _HIDDEN * abs(lower) else followed
 
 
 @kernel

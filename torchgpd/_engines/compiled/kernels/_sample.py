@@ -178,7 +178,8 @@ class State:
     bent: float
     #: The regularisation of the Newton steps.
     softness: float
-    #: Whether every variable has curvature and every set has flat faces, so the solution is sharp.
+    #: Whether every set has flat faces; and every variable curvature too, so the solution is sharp.
+    polyhedral: float
     sharp: float
     #: Whether the last system showed negative curvature.
     concave: float
@@ -195,6 +196,8 @@ class State:
     centring: float
     infeasibility: float
     paths: float
+    #: How many of them after another had ended.
+    restarts: float
     #: How many in a row have proved too shallow.
     depth: float
     #: For how many steps in a row the path has hardly moved.

@@ -45,8 +45,6 @@ _PER_STEP = 3
 _PATIENCE, _INNER_PATIENCE = (8, 2), (5, 2)
 #: A step that leaves this share of the error has stalled.
 _STALLED = 0.5
-#: The damping that keeps rounding errors from moving v along flat directions.
-_STEADY = 1e-7
 #: The first damping if `mu` is given, which would otherwise have nothing to divide.
 _FOR_MU = 0.1
 #: A path ends after this many steps under this length.
@@ -58,6 +56,8 @@ _IDLE = 3
 #: Such a step leaves the first share of the gap, or finds no better point though the gap is the
 #: second share of what would do.
 _CLOSING, _SPENT = 0.8, 1e-6
+#: How often a linear or quadratic program starts anew before the end of a path will do.
+_RESTARTS = 2
 #: The solve ends after this many moves in a row that are no steps, so `iterations` bounds its work.
 _DETOURS = 8
 #: An affine F that was evaluated at w = 0, and within this multiple of the size of v, is as exact
@@ -145,10 +145,9 @@ def _accept(s: Sample, evaluated: bool) -> None:
 
 @kernel
 def _is_idle(s: Sample, lenient: float) -> bool:
-    """A step that is slow because the functions bend is not."""
     if s.degree * s.gap < _SPENT * s.tol * s.stake and not lenient < s.best:
         return True
-    return not s.gap < _CLOSING * s.least_gap and not s.bent > s.gap
+    return not s.gap < _CLOSING * s.least_gap
 
 
 @kernel
@@ -165,7 +164,8 @@ def _begin(s: Sample) -> None:
         polyhedral = polyhedral and (s.kind[b] == SIMPLEX or s.count[b] == 1)
     s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
     s.damping = 0.0 if s.mu == 1 else _FOR_MU
-    s.sharp, s.stalls = curved and polyhedral, 0 if curved or warm else math.inf
+    s.polyhedral, s.sharp = polyhedral, curved and polyhedral
+    s.stalls = 0 if curved or warm else math.inf
 
 
 @kernel
@@ -173,7 +173,7 @@ def _propose(s: Sample) -> None:
     """Set the next `trial`, and say in `waiting` what it is."""
     s.trials, s.shortened, s.fraction, s.barrier_work = 0, 1, 1, 0
     ended = s.jams >= _JAMS or s.idle >= _IDLE or not s.gap > _EXHAUSTED * s.energy
-    if s.phase == INTERIOR and s.infeasibility > _EARLY and _is_shallow(s):
+    if s.phase == INTERIOR and s.infeasibility > _EARLY and s.jams >= _EARLY_JAMS:
         s.depth += 1
         enter(s)
         return
@@ -195,13 +195,6 @@ def _propose(s: Sample) -> None:
 
 
 @kernel
-def _is_shallow(s: Sample) -> bool:
-    """Whether the path jams, or the first one's start has proved far smaller than the problem."""
-    outgrown = s.paths == 1 and not s.quadratic and s.gap < _HANDOVER * s.energy * s.infeasibility
-    return s.jams >= _EARLY_JAMS or outgrown
-
-
-@kernel
 def _is_near(s: Sample, gap: float) -> bool:
     return gap < smaller(s.handover, _HANDOVER * s.energy)
 
@@ -212,8 +205,7 @@ def _try_newton(s: Sample) -> bool:
     late = int(s.paths > 0)
     if s.degree and s.stalls >= _PATIENCE[late]:
         return False
-    steady = _STEADY if s.stalled and s.error < s.accuracy * s.tol else 0.0
-    solved = newton_step(s, larger(s.damping, steady), _INNER_PATIENCE[late])
+    solved = newton_step(s, s.damping, _INNER_PATIENCE[late])
     copy(s.point, s.trial)
     return solved or not s.degree
 
@@ -221,11 +213,12 @@ def _try_newton(s: Sample) -> bool:
 @kernel
 def _give_up_newton(s: Sample, ended: bool) -> None:
     s.phase = INTERIOR
-    if s.paths and ended and s.best <= s.tol and not _has_lost_digits(s):
+    if s.paths and ended and s.best <= s.tol and not _is_doubtful(s):
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
     elif ended and s.gap != 0:
         _reset_multipliers(s)
     elif ended:
+        s.restarts += s.paths > 0
         enter(s)
     elif s.least == math.inf:  # No step was taken.
         _follow_path(s)
@@ -246,13 +239,19 @@ def _reset_multipliers(s: Sample) -> None:
 
 
 @kernel
-def _has_lost_digits(s: Sample) -> bool:
-    """Newton steps fail at a sharp solution only by rounding, or at a pole on a bound."""
+def _is_doubtful(s: Sample) -> bool:
+    """Whether the Newton steps should have succeeded, so that another path is worth its cost.
+
+    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path. A
+    linear or quadratic program may be too degenerate for them, and gets only so many paths.
+    """
+    if s.quadratic:
+        return s.polyhedral != 0 and s.restarts < _RESTARTS
     on_bound = False
     for i in range(s.n):
         distance = smaller(s.answer[i] - s.lower[i], s.upper[i] - s.answer[i])
         on_bound = on_bound or distance <= s.tol * s.reach
-    return s.sharp != 0 and s.quadratic == 0 and not on_bound
+    return s.sharp != 0 and not on_bound
 
 
 @kernel

@@ -20,9 +20,6 @@ _VAGUE = 1e-3
 _DISTANT = 100
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
-#: An answer with less error than this is not given up for a worse one, nor is any after a restart.
-#: No answer is for one that is worse by the second factor.
-_WORTH_KEEPING, _WORSE = 1e-2, 100
 #: A proof is looked for after this many steps, and after growth by the second number.
 _CHECK_EVERY, _GROWTH = 20, 1e8
 
@@ -76,10 +73,9 @@ def strict_residual(s: Sample, lenient: float) -> float:
 
 @kernel
 def keep_answer(s: Sample, residual: float, lenient: float) -> None:
-    """Make u the answer, unless that is much better. `point` is its proximal gradient step."""
-    allowed = s.best if s.best < _WORTH_KEEPING or s.paths > 1 else _WORSE * s.best
+    """Make u the answer, unless that is better. `point` is its proximal gradient step."""
     exact = s.error <= s.tol and lenient <= s.tol
-    better = lenient <= allowed and (exact or not (s.best <= s.tol and s.answer_error <= s.tol))
+    better = lenient <= s.best and (exact or not (s.best <= s.tol and s.answer_error <= s.tol))
     if residual <= s.tol or better or (exact and s.answer_error > s.tol):
         s.residual, s.best, s.answer_error = residual, smaller(lenient, s.best), s.error
         for i in range(s.size):
