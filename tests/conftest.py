@@ -53,6 +53,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # Or else every full collection walks all that the imports have made.
+    gc.set_threshold(20_000)  # Graphs are many small objects that live on.
 
 
 @pytest.fixture(autouse=True)

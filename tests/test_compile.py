@@ -115,6 +115,7 @@ def test_a_fixed_count_in_a_cuda_graph():
 
 
 @whole_graph
+@pytest.mark.slow
 def test_under_inductor():
     layer = projection_layer(2, 3)
     compiled = traced(layer.solve, backend="inductor")
@@ -216,6 +217,7 @@ def test_what_cannot_be_traced_runs_between_the_compiled_parts():
 
 
 @pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.7")
+@pytest.mark.slow
 def test_an_exported_program_runs_without_the_package(tmp_path):
     problem, data = KINKED["total_variation"].build(5)
     layer = GPDCMLayer(problem, 14, **FIXED)

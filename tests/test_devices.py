@@ -117,6 +117,7 @@ def test_the_second_device_is_as_strict_as_cuda(other_device):
             mistake()
 
 
+@pytest.mark.slow
 def test_all_of_the_above_on_a_second_device():
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("needs torch 2.10")

@@ -172,6 +172,7 @@ except ValueError as error:
     assert "Numba" in python(code).stdout
 
 
+@pytest.mark.slow
 def test_a_read_only_install_whose_every_access_is_checked(tmp_path):
     """A file stands where each folder for a cache would, which stops even root."""
     package = tmp_path / "torchgpd"

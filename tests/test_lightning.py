@@ -62,6 +62,7 @@ def test_the_checkpoint_of_release_0_1_loads_and_resumes():
     assert trainer.global_step == 6
 
 
+@pytest.mark.slow
 def test_two_cold_processes_give_the_gradients_of_one_though_a_rank_fails(tmp_path):
     env = os.environ | {
         "NUMBA_CACHE_DIR": str(tmp_path / "cache"),

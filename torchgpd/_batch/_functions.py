@@ -68,7 +68,7 @@ def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
         if isinstance(x, nn.Parameter) and not is_sparse(x):
             arguments.name({name: x.view_as(x)}, batched=False)
 
-    def probe(role: str, target: Any, *finishes: Callable[..., list[Tensor]]) -> Capture:
+    def probe(role: str, target: Any, watch: Any, flag: Any = None) -> Capture:
         names = problem._arguments_of(role, target, leading=0)
 
         def call(
@@ -78,11 +78,10 @@ def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
             return finish(target, leading[0], named | own)
 
         data = [name for name in names if name not in problem.variables]
-        calls = (partial(call, finish) for finish in finishes)
-        function = Function(role, target, data, leading, *calls)._replace(
-            context=tuple(problem.variables.items()),
-            notes=entries if role == "constraints" else None,
-        )
+        watched, plain = (finish and partial(call, finish) for finish in (watch, flag))
+        notes = entries if role == "constraints" else None
+        context = tuple(problem.variables.items())
+        function = Function(role, target, data, leading, watched, plain, context, notes)
         return recall(function, arguments)
 
     def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
