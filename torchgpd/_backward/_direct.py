@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._batch._term import BuiltInBlock
 from .._engines._plan import Plan
+from .._report._failure import report_gradient
 from .._torch import in_forward_mode, in_transform
 
 #: The program gives a shared tensor one gradient for each sample. Past this many entries in all,
@@ -17,9 +18,14 @@ _MOST_REPEATED = 100_000
 
 
 def direct_gradients(
-    plan: Plan, wanted: Sequence[int], b: Tensor, u: Tensor, tensors: Sequence[Tensor]
+    plan: Plan,
+    wanted: Sequence[int],
+    b: Tensor,
+    u: Tensor,
+    residual: Tensor,
+    tensors: Sequence[Tensor],
 ) -> Sequence[Tensor] | None:
-    """None where the general rule is needed: for a higher order, a setting, or any trouble."""
+    """None where the general rule is needed: for a higher order, a setting, or a failure."""
     if torch.is_grad_enabled() or in_transform() or in_forward_mode() or not plan.findings.clean:
         return None
     structure, shared = plan.structure, [i for i in wanted if not plan.batched[i]]
@@ -32,15 +38,17 @@ def direct_gradients(
         return None
     if len(b) * sum(tensors[i].numel() for i in shared) > _MOST_REPEATED:
         return None
-    if (y := plan.engine.weights(plan, tensors, u, b)) is None:
+    if (found := plan.engine.weights(plan, tensors, u, b)) is None:
         return None
     function, data = (
         partial(structure.form.smooth.pull_back, wanted),
         plan.batch(tensors, len(b)).data,
     )
     v, w = u.split_with_sizes((structure.n, structure.m), -1)
-    each = data.map(("pull back", *wanted), function, v, w, y)
+    each = data.map(("pull back", *wanted), function, v, w, found.y)
     gradients = [x if plan.batched[i] else x.sum(0) for i, x in zip(wanted, each)]
     if not math.isfinite(sum(x.sum().item() for x in gradients)):
         return None
+    if found.ok is not None:
+        report_gradient(found.ok | (residual > plan.options.tolerance(structure.dtype)), plan)
     return [x.clone(memory_format=torch.contiguous_format) for x in gradients]

@@ -104,7 +104,7 @@ def backward_pass(
     v, w, status, residual = solved
     u = torch.cat([v, w], -1)
     with backward_modes(u.device):
-        if (direct := direct_gradients(plan, wanted, b, u, tensors)) is not None:
+        if (direct := direct_gradients(plan, wanted, b, u, residual, tensors)) is not None:
             return direct
         failed = has_failed(status)
         b = b if plan.findings.clean else torch.where(failed, 0.0, b)

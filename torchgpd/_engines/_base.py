@@ -42,6 +42,13 @@ class Linear(NamedTuple):
     splitting: Splitting
 
 
+class Weights(NamedTuple):
+    """The `y` that gives `-y'F` the gradient of `b'u`; and where it holds, if not everywhere."""
+
+    y: Tensor
+    ok: Tensor | None
+
+
 def has_failed(status: Tensor) -> Tensor:
     """Whether there is no usable point, as opposed to an exact or an approximate one."""
     return (status > Status.MAX_ITERATIONS) & (status != Status.RELAXED)

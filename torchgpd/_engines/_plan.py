@@ -12,7 +12,7 @@ from torch import Tensor
 from .._batch._batch import Batch, Structure
 from .._options import Options
 from .._torch import in_forward_mode
-from ._base import Linear, Outcome
+from ._base import Linear, Outcome, Weights
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
 _CPU_PART = 2e8
@@ -138,8 +138,7 @@ class Engine(Protocol):
     ) -> Linear:
         """Solve with `I - T'`, or its transpose, at the answer `u`."""
 
-    def weights(self, plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
-        """A short cut to first derivatives: the y that gives `-y'F` the gradient of `b'u`.
-
-        None if the engine has none, or if any sample needs more care.
-        """
+    def weights(
+        self, plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor
+    ) -> Weights | None:
+        """A short cut to first derivatives, if the engine has one."""

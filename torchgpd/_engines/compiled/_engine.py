@@ -11,7 +11,7 @@ from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._postsolve import Scales, needs_judging
 from ..._solution import Status
 from ..._torch import outside_checkpointing
-from .._base import ACCURACY, Linear, Outcome, Splitting
+from .._base import ACCURACY, Linear, Outcome, Splitting, Weights
 from .._plan import Plan
 from .._start import starting_point
 from .._verdict import judged, with_infeasible, with_placeholders
@@ -140,7 +140,7 @@ def _on_device(batch: Batch, arrays: Sequence[np.ndarray]) -> list[Tensor]:
     return tensors if device.type == "cpu" else [x.to(device) for x in tensors]
 
 
-def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tensor | None:
+def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Weights:
     # It is taken while in use, since another thread may be differentiating the same graph.
     kept, plan.findings.kept = plan.findings.kept, None
     if kept is not None and len(kept.array) == len(b):
@@ -149,14 +149,14 @@ def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Tens
     else:
         parts = plan.parts([u, b], tensors)
         found = [_weights(_solved_at(x, y, part, True)) for part, (x, y) in parts]
-    sound = [x for x in found if x is not None]
-    if len(sound) < len(found):
-        return None
-    return (sound[0] if len(sound) == 1 else torch.cat(sound)).to(b.device)
+    y, ok = found[0] if len(found) == 1 else map(np.concatenate, zip(*found))
+    return Weights(
+        torch.from_numpy(y).to(b.device), None if ok.all() else torch.from_numpy(ok).to(b.device)
+    )
 
 
-def _weights(states: States) -> Tensor | None:
-    return torch.from_numpy(states["du"].copy()) if states.is_well else None
+def _weights(states: States) -> tuple[np.ndarray, np.ndarray]:
+    return states["du"].copy(), states["status"][:, None] == 0
 
 
 def solve_linear(
