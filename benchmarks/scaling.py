@@ -82,14 +82,16 @@ def denoising(side: int) -> None:
 def tall_problems() -> None:
     A, b = torch.randn(10_000, 20).double(), torch.randn(1, 10_000).double()
     problem = deviations(1, len(A)).problem
-    peak = peak_during(stepper(GPDCMLayer(problem), [A, b]))
+    (step := stepper(GPDCMLayer(problem), [A, b]))()
+    peak = peak_during(step)
     print(f"least absolute deviations, 10,000 rows: peak {peak:.0f} MB")
     G, x = torch.randn(8, 7).double().repeat(2000, 1), 5 * torch.randn(7).double()
     inputs = {"G": G.shape, "x": x.shape}
     problem = SaddleProblem(
         lambda v, G: G @ v - 1, 7, f=lambda v, x: (v - x).square().sum(), inputs=inputs
     )
-    peak = peak_during(stepper(GPDCMLayer(problem), [G, x]))
+    (step := stepper(GPDCMLayer(problem), [G, x]))()
+    peak = peak_during(step)
     print(f"7 variables and 2,000 copies of 8 rows: peak {peak:.0f} MB")
 
 

@@ -1,5 +1,6 @@
 """For safeguards of the compiled engine, problems on which it fails without them."""
 
+import convergence
 import degenerate
 import games
 import planted
@@ -61,3 +62,8 @@ def test_short_steps_at_the_tip_of_a_cone():
     c = torch.cat([-0.2 - 2 * torch.rand(200, 1), 1 + torch.rand(200, 2)], 1)
     solution = GPDCMLayer(problem, on_failure="ignore").solve(c)
     assert solution.converged.sum() > 160 and solution.v[solution.converged].abs().max() < 1e-6
+
+
+def test_a_written_row_inherits_the_errors_of_its_lifted_ones():
+    problem, data = convergence.regulator(100, 11)
+    assert convergence.riccati_error(GPDCMLayer(problem)(**data), data).max() < 1e-8

@@ -60,8 +60,13 @@ def holds_as_written(
     cost, rows, wrong, suspect = batch.data.map("gaps", extension.gaps, v, w)
     energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
     allowed = max(_GAP, _TOLERANCES * tol)
-    written = dual_failure(batch, w, first.grad_w + rows, scales.rows, scales.energy)
-    ok = ~wrong & (cost <= allowed * energy) & (written <= _PIECES * scales.error + allowed)
+    terms = scales.rows
+    if w.shape[1] > extension.m:
+        terms = terms.maximum(largest(terms[:, extension.m :]))
+    inherited = _PIECES * scales.error * terms
+    excess = rows - rows.clamp(-inherited, inherited)
+    written = dual_failure(batch, w, first.grad_w + excess, scales.rows, scales.energy)
+    ok = ~wrong & (cost <= allowed * energy) & (written <= scales.error + allowed)
     negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))

@@ -49,7 +49,7 @@ _built: list[Any] = []
 
 
 def _kernels() -> Any:
-    message = "torchgpd: compiling the CPU engine, once for this machine (under half a minute)."
+    message = "torchgpd: compiling the CPU engine, once for this machine (about half a minute)."
     if not _built:
         with _lock:
             _built.extend(_built or [build(lambda: print(message, file=sys.stderr, flush=True))])
