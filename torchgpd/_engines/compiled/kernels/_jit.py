@@ -8,10 +8,10 @@ no strides and no negative indices, which makes loops over it both faster and qu
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, compiler, types
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -50,8 +50,8 @@ REALS, INTS, _LANES = VectorType(types.float64), VectorType(types.int64), _Lanes
 #: The Numba type of each annotation that a kernel may have.
 TYPES: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
 TYPES |= {None: types.none, Reals: REALS, Ints: INTS}
-_compiled: dict[Callable[..., Any], Any] = {}
-_depth = 0
+#: For a library, how to call each kernel that is in it.
+_compiled: WeakKeyDictionary[Any, dict[Callable[..., Any], Any]] = WeakKeyDictionary()
 #: Each is called once, when the first kernel is about to be compiled.
 before_compiling: list[Callable[[], None]] = []
 
@@ -59,31 +59,24 @@ before_compiling: list[Callable[[], None]] = []
 def kernel(function: F, inline: bool = False) -> F:
     """Let other kernels call `function`, which is compiled once, for its annotations.
 
-    Numba would link each callee into its caller and optimise it there again, which takes minutes
-    for calls as deep as ours. Here only the outermost function is linked with the others.
+    Numba would give each function a library of its own, optimise it, make machine code of it, and
+    do both again within each caller. Here all go into the library of the outermost function.
     """
     *arguments, result = (TYPES[x] for x in function.__annotations__.values())
 
     def emit(context: Any, builder: Any, *values: Any) -> Any:
-        global _depth
         while before_compiling:
             before_compiling.pop()()
-        if function not in _compiled:
-            options: Any = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-            dispatcher = numba.njit(**options, forceinline=inline)(function)
-            _depth += 1
-            try:
-                dispatcher.compile(result(*arguments))
-            finally:
-                _depth -= 1
-            (_compiled[function],) = dispatcher.overloads.values()
-        if inline:
-            context.add_linking_libs([_compiled[function].library])
-        if not _depth:  # Callers come first, since the linker drops what nothing has called yet.
-            context.add_linking_libs([x.library for x in reversed(_compiled.values())])
-        return context.call_internal(
-            builder, _compiled[function].fndesc, result(*arguments), values
-        )
+        library = context.active_code_library
+        known = _compiled.setdefault(library, {})
+        if function not in known:
+            flags = compiler.Flags()
+            flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+            flags.error_model, flags.nrt, flags.forceinline = OPTIONS["error_model"], False, inline
+            known[function] = compiler.compile_internal(
+                context.typing_context, context, library, function, tuple(arguments), result, flags, {}
+            ).fndesc
+        return context.call_internal(builder, known[function], result(*arguments), values)
 
     return _register(function, emit, result, arguments)
 
