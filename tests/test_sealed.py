@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchgpd import ConvexProblem, GPDCMLayer
-from torchgpd._graph import _recall
+from torchgpd import ConvexProblem, GPDCMLayer, prox
+from torchgpd._batch import _recall
 
 LEVEL = 1.0
 
@@ -37,7 +37,7 @@ def test_a_repeated_call_runs_no_function_and_has_every_gradient(monkeypatch):
         return loss, *torch.autograd.grad(loss, [x, B, b])
 
     expected = results()
-    monkeypatch.setattr(_recall, "capture", None)
+    monkeypatch.setattr(_recall, "probe", None)
     assert_close(results(), expected)
 
 
@@ -144,3 +144,28 @@ def test_a_mask_may_change_its_count():
     assert top(layer) == 9
     mask[0] = True
     assert top(layer) == 1
+
+
+def test_a_term_may_change_or_be_replaced():
+    layer = layer_of(None, sets={"v": (box := prox.Box(0.0, 1.0))})
+    assert top(layer) == 1
+    box.upper = 2.0
+    assert top(layer) == 2
+    box.upper = torch.tensor(3.0)
+    assert top(layer) == 3
+    layer.problem.primal = prox.Simplex(1.0)
+    assert top(layer) == 0.5
+
+
+def test_a_param_that_is_also_captured_gets_both_gradients():
+    b = torch.nn.Parameter(torch.ones(2))
+    layer = layer_of(lambda v, a: v - a <= b, params={"a": b})
+    for _ in range(2):
+        assert_close(torch.autograd.grad(layer(torch.full((2,), 9.0)).sum(), b)[0], 2 * b)
+
+
+def test_options_may_change():
+    layer = layer_of(lambda v: v.norm() <= 2**0.5)
+    for layer.method in ("auto", "sparse", "curvature", "sparse"):
+        assert top(layer) == 1
+        assert layer.method in ("auto", layer.solve(torch.ones(2)).method)

@@ -1,7 +1,7 @@
 """What the problems that are written as on paper have in common."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
@@ -55,6 +55,12 @@ class NamedProblem(SaddleProblem):
         if maximize:
             self.dual = blocks(maximize)
         self.g = None
+
+    def _functions(self) -> tuple[Function | None, ...]:
+        return self.constraints, getattr(self, self._goal)
+
+    def _shapes(self) -> tuple[Hashable, ...]:
+        return *self.variables.items(), *super()._shapes()
 
     def _names(self, leading: int) -> dict[str, list[str]]:
         return ({} if leading else {"variables": list(self.variables)}) | super()._names(leading)

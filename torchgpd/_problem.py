@@ -1,7 +1,7 @@
 """The declaration of a problem."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from types import FunctionType
 
@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ._recent import Recent
 from .prox import Blocks, Free, NonNegative, Prox
 from .prox._base import BuiltIn
 
 Function = Callable[..., Tensor]
 _CALL_OPTIONS = ("start", "history")
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-_MOST_KNOWN = 256
-_known: dict[tuple, list[inspect.Parameter] | None] = {}
+_known = Recent[list[inspect.Parameter]](256)
 
 
 class SaddleProblem(nn.Module):
@@ -94,6 +94,13 @@ class SaddleProblem(nn.Module):
             if name in _CALL_OPTIONS:
                 raise ValueError(f"inputs: the name {name!r} is an option of the call; use another")
 
+    def _functions(self) -> tuple[Function | None, ...]:
+        return self.phi, self.f, self.g
+
+    def _shapes(self) -> tuple[Hashable, ...]:
+        """Of the variables and the inputs."""
+        return self.n, *self.inputs.items()
+
     def _players(self) -> list[tuple[str, Prox, int]]:
         """The role, the term and the length of each side's part of the solver's v."""
         return [("primal", self.primal, self.n)]
@@ -155,14 +162,10 @@ def _parameters(function: Callable[..., object]) -> list[inspect.Parameter] | No
         len(plain.__defaults__ or ()),
         *(plain.__kwdefaults__ or ()),
     )
-    if key not in _known:
-        if len(_known) >= _MOST_KNOWN:
-            _known.clear()
-        found = _read_parameters(function)
+    if (found := _known.get(key)) is None and (found := _read_parameters(function)) is not None:
         # Defaults may be a user's tensors, and only their presence matters.
-        found = found and [p if p.default is p.empty else p.replace(default=None) for p in found]
-        return _known.setdefault(key, found)
-    return _known.get(key) or _read_parameters(function)
+        _known[key] = [p if p.default is p.empty else p.replace(default=None) for p in found]
+    return found
 
 
 def _read_parameters(function: Callable[..., object]) -> list[inspect.Parameter] | None:

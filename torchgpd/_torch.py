@@ -187,6 +187,11 @@ def tensors_of(module: torch.nn.Module) -> list[Tensor]:
     return [x for x in found if x is not None]
 
 
+def submodules_of(module: torch.nn.Module) -> dict[str, Any]:
+    """Its children by name, with any repeats."""
+    return module._modules
+
+
 def replica(module: Any, swaps: dict[int, Tensor]) -> Any:
     """A module like this one, with tensors swapped by `id`. The original is never touched."""
     if isinstance(module, torch.jit.ScriptModule):

@@ -7,7 +7,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._batch._term import BuiltInBlock
 from .._engines._plan import Plan
 from .._report._failure import report_gradient
 from .._torch import in_forward_mode, in_transform
@@ -29,20 +28,17 @@ def direct_gradients(
     if torch.is_grad_enabled() or in_transform() or in_forward_mode() or not plan.findings.clean:
         return None
     structure, shared = plan.structure, [i for i in wanted if not plan.batched[i]]
-    for block in (*structure.primal, *structure.dual):
-        if not isinstance(block, BuiltInBlock) or not set(wanted).isdisjoint(block.settings):
-            return None
-    extension, bounds = structure.form.extension, structure.form.bounds
-    derived = extension.weighing | bounds.slots if bounds else extension.weighing
-    if extension.prices(wanted) or not derived.isdisjoint(wanted):
+    if structure.signature is None or not structure.shaping.isdisjoint(wanted):
         return None
-    if len(b) * sum(tensors[i].numel() for i in shared) > _MOST_REPEATED:
+    if structure.form.extension.prices(wanted):
+        return None
+    if b.shape[0] * sum(tensors[i].numel() for i in shared) > _MOST_REPEATED:
         return None
     if (found := plan.engine.weights(plan, tensors, u, b)) is None:
         return None
     function, data = (
         partial(structure.form.smooth.pull_back, wanted),
-        plan.batch(tensors, len(b)).data,
+        plan.batch(tensors, b.shape[0]).data,
     )
     v, w = u.split_with_sizes((structure.n, structure.m), -1)
     each = data.map(("pull back", *wanted), function, v, w, found.y)

@@ -17,7 +17,7 @@ from .._linalg._dense import Dense, DenseMatrices
 from .._linalg._matrices import Diagonal, Matrices
 from .._linalg._sparse import Hessian, Sparse, SparseMatrices
 from ._data import Data
-from ._term import Block, Term
+from ._term import Block, BuiltInBlock, Term
 
 
 class FirstOrder(NamedTuple):
@@ -63,6 +63,25 @@ class Structure:
     @property
     def declared(self) -> Declared:
         return self.form.declared
+
+    @cached_property
+    def signature(self) -> tuple | None:
+        """Equal for structures of one form that have the same terms. None if any is a user's."""
+        blocks = *self.primal, *self.dual
+        own = [x for x in blocks if isinstance(x, BuiltInBlock)]
+        if len(own) < len(blocks):
+            return None
+        return tuple(
+            (type(x.term), x.length, x.settings, x.repeats, vars(x.term).get("size")) for x in own
+        )
+
+    @cached_property
+    def shaping(self) -> set[int]:
+        """The slots of the data that the built-in terms' settings depend on."""
+        blocks = [x for x in (*self.primal, *self.dual) if isinstance(x, BuiltInBlock)]
+        slots = {x for block in blocks for x in block.settings if isinstance(x, int)}
+        bounds = self.form.bounds
+        return slots | self.form.extension.weighing | (bounds.slots if bounds else set())
 
     @property
     def has_g(self) -> bool:

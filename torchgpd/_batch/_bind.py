@@ -1,9 +1,9 @@
 """Check the arguments of a call, and flatten it into tensors and a structure."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -11,16 +11,16 @@ from torch import Tensor
 from .._form._form import Wishes
 from .._graph._arguments import Arguments, StandIns
 from .._graph._capture import Failure
-from .._graph._nodes import REAL
+from .._graph._nodes import CPU, REAL
 from .._graph._respell import is_sparse
 from .._problem import SaddleProblem
 from .._solution import Solution
 from .._torch import tensors_of
 from ._batch import Batch, Structure
 from ._data import Data
+from ._recall import recall
 from ._structure import probe
 
-_CPU = torch.device("cpu")
 Start = tuple[Tensor | None, Tensor | None] | Solution
 
 #: The devices that are refused, and why.
@@ -44,7 +44,7 @@ class Call:
     shape: tuple[int, ...]
     #: The dtype of the inputs, and so of the results.
     dtype: torch.dtype
-    #: The structure that other wishes would have given, with no new call of the functions.
+    #: The structure that other wishes would have given, with no call that a function could notice.
     restructured: Callable[[Wishes], Structure]
 
 
@@ -82,24 +82,26 @@ def bind(
     }
     shared = params | {name: x for name, x in inputs.items() if name not in own}
 
-    def probe_in(dtype: torch.dtype) -> tuple[Callable[[Wishes], Structure], Arguments]:
-        arguments = Arguments(dtype, found[0], device, stand_ins)
+    def new_arguments(dtype: torch.dtype, given: torch.dtype, device: torch.device) -> Arguments:
+        arguments = Arguments(dtype, given, device, stand_ins)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
-        return probe(problem, arguments, lift), arguments
+        return arguments
 
     for _ in range(2):
         dtype, device = found
         _vet_device(device)
         try:
-            structured, arguments = probe_in(REAL)
+            structured, arguments = recall(problem, partial(new_arguments, REAL, *found), lift)
         except Failure:
             if dtype == REAL:
                 raise
             # A custom operation or a script may be tied to a narrower dtype.
-            structured, arguments = probe_in(torch.promote_types(dtype, torch.float32))
-        known += arguments.sources
-        found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
+            arguments = new_arguments(torch.promote_types(dtype, torch.float32), *found)
+            structured = probe(problem, arguments, lift).structure
+        if arguments.sources:
+            known += arguments.sources
+            found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
         if found[1] == device:
             break
     arguments.given = found[0]
@@ -243,12 +245,12 @@ def _dtype(inputs: Iterable[Tensor], known: list[Tensor], starts: list[Tensor]) 
 
 def _promoted(tensors: Iterable[Tensor]) -> torch.dtype | None:
     dtypes = {x.dtype for x in tensors if x.is_floating_point()}
-    return functools.reduce(torch.promote_types, dtypes) if dtypes else None
+    return reduce(torch.promote_types, dtypes) if dtypes else None
 
 
 def _device(tensors: Sequence[Tensor]) -> torch.device:
     """The first device other than the CPU, inputs first."""
-    return next((x.device for x in tensors if not x.is_cpu), _CPU)
+    return next((x.device for x in tensors if not x.is_cpu), CPU)
 
 
 def home_device(problem: SaddleProblem, inputs: Sequence[object]) -> torch.device:

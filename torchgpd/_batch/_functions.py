@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from .._form._constraints import Entry, by_name, read_constraints
 from .._graph._arguments import Arguments
-from .._graph._capture import Capture, Function
-from .._graph._recall import recall
+from .._graph._capture import Capture, Function, capture
 from .._graph._respell import is_sparse
 from .._named import NamedProblem
 from .._problem import SaddleProblem
@@ -32,7 +31,7 @@ def functions_of(problem: SaddleProblem, arguments: Arguments) -> Functions:
     def probe(role: str, length: int) -> Capture:
         target = getattr(problem, role)
         names = problem._arguments_of(role, target)
-        return recall(Function(role, target, names, [(length,)], caller(role)), arguments)
+        return capture(Function(role, target, names, [(length,)], caller(role)), arguments)
 
     captures = {"phi": probe("phi", problem.n)}
     if len(shape := captures["phi"].shapes[0]) != 1:
@@ -78,11 +77,8 @@ def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
             return finish(target, leading[0], named | own)
 
         data = [name for name in names if name not in problem.variables]
-        watched, plain = (finish and partial(call, finish) for finish in (watch, flag))
-        notes = entries if role == "constraints" else None
-        context = tuple(problem.variables.items())
-        function = Function(role, target, data, leading, watched, plain, context, notes)
-        return recall(function, arguments)
+        watched, plain = partial(call, watch), None if flag is None else partial(call, flag)
+        return capture(Function(role, target, data, leading, watched, plain), arguments)
 
     def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
         entries[:], outputs = read_constraints(lambda: target(**named), v)

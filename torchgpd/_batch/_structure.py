@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,9 +34,13 @@ _Pending = BuiltInBlock | tuple[str, int, int]
 _BOX = Box(-math.inf, math.inf)
 
 
-def probe(
-    problem: SaddleProblem, arguments: Arguments, lift: bool
-) -> Callable[[Wishes], Structure]:
+class Probed(NamedTuple):
+    structure: Callable[[Wishes], Structure]
+    #: Whether the tapes hold all that the functions did with tensors.
+    complete: bool
+
+
+def probe(problem: SaddleProblem, arguments: Arguments, lift: bool) -> Probed:
     """Call the functions, which leaves in `arguments` all the data, in float64."""
     captures, terms, entries = functions_of(problem, arguments)
     primal = [
@@ -61,7 +66,7 @@ def probe(
         dtype = torch.promote_types(arguments.given, torch.float32)
         return Structure(form, *sides, n, m, shapes, dtype, arguments.device, arguments.traced)
 
-    return structure
+    return Probed(structure, all(x.complete and x.key is not None for x in captures.values()))
 
 
 def _form(captures: dict[str, Capture], request: Request, arguments: Arguments) -> Form:
@@ -137,11 +142,6 @@ def _added(piece: Piece, form: Form) -> BuiltInBlock:
     )
 
 
-def _number(value: object, arguments: Arguments) -> int:
-    assert isinstance(value, float)
-    return arguments.append(torch.full((), value, dtype=REAL, device=arguments.device), False)
-
-
 def _blocks(
     problem: SaddleProblem,
     role: str,
@@ -193,7 +193,7 @@ def _settings(where: str, term: BuiltIn, length: int, arguments: Arguments) -> t
         elif isinstance(value, Tensor):
             slot = arguments.lift(value)
         else:
-            slot = _number(value, arguments)
+            slot = arguments.number(value)
         shape = tuple(arguments.tensors[slot].shape[arguments.batched[slot] :])
         if shape not in ((), (1,), (allowed,)):
             expected = "()" if allowed == 1 else f"() or {(allowed,)}"

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._backward._envelope import Envelope, written_value
-from .._batch._term import BuiltInBlock
 from .._engines._base import has_failed
 from .._engines._plan import Plan
 from .._modes import full_precision
@@ -75,7 +74,7 @@ def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
         whole,
         plan.engine.NAME,
     )
-    if all(isinstance(x, BuiltInBlock) for x in (*plan.structure.primal, *plan.structure.dual)):
+    if plan.structure.signature is not None:
         # An optimiser may change the data in place before the value is read, and a user the status.
         outputs = whole_v, whole_w, status.clone()
         kept = solved._replace(tensors=[x.clone() for x in solved.tensors], outputs=outputs)

@@ -44,11 +44,6 @@ def scales_of(survey: Survey) -> Scales:
     return Scales(survey.error, survey.column_terms, survey.row_terms, lengths, energy)
 
 
-def needs_judging(batch: Batch) -> bool:
-    form = batch.structure.form
-    return not form.is_smooth or bool(form.extension.kinks("lifted"))
-
-
 def holds_as_written(
     batch: Batch, point: Point, scales: Scales, tol: float
 ) -> tuple[Tensor, Tensor]:

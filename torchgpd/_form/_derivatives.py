@@ -180,10 +180,9 @@ class Smooth:
 
         def gradients(*values: Tensor) -> tuple[Tensor, Tensor]:
             chosen = dict(zip(wanted, values))
-            first = self.first_order(
-                [chosen.get(i, x) for i, x in enumerate(data)], v, w, run_apart
-            )
-            return first[4], first[5]
+            own = [chosen.get(i, x) for i, x in enumerate(data)]
+            (phi,) = run_apart(self.phi, v, *own)
+            return self.grad_v(own, v, w), phi - self.dual_cost(own, w)[1]
 
         return vjp(gradients, *(data[i] for i in wanted))[1]((-y[: len(v)], y[len(v) :]))
 

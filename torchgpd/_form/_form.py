@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +107,12 @@ class Form:
     variants: dict[Hashable, "Form"] = field(default_factory=dict)
     is_least_violation: bool = False
 
-    @property
+    @cached_property
+    def is_as_written(self) -> bool:
+        """Whether it is smooth with nothing lifted, so that an engine's verdict is final."""
+        return self.is_smooth and not self.extension.kinks("lifted")
+
+    @cached_property
     def is_smooth(self) -> bool:
         """Whether its gradients have no jumps, and its Hessians are all that changes them."""
         return self.transparent and not self.extension.kinks("kept") and not self.smooth.poles

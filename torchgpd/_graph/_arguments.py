@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._torch import first_values, version_of
+from ._nodes import REAL
 from ._respell import is_sparse
 
 StandIns = Sequence[tuple[str, Callable[..., object]]]
@@ -28,6 +29,8 @@ class Arguments:
         self.batched: list[bool] = []
         #: The slots of the batched inputs.
         self.slots: dict[str, int] = {}
+        #: The slots of terms' settings that came as Python numbers.
+        self.numbers: list[int] = []
         #: The params, and the inputs that have no batch.
         self.shared: dict[str, Tensor] = {}
         #: The captured tensors as they came, which have a say in the dtype and the device.
@@ -71,9 +74,18 @@ class Arguments:
     def lift(self, x: Tensor) -> int:
         """The slot of a tensor that all samples share."""
         if id(x) not in self._lifted:
-            self.note_source(x)
-            self._lifted[id(x)] = x, self.append(self.cast(x), False), version_of(x)
+            self._lifted[id(x)] = x, self.share(x), version_of(x)
         return self._lifted[id(x)][1]
+
+    def share(self, x: Tensor) -> int:
+        """The same, but always a new one."""
+        self.note_source(x)
+        return self.append(self.cast(x), False)
+
+    def number(self, value: float) -> int:
+        x = torch.full((), value, dtype=REAL, device=self.device)
+        self.numbers.append(self.append(x, False))
+        return self.numbers[-1]
 
     def slot_of(self, x: Tensor) -> int | None:
         """None if `x` has not been lifted."""

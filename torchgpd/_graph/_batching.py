@@ -23,30 +23,21 @@ Shape = tuple[int, ...]
 
 # Their Python bindings take the same arguments as the ATen operations, and are twice as fast.
 _BOUND = {
-    *("abs", "add", "cat", "div", "exp", "gather", "index_select", "log", "mm", "mul", "neg"),
-    *("permute", "pow", "reciprocal", "relu", "reshape", "sigmoid", "sqrt", "sub", "sum", "where"),
+    *("abs", "add", "cat", "clamp", "div", "exp", "gather", "index_select", "log", "mm", "mul"),
+    *("neg", "permute", "pow", "reciprocal", "relu", "reshape", "sigmoid", "sqrt", "sub", "sum"),
+    "where",
 }
 # Operations along `dim`, whose tensors must all have the batch.
 _ALONG_DIM = {
     *("_log_softmax", "_log_softmax_backward_data", "_softmax", "_softmax_backward_data", "all"),
-    *(
-        "amax",
-        "amin",
-        "any",
-        "argmax",
-        "argmin",
-        "cat",
-        "cummax",
-        "cumsum",
-        "gather",
-        "linalg_vector_norm",
-    ),
-    *("logsumexp", "max", "min", "scatter", "scatter_add", "slice"),
+    *("amax", "amin", "any", "argmax", "argmin", "cat", "cummax", "cumsum", "gather"),
+    *("linalg_vector_norm", "logsumexp", "max", "min", "scatter", "scatter_add"),
     *("slice_scatter", "sort", "sum", "topk"),
 }
 # Operations on the last dimensions of their one tensor.
 _TRAILING = {"constant_pad_nd", "linalg_cholesky_ex", "tril", "triu"}
 # `matmul` repeats a shared factor for each sample, which beats `einsum` up to this many entries.
+# A constant of that size is kept whole.
 _SMALL = 64
 # Operations with one of these in their names return their first argument with some entries changed.
 _WRITES = ("scatter", "fill", "put", "index_add", "index_copy", "index_reduce")
@@ -66,7 +57,9 @@ def batch(graph: Graph, batched: Sequence[bool]) -> Graph:
         else:
             new = builder.new[node] = builder.graph.node_copy(node)
             new.meta["batched"] = flags.get(node, False)
-            if "fill" in node.meta and shape_of(node):  # torch.export cannot save it expanded.
+            if "fill" in node.meta and math.prod(shape_of(node)) <= _SMALL:
+                new.meta["value"] = node.meta["value"].clone(memory_format=torch.contiguous_format)
+            elif "fill" in node.meta:  # torch.export cannot save it expanded.
                 value = node.meta["value"]
                 new.meta |= {"value": value.new_full((), node.meta["fill"]), "shape": ()}
                 spread = builder.call(
@@ -190,6 +183,13 @@ def _along_dim(b: _Batcher, node: Node, shared: str = "") -> Node | None:
     return b.call(_fastest(node), args, node.meta.get("shape"), kwargs)
 
 
+def _slice(b: _Batcher, node: Node) -> Node | None:
+    x, dim, start, _, step = arguments_of(node).values()
+    if step != 1:
+        return _along_dim(b, node)
+    return b.call(torch.narrow, (b.get(x), dim + 1, start, shape_of(node)[dim]), shape_of(node))
+
+
 def _diagonal(b: _Batcher, node: Node) -> Node:
     x, offset, *dims = arguments_of(node).values()
     dims = [dim % len(shape_of(x)) + 1 for dim in dims]
@@ -271,6 +271,7 @@ _RULES: dict[str, Callable[[_Batcher, Node], Node | None]] = {
     **dict.fromkeys(_ITERATIVE, _iterative),
     "detach": _trailing,
     "diagonal": _diagonal,
+    "slice": _slice,
     "expand": _expand,
     "permute": _permute,
     "mm": _product,

@@ -33,9 +33,6 @@ class Function(NamedTuple):
     call: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]]
     #: The same with nothing of ours in between, if `call` has more to it.
     unwatched: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]] | None = None
-    #: Whatever else decides what `call` does, and a list in which it leaves more results.
-    context: Hashable = None
-    notes: list[Any] | None = None
 
     def plain(self, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
         return (self.unwatched or self.call)(self.target, leading, named)

@@ -20,6 +20,7 @@ from .._torch import is_faking, schema_of
 aten = torch.ops.aten
 #: The dtype of every real number in a graph, and of the solver's own arithmetic.
 REAL = torch.float64
+CPU = torch.device("cpu")
 
 # Operations that act on each entry alone, though some releases of torch do not tag them so.
 _ALSO_POINTWISE = {
@@ -174,11 +175,13 @@ def _made_anew(constant: Node) -> Tensor:
 
 def as_function(graph: Graph) -> Callable[..., tuple[Tensor, ...]]:
     """The graph as straight-line Python, which runs several times faster than `run`."""
+    constants = graph.find_nodes(op="get_attr", sort=False)
+    for i, x in enumerate(constants):  # Those that came from different graphs may share a name.
+        x.target = f"c{i}"
     # A `GraphModule` would leave its source in two global caches for good.
     code = graph.python_code("self")
     names = dict(code.globals)
     exec(compile(code.src, "<torchgpd>", "exec", dont_inherit=True), names)
-    constants = graph.find_nodes(op="get_attr", sort=False)
     return partial(
         names.pop("forward"), SimpleNamespace(**{x.target: x.meta["value"] for x in constants})
     )

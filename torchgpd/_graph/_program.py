@@ -8,7 +8,16 @@ from torch.fx import Graph
 
 from .._modes import ignoring_anomalies
 from ._batching import batch, for_each
-from ._nodes import add_call, add_input, as_function, downstream, extract, inputs_of, outputs_of
+from ._nodes import (
+    add_call,
+    add_constant,
+    add_input,
+    as_function,
+    downstream,
+    extract,
+    inputs_of,
+    outputs_of,
+)
 from ._record import record
 from ._simplify import simplify
 
@@ -29,7 +38,10 @@ class Program:
         with graph.inserting_before(next(iter(reversed(graph.nodes)))):
             like = add_input(graph, {"batched": True})
             for i, x in enumerate(outputs):
-                if not x.meta["batched"]:
+                if x.op == "get_attr" and i in share:
+                    outputs[i] = add_constant(graph, x.meta["value"][None])
+                    outputs[i].meta["batched"] = False
+                elif not x.meta["batched"]:
                     op, arg = (torch.unsqueeze, 0) if i in share else (for_each, like)
                     outputs[i] = add_call(graph, op, (x, arg), meta={"batched": i not in share})
         late = downstream(graph, inputs[:moving])

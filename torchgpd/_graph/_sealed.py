@@ -39,8 +39,10 @@ def describe(x: object, tensors: list[Tensor], within: tuple[object, ...] = ()) 
     if id(x) in _PURE:
         return x
     if type(x) is tuple:
-        return tuple(describe(item, tensors, within) for item in x)
+        return (*[describe(item, tensors, within) for item in x],)
     if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided:
+        if not x.is_floating_point():  # The values of an index or a mask may decide a shape.
+            raise Unsealed
         tensors.append(x)
         return type(x), x.shape, x.dtype, x.device
     if type(x) is not FunctionType or x in within or (names := _globals(x.__code__)) is None:

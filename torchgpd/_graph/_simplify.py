@@ -199,6 +199,8 @@ class _Builder:
         (rows, inner), columns = shape_of(a), shape_of(b)[1]
         if 0 in (inner, fill_of(a), fill_of(b)):
             return self.full(shape, 0)
+        if _is_identity(a) or _is_identity(b):
+            return self.reshape(b if _is_identity(a) else a, shape)
         if inner == 1:
             return self.reshape(self.pointwise(aten.mul.Tensor, (a, b), {}, (rows, columns)), shape)
         return self.reshape(self.call(aten.mm.default, (a, b), (rows, columns)), shape)
@@ -214,6 +216,13 @@ class _Builder:
             return self.reshape(x, shape)
         kept = tuple(1 if i in dims else size for i, size in enumerate(before))
         return self.reshape(self.call(aten.sum.dim_IntList, (x, dims, True), kept), shape)
+
+
+def _is_identity(x: Node) -> bool:
+    value, (rows, columns) = x.meta.get("value"), shape_of(x)
+    if value is None or value.is_meta or rows != columns:
+        return False
+    return bool((value.diagonal() == 1).all()) and int(value.count_nonzero()) == rows
 
 
 def _broadcast(shapes: Sequence[Shape]) -> Shape:

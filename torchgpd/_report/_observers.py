@@ -25,6 +25,6 @@ def listen(observer: Observer, on: bool) -> None:
 
 def announce(layer: object, outcome: Outcome, violation: Tensor | None) -> None:
     with _lock:
-        observers = list(_observers)
+        observers = list(_observers) if _observers else ()
     for observer in observers:
         observer.observe(layer, outcome, violation)

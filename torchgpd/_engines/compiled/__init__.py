@@ -28,8 +28,8 @@ _TERMS = (Free, NonNegative, Box, L1, Simplex, L2Ball, GroupL2, SecondOrderCone,
 
 def knows(structure: Structure) -> bool:
     """Whether it has a kernel for every term."""
-    blocks = (*structure.primal, *structure.dual)
-    return all(isinstance(getattr(block, "term", None), _TERMS) for block in blocks)
+    terms = structure.signature
+    return terms is not None and all(issubclass(kind, _TERMS) for kind, *_ in terms)
 
 
 @functools.cache

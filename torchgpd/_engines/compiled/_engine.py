@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..._batch._batch import Batch, Point
 from ..._certificate._divergence import Rays, proven_rays
-from ..._certificate._postsolve import Scales, needs_judging
+from ..._certificate._postsolve import Scales
+from ..._graph._nodes import CPU
 from ..._solution import Status
 from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Linear, Outcome, Splitting, Weights
@@ -30,7 +31,7 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     given = options.tolerance(dtype), ACCURACY[dtype], options.mu, batch.eps, options.tol != 0, last
     states.array[:, : len(given)] = given
     states.begin(torch.cat([v0, w0], -1))
-    start, unbounded = states["trial"].copy(), np.zeros(len(v0), bool)
+    start, unbounded = states["trial"].copy(), np.zeros(v0.shape[0], bool)
     for until in range(1 if plan.history else last, last + 1):
         _advance(states, batch, until, start, unbounded)
         if plan.history:
@@ -38,16 +39,16 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
             if not _resume(states, batch, states["waiting"] == PAUSED):
                 break
     outcome = _outcome(states, batch)
-    well = states.is_well
+    well, final = states.is_well, batch.structure.form.is_as_written
     if not well:
         outcome = with_infeasible(plan, batch, outcome, v0)
-    if needs_judging(batch):
-        ran_off = torch.from_numpy(unbounded[:, None]).to(v0.device)
+    if not final:
+        ran_off = _on(v0.device, unbounded[:, None])
         point = Point.at(batch, outcome.v, outcome.w)
         outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
     if not well:
         outcome = with_placeholders(batch, outcome)
-    elif states.is_light and not (needs_judging(batch) and outcome.status.any()):
+    elif states.is_light and (final or not outcome.status.any()):
         plan.findings.kept = states.at_rest()
     return outcome, records
 
@@ -97,11 +98,9 @@ def _check_rays(
 ) -> None:
     states.keep(batch, todo)
     n, device = batch.structure.n, batch.structure.device
-    u, du, origin = (
-        torch.from_numpy(x[todo]).to(device) for x in (states["u"], states["ray"], start)
-    )
+    u, du, origin = (_on(device, x[todo]) for x in (states["u"], states["ray"], start))
     scales = _scales(states, batch, todo)
-    length = torch.from_numpy(states["length"][todo, None]).to(device)
+    length = _on(device, states["length"][todo, None])
     rays = [Rays(x[:, :n], x[:, n:]) for x in (du, u - origin)]
     falls, climbs = proven_rays(states.batch, origin[:, :n], u[:, :n], length, scales, rays)
     unbounded[todo], proven = (x.numpy(force=True)[:, 0] for x in (falls, falls | climbs))
@@ -112,7 +111,7 @@ def _check_rays(
 def _scales(states: States, batch: Batch, todo: np.ndarray | slice = slice(None)) -> Scales:
     n, device = batch.structure.n, batch.structure.device
     error, terms, scale, energy = (
-        torch.from_numpy(x[todo]).to(device)
+        _on(device, x[todo])
         for x in (
             states["answer_error"][:, None],
             states["terms"],
@@ -132,39 +131,37 @@ def _outcome(states: States, batch: Batch) -> Outcome:
         states["residual"][:, None].copy(),
         states["steps"].astype(np.int64)[:, None],
     )
-    return Outcome(*_on_device(batch, arrays))
+    return Outcome(*[_on(batch.structure.device, x) for x in arrays])
 
 
-def _on_device(batch: Batch, arrays: Sequence[np.ndarray]) -> list[Tensor]:
-    device, tensors = batch.structure.device, [*map(torch.from_numpy, arrays)]
-    return tensors if device.type == "cpu" else [x.to(device) for x in tensors]
+def _on(device: torch.device, x: np.ndarray) -> Tensor:
+    return torch.from_numpy(x) if device == CPU else torch.from_numpy(x).to(device)
 
 
 def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Weights:
     # It is taken while in use, since another thread may be differentiating the same graph.
     kept, plan.findings.kept = plan.findings.kept, None
-    if kept is not None and len(kept.array) == len(b):
+    if kept is not None and len(kept.array) == b.shape[0]:
         kept.differentiate(b, True)
         found, plan.findings.kept = [_weights(kept)], kept
     else:
         parts = plan.parts([u, b], tensors)
         found = [_weights(_solved_at(x, y, part, True)) for part, (x, y) in parts]
     y, ok = found[0] if len(found) == 1 else map(np.concatenate, zip(*found))
-    return Weights(
-        torch.from_numpy(y).to(b.device), None if ok.all() else torch.from_numpy(ok).to(b.device)
-    )
+    reliable = np.count_nonzero(ok) == len(ok)
+    return Weights(_on(b.device, y), None if reliable else _on(b.device, ok))
 
 
 def _weights(states: States) -> tuple[np.ndarray, np.ndarray]:
-    return states["du"].copy(), states["status"][:, None] == 0
+    return states["du"].copy(), states.is_solved
 
 
 def solve_linear(
     plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
 ) -> Linear:
     states, n = _solved_at(u, b, batch, transposed), batch.structure.n
-    arrays = states["status"][:, None] == 0, states["answer"], 1 / states["metric"], states["shift"]
-    ok, x, step, shift = (torch.from_numpy(y).to(b.device) for y in arrays)
+    arrays = states.is_solved, states["answer"], 1 / states["metric"], states["shift"]
+    ok, x, step, shift = (_on(b.device, y) for y in arrays)
     return Linear(ok, x, Splitting(step[:, :n], step[:, n:], shift[:, :n], shift[:, n:]))
 
 

@@ -10,7 +10,7 @@ from numba.extending import get_cython_function_address
 from ..._batch._batch import Batch, Structure
 from ..._form._costs import dense_patterns
 from ._panels import analyse
-from ._terms import is_unbounded, signature, terms_of
+from ._terms import is_unbounded, terms_of
 from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
@@ -101,7 +101,7 @@ class Layout:
 
 
 def layout_for(batch: Batch) -> Layout:
-    layouts, key = batch.structure.form.layouts, (signature(batch.structure), batch.data.batched)
+    layouts, key = batch.structure.form.layouts, (batch.structure.signature, batch.data.batched)
     if key not in layouts:
         layouts[key] = Layout(batch, batch.is_linearization_constant())
     return layouts[key]

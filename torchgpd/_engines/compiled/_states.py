@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch
-from ..._graph._nodes import REAL
+from ..._graph._nodes import CPU, REAL
 from ..._torch import is_lazy
 from ._layout import layout_for
 from ._terms import settings_of
@@ -60,7 +60,7 @@ class States:
     """`batch` holds the samples that `todo` numbers, which are all of them at first."""
 
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.layout, size = batch, layout_for(batch), len(batch.data.like)
+        self.batch, self.layout, size = batch, layout_for(batch), batch.data.like.shape[0]
         self.array, self.todo = np.zeros((size, self.layout.state_length)), np.arange(size)
         self._job = Job()
         #: What the job points to.
@@ -84,7 +84,8 @@ class States:
     def trials(self) -> Sequence[Tensor]:
         structure = self.batch.structure
         u = torch.from_numpy(self["trial"] if self._is_whole else self["trial"][self.todo])
-        return u.to(structure.device).split_with_sizes((structure.n, structure.m), -1)
+        u = u if structure.device == CPU else u.to(structure.device)
+        return u.split_with_sizes((structure.n, structure.m), -1)
 
     def begin(self, start: Tensor) -> None:
         self._point(GIVEN, start)
@@ -116,9 +117,14 @@ class States:
         return not (self["status"].any() or self["behind"].any())
 
     @property
+    def is_solved(self) -> np.ndarray:
+        """After `differentiate`, a column of whether each sample's answer is reliable."""
+        return self["status"][:, None] == 0
+
+    @property
     def is_light(self) -> bool:
         """Whether the last evaluation covered the whole batch, and is small enough to keep."""
-        return self._is_whole and sum(x.nbytes for x in self._held.values()) <= _LIGHT
+        return self._is_whole and sum([x.nbytes for x in self._held.values()]) <= _LIGHT
 
     def at_rest(self) -> "States":
         """Let go of the user's data, and of the last evaluation. `differentiate` still works."""
@@ -135,8 +141,9 @@ class States:
     def _point(self, slot: int, x: Tensor | np.ndarray) -> None:
         """The kernels trust what they are given."""
         if isinstance(x, Tensor):
-            if not (x.is_cpu and x.dtype == REAL and x.is_contiguous()) or is_lazy(x):
-                x = torch.empty(x.shape, dtype=REAL, device="cpu").copy_(x.detach())
+            if not (x.is_cpu and x.dtype == REAL) or is_lazy(x):
+                x = torch.empty(x.shape, dtype=REAL, device=CPU).copy_(x.detach())
+            x = x.contiguous()
             address, entries = x.data_ptr(), x.numel()
         else:
             address, entries = x.__array_interface__["data"][0], x.size

@@ -43,15 +43,6 @@ class Terms(NamedTuple):
     slots: list[Setting]
 
 
-def signature(structure: Structure) -> tuple:
-    """Equal for structures of one form that have the same `Terms`."""
-    return tuple(
-        (type(x.term), x.length, x.settings, x.repeats, getattr(x.term, "size", 0))
-        for x in (*structure.primal, *structure.dual)
-        if isinstance(x, BuiltInBlock)
-    )
-
-
 def terms_of(batch: Batch) -> Terms:
     structure, data = batch.structure, batch.data
     size, slots = structure.n + structure.m, list[Setting]()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._batch._batch import Batch, Point
 from ..._certificate._equilibration import reach
-from ..._certificate._postsolve import needs_judging, scales_of
+from ..._certificate._postsolve import scales_of
 from ..._certificate._residual import Survey
 from ..._linalg._loop import Remaining, finished, select
 from ..._solution import Status
@@ -39,7 +39,7 @@ def run(
         outcome, records = _steps(method, plan, batch, state, survey, origin, outcome)
     if skip:
         outcome = with_infeasible(plan, batch, outcome, v0)
-    if needs_judging(batch):
+    if not batch.structure.form.is_as_written:
         with torch.no_grad():
             point = Point.at(batch, outcome.v, outcome.w)
             survey = method.survey(batch, point, survey.equilibration)

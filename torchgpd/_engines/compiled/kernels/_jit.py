@@ -63,6 +63,7 @@ def kernel(function: F, inline: bool = False) -> F:
     do both again within each caller. Here all go into the library of the outermost function.
     """
     *arguments, result = (TYPES[x] for x in function.__annotations__.values())
+    signature = result(*arguments)
 
     def emit(context: Any, builder: Any, *values: Any) -> Any:
         while before_compiling:
@@ -74,9 +75,16 @@ def kernel(function: F, inline: bool = False) -> F:
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
             flags.error_model, flags.nrt, flags.forceinline = OPTIONS["error_model"], False, inline
             known[function] = compiler.compile_internal(
-                context.typing_context, context, library, function, tuple(arguments), result, flags, {}
+                context.typing_context,
+                context,
+                library,
+                function,
+                tuple(arguments),
+                result,
+                flags,
+                {},
             ).fndesc
-        return context.call_internal(builder, known[function], result(*arguments), values)
+        return context.call_internal(builder, known[function], signature, values)
 
     return _register(function, emit, result, arguments)
 
