@@ -23,7 +23,7 @@ from ._jit import (
     part,
     reals_at,
 )
-from ._prox import prox
+from ._prox import NO_STEP, prox
 from ._sample import (
     CONVERGED,
     DIVERGING,
@@ -48,8 +48,6 @@ KIND, JOINED, TAKEN, FINISHED, WAITING, TROUBLED = range(1, 7)
 TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS, FIRST, H, J, G = range(7, 37, 3)
 #: A thread takes this share of the samples at a time, which keeps it off the others' cache lines.
 _PORTIONS = 32
-#: An inverse step so large that a proximal map only projects.
-_NO_STEP = 1e30
 
 
 @kernel
@@ -78,7 +76,7 @@ def _begin(s: Sample, start: Reals) -> None:
     """Project the start onto the sets, unless a setting leaves none."""
     void = broken = False
     for i in range(s.size):
-        s.argument[i], s.pooled[i] = start[i], _NO_STEP
+        s.argument[i], s.pooled[i] = start[i], NO_STEP
         void = void or s.lower[i] > s.upper[i]
         broken = broken or math.isnan(s.lower[i]) or math.isnan(s.upper[i])
     for b in range(len(s.kind)):

@@ -8,7 +8,7 @@ step then fails.
 import math
 
 from ._jit import clear, copy, kernel, larger, part, smaller
-from ._prox import prox
+from ._prox import NO_STEP, prox
 from ._sample import Sample
 from ._system import BASIS, hold, jacobian, prepare, solve
 
@@ -28,6 +28,8 @@ _SHORT = 1e-3
 SOFTNESS, _FINER, _FINEST = 1e-9, 1e-3, 1e-15
 #: Rows contradict each other if w climbs while v moves by no more than this share of that.
 _STILL = 1e-9
+#: The climb is followed to this multiple of w's span, and the sets may turn the second share aside.
+_FOR_EVER, _STRAYED = 1e12, 1e-7
 #: Rows may disagree by this share of their terms, which is the rounding error of float32.
 _DISAGREEMENT = 2.5e-7
 #: That is judged again once the terms have shrunk by this factor.
@@ -107,7 +109,7 @@ def _reconcile(s: Sample) -> bool:
         climb = s.remainder[i] / s.pooled[i]
         conflict += climb * (s.remainder[i] - s.shift[i])
         allowed += _DISAGREEMENT * abs(climb) * s.terms[i]
-    if not 0 < conflict < allowed:
+    if not (0 < conflict < allowed and _is_endless(s)):
         copy(part(s.x, 0, s.size), s.ray)
         return False
     for i in range(s.n, s.size):
@@ -116,6 +118,33 @@ def _reconcile(s: Sample) -> bool:
         s.constant[i] -= s.remainder[i]
     s.least, s.shifted = math.inf, _share_shifted(s)
     return True
+
+
+@kernel
+def _is_endless(s: Sample) -> bool:
+    """Whether w can climb along `x` for ever, and would never lift a variable off its bound."""
+    m, size, climbs = s.pooled, s.size, 0.0
+    kept, start, stiff = (
+        part(s.basis, 0, size),
+        part(s.basis, size, size),
+        part(s.basis, 2 * size, size),
+    )
+    copy(s.argument, kept)
+    jacobian(s, s.x, s.spare)
+    for i in range(s.n, size):
+        climbs += m[i] * s.x[i] * s.x[i]
+    near = math.sqrt(s.energy / climbs)
+    for i in range(size):
+        start[i] = s.point[i] + (0.0 if i < s.n else _FOR_EVER * near * s.x[i])
+        s.argument[i] = start[i] - (near * s.spare[i] / m[i] if i < s.n else 0.0)
+        stiff[i] = NO_STEP * m[i]
+    prox(s, stiff)
+    strayed = 0.0
+    for i in range(size):
+        strayed += m[i] * ((s.point[i] - start[i]) / (1 if i < s.n else _FOR_EVER)) ** 2
+    copy(kept, s.argument)
+    prox(s, m)
+    return strayed <= _STRAYED * _STRAYED * s.energy
 
 
 @kernel

@@ -10,6 +10,8 @@ from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
 from ._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, Sample
 from ._system import couple
 
+#: An inverse step so large that a proximal map only projects.
+NO_STEP = 1e30
 _HALF = math.sqrt(0.5)
 
 

@@ -137,9 +137,10 @@ class State:
     waiting: float
     phase: float
 
-    #: From the start: the likely size of v, a typical force on it, and the most that curvature
-    #: may count for.
+    #: From the start: the likely size of v, a size that counts as none, a typical force on v, and
+    #: the most that curvature may count for.
     length: float
+    zero: float
     force: float
     ceiling: float
     #: At u: a typical force times length, the size of v, and the backward error.

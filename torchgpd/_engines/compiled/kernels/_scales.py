@@ -12,9 +12,8 @@ from ._system import magnitudes
 
 #: An unknown under this share of its span is judged in absolute terms.
 _SHARE = 1e-4
-#: A solution under this share of the problem's length counts as zero. Masks can inflate that
-#: length, so for this purpose it is capped.
-_ZERO, _LONGEST = 1e-6, 1e6
+#: A solution under this share of the first moves counts as zero.
+_ZERO = 1e-6
 #: A length past this is that of a row that has been switched off. One under the second share of the
 #: longest is a zero with a rounding error.
 _SWITCHED_OFF, _ROUNDING = 1e19, 1e-12
@@ -56,6 +55,14 @@ def _typical(s: Sample, first: int, last: int) -> float:
 
 
 @kernel
+def _distance(s: Sample, start: float, default: float) -> float:
+    """The typical `span` of v, or else of the rows."""
+    pulled = _typical(s, 0, s.n)
+    length = larger(pulled if pulled > 0 else _typical(s, s.n, s.size), start)
+    return length if length > 0 else default
+
+
+@kernel
 def set_first_scales(s: Sample) -> None:
     """At the start: how far away the cost's minimum, or else the rows' boundaries, may lie."""
     start = 0.0
@@ -66,9 +73,12 @@ def set_first_scales(s: Sample) -> None:
         s.span[i], start = s.cost[i] / curvature(s, i), larger(start, abs(s.u[i]))
     for i in range(s.n, s.size):
         s.span[i] = abs(s.F[i]) / s.of_v[i]
-    pulled, bounded = _typical(s, 0, s.n), _typical(s, s.n, s.size)
-    s.length = larger(pulled if pulled > 0 else bounded, start)
-    s.length = s.length if s.length > 0 else 1.0
+    s.length = _distance(s, start, 1.0)
+    for i in range(s.size):  # A mask's huge force, or its slack row, moves nothing that far.
+        room = s.u[i] - s.lower[i] if s.F[i] > 0 else s.upper[i] - s.u[i]
+        if room == 0 or (i < s.n and room < s.span[i] < math.inf):
+            s.span[i] = room
+    s.zero = _ZERO * smaller(s.length, _distance(s, start, s.length))
     most = logs = count = 0.0
     for i in range(s.n):
         force = s.cost[i] + curvature(s, i) * s.length
@@ -96,7 +106,7 @@ def measure(s: Sample) -> None:
         energy += free_size(s, i) * s.metric[i]
         largest = larger(largest, abs(u[i]))
         stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
-    s.reach = largest + (_ZERO * smaller(s.length, _LONGEST) if largest + s.steps else s.length)
+    s.reach = largest + (s.zero if largest + s.steps else s.length)
     least = math.inf
     for i in range(n):
         own = s.cost[i] + curvature(s, i) * s.reach
