@@ -96,7 +96,8 @@ def _residual(s: Sample, damping: float) -> float:
     for i in range(s.size):
         r = s.F[i] + s.dF[i] + s.subgradient[i] + hold(s, i, damping) * s.du[i]
         s.rhs[i] = -s.sign[i] * r
-        norm += r * r / s.pooled[i]
+        if not abs(r) <= NOISE * s.eps * abs(s.subgradient[i]):  # A mask's would drown the rest.
+            norm += r * r / s.pooled[i]
     return norm
 
 

@@ -56,8 +56,6 @@ _IDLE = 3
 #: Such a step leaves the first share of the gap, or finds no better point though the gap is the
 #: second share of what would do.
 _CLOSING, _SPENT = 0.8, 1e-6
-#: How often a linear or quadratic program starts anew before the end of a path will do.
-_RESTARTS = 2
 #: The solve ends after this many moves in a row that are no steps, so `iterations` bounds its work.
 _DETOURS = 8
 #: An affine F that was evaluated at w = 0, and within this multiple of the size of v, is as exact
@@ -218,7 +216,6 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     elif ended and s.gap != 0:
         _reset_multipliers(s)
     elif ended:
-        s.restarts += s.paths > 0
         enter(s)
     elif s.least == math.inf:  # No step was taken.
         _follow_path(s)
@@ -242,11 +239,10 @@ def _reset_multipliers(s: Sample) -> None:
 def _is_doubtful(s: Sample) -> bool:
     """Whether the Newton steps should have succeeded, so that another path is worth its cost.
 
-    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path. A
-    linear or quadratic program may be too degenerate for them, and gets only so many paths.
+    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path.
     """
     if s.quadratic:
-        return s.polyhedral != 0 and s.restarts < _RESTARTS
+        return s.polyhedral != 0
     on_bound = False
     for i in range(s.n):
         distance = smaller(s.answer[i] - s.lower[i], s.upper[i] - s.answer[i])
