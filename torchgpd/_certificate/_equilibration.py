@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch._batch import Point
+from .._batch._batch import Batch, Point
 from .._linalg._loop import finished
 from .._linalg._matrices import Matrices
 from .._linalg._ops import TINY, largest, least_positive, snap
@@ -53,21 +53,20 @@ class Equilibration(NamedTuple):
 
 
 def equilibration_at(
-    point: Point,
-    units: Tensor | None,
-    curvature: Tensor,
-    rows: Tensor,
-    skip: bool,
-    is_game: bool = False,
+    batch: Batch, point: Point, units: Tensor | None, curvature: Tensor, rows: Tensor, skip: bool
 ) -> Equilibration:
     """`curvature` is the diagonal of |H|, and `rows` the norms of J's rows in `units`."""
-    v, _, first = point
+    (v, _, first), is_game, own_curvature = point, batch.structure.declared.is_game, curvature
     force = first.grad_f.abs()
     if units is not None:
         v, force, curvature = v / units, force * units, curvature * units.square()
     # How far away the cost's minimum lies, and the boundaries of the rows.
     pulled, bounded = _typical(force / curvature), _typical(first.grad_w.abs() / rows)
     start = largest(v.abs())
+    if (lopsided := is_lopsided(force, curvature * start, skip)) is not None:
+        moves = _moves(batch, point, own_curvature)
+        moved = _typical(moves if units is None else moves / units)
+        pulled = torch.where(lopsided & (moved < pulled), moved, pulled)
     bounded = torch.where(bounded < _ROUNDING * pulled, pulled, bounded)
     length, extent = torch.fmin(pulled, bounded), torch.where(pulled > 0, pulled, bounded)
     length, extent = (torch.fmax(x, start) for x in (length, extent))
@@ -81,8 +80,14 @@ def equilibration_at(
     ceiling = torch.where(ceiling > 0, _CEILING * ceiling, torch.inf)
     if units is not None:
         negligible, ceiling = negligible / units, ceiling / units
-    zero, lopsided = _ZERO * extent.clamp(max=_LONGEST), is_lopsided(force, curvature * start, skip)
+    zero = _ZERO * extent.clamp(max=_LONGEST)
     return Equilibration(units, length, zero, energy, negligible, ceiling, lopsided)
+
+
+def _moves(batch: Batch, point: Point, curvature: Tensor) -> Tensor:
+    """How far the cost can pull each curved variable within the sets. A mask moves nothing far."""
+    step = torch.where(curvature > 0, -point.first.grad_f / curvature, 0.0)
+    return (batch.primal.project(point.v + step) - point.v).abs().minimum(step.abs())
 
 
 def is_lopsided(force: Tensor, stored: Tensor, skip: bool) -> Tensor | None:

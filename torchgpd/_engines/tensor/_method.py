@@ -50,9 +50,8 @@ class Method(ABC):
                 units = variable_units(matrices, batch.is_quadratic, self.skip)
                 squares = torch.ones_like(point.v) if units is None else units.square()
                 rows = matrices.J.squared.forward(squares.expand_as(point.v)).sqrt()
-                is_game = batch.structure.declared.is_game
                 equilibration = equilibration_at(
-                    point, units, matrices.curvature, rows, self.skip, is_game
+                    batch, point, units, matrices.curvature, rows, self.skip
                 )
             return survey_of(
                 batch, point, magnitudes_of(point, matrices, equilibration), equilibration, matrices

@@ -92,7 +92,9 @@ class MatrixFree(Method):
             typical = norms.columns.log().mean(-1, keepdim=True).exp()
             units = typical / norms.columns
             H, _ = self._probes.curvatures(batch, point, units)
-            equilibration = equilibration_at(point, units, H, norms.rows * typical, self.skip)
+            equilibration = equilibration_at(
+                batch, point, units, H, norms.rows * typical, self.skip
+            )
         return survey_of(
             batch, point, self._probes.magnitudes(batch, point, equilibration), equilibration, None
         )

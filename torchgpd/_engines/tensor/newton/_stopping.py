@@ -10,7 +10,7 @@ from torch import Tensor
 from ...._batch._batch import Batch, Point
 from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey, drift
-from ...._linalg._ops import dot
+from ...._linalg._ops import TINY, dot
 from ..._base import ACCURACY
 from ._damping import is_starved
 from ._state import State
@@ -29,6 +29,8 @@ _UNHELD, _HELD = 1e-5, 2e-3
 _DISAGREEMENT, _WORST_ROW = 2.5e-7, 1e-3
 #: They are taken to disagree once `delta` is under the first number and the drift under the second.
 _FINE, _STILL = 2e-9, 5e-12
+#: The climb of the multipliers is followed for this many steps.
+_FOR_EVER = 1e20
 
 
 def residual(
@@ -55,7 +57,7 @@ def residual(
     if late is not False:
         still = late & stalled & starved & (delta < _FINE) & (moving < _STILL)
         error = torch.where(
-            still & _disagree_by_rounding(state, before, survey), survey.primal_error, error
+            still & _disagree_by_rounding(batch, state, before, survey), survey.primal_error, error
         )
     return error.maximum(moving)
 
@@ -70,8 +72,17 @@ def _lag(state: State, survey: Survey, mu: float) -> Tensor:
     return torch.where(telling, (held / _UNHELD).clamp(min=1) / state.report.length, torch.inf)
 
 
-def _disagree_by_rounding(state: State, before: Point, survey: Survey) -> Tensor:
-    """Whether a change of the rows by their rounding error would stop the multipliers' climb."""
-    climb = state.point.w - before.w
-    explained = dot(climb, state.hold) < _DISAGREEMENT * dot(climb.abs(), survey.row_terms)
-    return explained & (survey.error < _WORST_ROW)
+def _disagree_by_rounding(batch: Batch, state: State, before: Point, survey: Survey) -> Tensor:
+    """Whether only a change of the rows by their rounding error would stop the multipliers' climb.
+
+    It also stops by itself if it meets a bound, or lifts a variable off one.
+    """
+    assert survey.matrices is not None
+    (v, w, _), J = state.point, survey.matrices.J
+    climb = w - before.w
+    turned = batch.dual.project(w + _FOR_EVER * climb).sub(w).div(_FOR_EVER) - climb
+    pull = J.backward(climb)
+    step = survey.magnitudes.lengths * pull / (J.absolute.backward(climb.abs()) + TINY)
+    relief = dot(pull, v - batch.primal.project(v - step)) + dot(turned.abs(), survey.row_terms)
+    allowed = _DISAGREEMENT * dot(climb.abs(), survey.row_terms)
+    return (dot(climb, state.hold) + relief.relu() < allowed) & (survey.error < _WORST_ROW)
