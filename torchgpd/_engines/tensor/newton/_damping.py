@@ -25,6 +25,8 @@ _FIRST_DELTA, _DELTA = (1e-8, 0.1), (1e-14, 1.0)
 _NEARLY_RIGHT, _AS_IF = 1e-4, 1e-7
 #: A step is slow if it leaves this share of the error. A cause of that share of it is to blame.
 _SLOW = 0.1
+#: One that leaves this share has stalled.
+STALLED = 0.5
 #: Unless it is what slows the steps, `rho` stays above this share of `delta`.
 _RHO_PER_DELTA = 0.01
 #: An error within this many rounding errors is noise, which must not move v along flat directions.
@@ -83,8 +85,9 @@ def next_damping(
     floor = torch.where(slow & ~starved, _RHO[0], (_RHO_PER_DELTA * delta).minimum(rho / _EASY))
     floor = torch.where(rounding, floor.clamp(min=_STEADY_RHO), floor)
     rho, noise = rho.maximum(floor).clamp(max(_RHO[0], eps), _RHO[1]), last.noise
-    if noise is not None:  # A small error that a whole step has raised is that noise.
-        noisy = (error > report.error) & (error < _NEARLY_RIGHT) & (report.leftover > 0) & ~starved
+    if noise is not None:  # A small error that a whole step has left is that noise.
+        noisy = (error > STALLED * report.error) & (error < _NEARLY_RIGHT) & ~starved
+        noisy = noisy & (report.length >= WHOLE) & report.solved
         noise = torch.where(noisy, noise / _SLOW, noise)
         noise = torch.where(starved & late, (_SLOW * noise).clamp(min=_SLOW * eps), noise)
     return Damping(rho, delta, wary, noise)
@@ -94,6 +97,11 @@ def coarse_delta(damping: Damping, error: Tensor) -> Tensor:
     """The `delta` for a map that subtracts, which keeps its noise under the error."""
     assert damping.noise is not None
     return (damping.noise / error).clamp(max=_COARSEST).maximum(damping.delta)
+
+
+def may_be_noise(damping: Damping, error: Tensor) -> Tensor | bool:
+    """Whether a coarser `delta` has yet to be tried."""
+    return damping.noise is not None and damping.noise < _COARSEST * error
 
 
 def is_starved(report: Report, error: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
+from ...._batch._term import Term
 from ...._certificate._equilibration import SHARE
 from ...._certificate._residual import Survey
 from ...._linalg._dense import Dense
@@ -72,8 +73,13 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
 
 def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
     return first_damping(
-        error, easy, None if batch.primal.exact and batch.dual.exact else batch.eps
+        error, easy, None if is_exact(batch.primal) and batch.dual.exact else batch.eps
     )
+
+
+def is_exact(primal: Term) -> bool:
+    """The force on a bound is read off a tiny overshoot, which only a bound of zero leaves whole."""
+    return primal.exact and not primal.has_box
 
 
 def is_curved(batch: Batch, survey: Survey) -> Tensor | None:

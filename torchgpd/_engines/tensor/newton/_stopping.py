@@ -12,14 +12,14 @@ from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey, drift
 from ...._linalg._ops import TINY, dot
 from ..._base import ACCURACY
-from ._damping import is_starved
+from ._damping import STALLED, is_starved, may_be_noise
 from ._state import State
 
 #: An error within this many rounding errors need not be that share of the tolerance.
 _NOISE = 1e3
-#: A step that leaves this share of the error has stalled. v may then be creeping, with the second
-#: number of such moves still to go. If no weight is to blame, the third undoes most of `ACCURACY`.
-_STALLED, _CREEP, _RELAXED = 0.5, 30, 1e-3
+#: After a step that has stalled, v may be creeping, with this many such moves still to go. If no
+#: weight is to blame, the second number undoes most of `ACCURACY`.
+_CREEP, _RELAXED = 30, 1e-3
 #: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
 _BLAME, _FINEST = 0.1, 1e-13
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
@@ -43,7 +43,7 @@ def residual(
     late: Tensor | bool,
 ) -> Tensor:
     report, error, delta = state.report, survey.error, state.damping.delta
-    starved, stalled = is_starved(report, error), error > _STALLED * report.error
+    starved, stalled = is_starved(report, error), error > STALLED * report.error
     lag = _lag(state, survey, mu)
     moving = drift(
         batch, before, earlier, state.point, survey, torch.where(stalled, _CREEP * lag, lag)
@@ -53,6 +53,7 @@ def residual(
         (error - _NOISE * batch.eps).relu(), alpha=1 / ACCURACY[batch.structure.dtype]
     )
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
+    helpless = helpless & ~(~starved & may_be_noise(state.damping, error))
     error = torch.where(helpless, error.maximum(_RELAXED * strict), strict)
     if late is not False:
         still = late & stalled & starved & (delta < _FINE) & (moving < _STILL)

@@ -11,7 +11,7 @@ from ...._linalg._ops import snap
 from .._scaling import Scales, balance
 from ._damping import Damping, coarse_delta, next_damping
 from ._newton import Weights
-from ._state import State, is_curved
+from ._state import State, is_curved, is_exact
 
 #: The size of v, as the scales see it, changes in one step by no more than these factors. It must
 #: not collapse as v passes zero, and to follow an overshoot at once would feed it.
@@ -42,7 +42,8 @@ def weigh(
     scale, sizes = scales_at(state, survey, size), survey.magnitudes
 
     def delta_for(term: Term) -> Tensor:
-        return damping.delta if term.exact else coarse_delta(damping, survey.error)
+        exact = is_exact(term) if term is batch.primal else term.exact
+        return damping.delta if exact else coarse_delta(damping, survey.error)
 
     rho = damping.rho * scale.v
     eta = (
