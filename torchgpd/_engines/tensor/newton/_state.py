@@ -78,7 +78,7 @@ def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
 
 
 def is_exact(primal: Term) -> bool:
-    """The force on a bound is read off a tiny overshoot, which only a bound of zero leaves whole."""
+    """A bound's force is read off a tiny overshoot, which only a bound of zero leaves whole."""
     return primal.exact and not primal.has_box
 
 

@@ -20,6 +20,9 @@ _NOISE = 1e3
 #: After a step that has stalled, v may be creeping, with this many such moves still to go. If no
 #: weight is to blame, the second number undoes most of `ACCURACY`.
 _CREEP, _RELAXED = 30, 1e-3
+#: Without curvature, an error may stand for a far larger distance. So while `delta` is to blame for
+#: it, it counts this many times.
+_FLAT = 100
 #: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
 _BLAME, _FINEST = 0.1, 1e-13
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
@@ -49,9 +52,9 @@ def residual(
         batch, before, earlier, state.point, survey, torch.where(stalled, _CREEP * lag, lag)
     )
 
-    strict = error.add(
-        (error - _NOISE * batch.eps).relu(), alpha=1 / ACCURACY[batch.structure.dtype]
-    )
+    excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
+    flat = (survey.magnitudes.H == 0).any(-1, True)
+    strict = error + torch.where(flat & starved & (delta > _FINEST), _FLAT * excess, excess)
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
     helpless = helpless & ~(~starved & may_be_noise(state.damping, error))
     error = torch.where(helpless, error.maximum(_RELAXED * strict), strict)
