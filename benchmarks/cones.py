@@ -22,6 +22,8 @@ from torchgpd import ConvexProblem, GPDCMLayer, Solution, Status
 
 #: The published optima have six or seven digits.
 RIGHT = 2e-6
+#: A time is the median of this many calls.
+REPEATS = 3
 
 
 class Program:
@@ -129,18 +131,19 @@ def main() -> None:
             continue
         program, times = Program(path), []
         layer = program.layer()
-        for _ in range(2):
+        for _ in range(1 + REPEATS):
             begin = time.perf_counter()
             solution = layer.solve()
             times.append(time.perf_counter() - begin)
-        (ok, error), peer = program.judge(solution), program.clarabel_seconds()
+        (ok, error), own = program.judge(solution), statistics.median(times[1:])
+        peer = statistics.median(program.clarabel_seconds() for _ in range(REPEATS))
         right.append(ok)
         wrong += not ok and int(solution.status) != Status.MAX_ITERATIONS
-        ratios.append(times[1] / peer)
+        ratios.append(own / peer)
         print(
             f"| {path.stem} | {len(program.c)} | {Status(int(solution.status)).name} "
-            f"| {int(solution.iterations)} | {error:.0e} | {times[0]:.2f} | {times[1]:.3f} "
-            f"| {peer:.3f} |",
+            f"| {int(solution.iterations)} | {error:.0e} | {times[0]:.2f} | {own:.4f} "
+            f"| {peer:.4f} |",
             flush=True,
         )
     print(f"\n{sum(right)} of {len(right)} are right, and {int(wrong)} have a wrong verdict.")

@@ -169,3 +169,65 @@ def test_options_may_change():
     for layer.method in ("auto", "sparse", "curvature", "sparse"):
         assert top(layer) == 1
         assert layer.method in ("auto", layer.solve(torch.ones(2)).method)
+
+
+def test_shared_work_is_repeated_with_its_gradients_and_without_the_function(monkeypatch):
+    L, parts = torch.randn(2, 2, requires_grad=True), {"A": [torch.rand(3, 2).to_sparse()]}
+
+    def rows(v):
+        return [(L @ L.T).exp() @ v <= L.shape[0], parts["A"][0] @ v <= 1]
+
+    def results(layer):
+        v = layer(torch.full((3, 2), 9.0))
+        return v, torch.autograd.grad(v.sum(), L)
+
+    results(layer := layer_of(rows))
+    with torch.no_grad():
+        L += 0.1
+        parts["A"][0].values().mul_(2)
+    expected = results(layer_of(rows))
+    monkeypatch.setattr(_recall, "probe", None)
+    assert_close(results(layer), expected)
+
+
+def test_shared_work_may_send_the_function_another_way():
+    t = torch.tensor([1.0, -1.0])
+    spellings = (
+        lambda v: v <= (1 if t[1] < 0 else 2),
+        lambda v: v <= len(t[t > 0]),
+        lambda v: v <= sum(1 for _ in t[t > 0]),
+        lambda v: v <= round(float(t[1] + 3) / 2),
+    )
+    layers = [*map(layer_of, spellings)]
+    assert all(top(layer) == 1 for layer in layers)
+    t[1] = 1
+    assert all(top(layer) == 2 for layer in layers)
+
+
+@pytest.mark.parametrize("method", ["curvature", "sparse"])
+def test_a_sparse_matrix_may_change_its_pattern(method):
+    parts = [torch.tensor([[1.0, 0]]).to_sparse()]
+    layer = layer_of(lambda v: parts[0] @ v <= 1)
+    layer.method = method
+    assert top(layer) == 1
+    parts[0] = torch.tensor([[0, 1.0]]).to_sparse()
+    assert top(layer) == 9
+
+
+def test_a_list_that_the_function_changes_is_changed_at_every_call():
+    seen, last = [], [torch.ones(())]
+
+    def count(v):
+        seen.append(1)
+        return v <= 1
+
+    def replace(v):
+        last[0] = last[0] * 1
+        return v <= 1
+
+    counting, replacing = layer_of(count), layer_of(replace)
+    for _ in range(3):
+        seen.clear()
+        before = last[0]
+        assert top(counting) == 1 == top(replacing)
+        assert len(seen) >= 2 and last[0] is not before

@@ -18,6 +18,7 @@ from .._solution import Solution
 from .._torch import tensors_of
 from ._batch import Batch, Structure
 from ._data import Data
+from ._functions import as_given_to_functions
 from ._recall import recall
 from ._structure import probe
 
@@ -81,6 +82,7 @@ def bind(
         if leading[name]
     }
     shared = params | {name: x for name, x in inputs.items() if name not in own}
+    shared = {name: as_given_to_functions(problem, x) for name, x in shared.items()}
 
     def new_arguments(dtype: torch.dtype, given: torch.dtype, device: torch.device) -> Arguments:
         arguments = Arguments(dtype, given, device, stand_ins)
@@ -98,7 +100,7 @@ def bind(
                 raise
             # A custom operation or a script may be tied to a narrower dtype.
             arguments = new_arguments(torch.promote_types(dtype, torch.float32), *found)
-            structured = probe(problem, arguments, lift).structure
+            structured = probe(problem, arguments, lift)
         if arguments.sources:
             known += arguments.sources
             found = _dtype(inputs.values(), known, starts), _device([*known, *starts])

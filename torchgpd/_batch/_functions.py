@@ -24,6 +24,12 @@ class Functions(NamedTuple):
     entries: tuple[Entry, ...] | None
 
 
+def as_given_to_functions(problem: SaddleProblem, x: Tensor) -> Tensor:
+    """Python would turn `y == parameter` around, and with it the multiplier's sign."""
+    turns = isinstance(problem, NamedProblem) and isinstance(x, nn.Parameter)
+    return x.view_as(x) if turns and not is_sparse(x) else x
+
+
 def functions_of(problem: SaddleProblem, arguments: Arguments) -> Functions:
     if isinstance(problem, NamedProblem):
         return _of_named(problem, arguments)
@@ -62,10 +68,6 @@ def _scalar(cost: Capture) -> Capture:
 def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
     entries: list[Entry] = []
     leading = [(sum(length for *_, length in problem._players()),)]
-    # Python would turn `x == parameter` around, and with it the multiplier's sign.
-    for name, x in arguments.shared.items():
-        if isinstance(x, nn.Parameter) and not is_sparse(x):
-            arguments.name({name: x.view_as(x)}, batched=False)
 
     def probe(role: str, target: Any, watch: Any, flag: Any = None) -> Capture:
         names = problem._arguments_of(role, target, leading=0)

@@ -10,20 +10,25 @@ from torch import Tensor
 from .._form._form import Wishes
 from .._graph._arguments import Arguments
 from .._graph._sealed import Unsealed, describe
+from .._graph._shared import Work
 from .._problem import SaddleProblem, is_built_in
 from .._recent import Recent
 from .._torch import in_transform, is_faking, submodules_of
-from ..prox import Blocks, Prox
+from ..prox import Blocks
+from ..prox._base import BuiltIn
 from ._batch import Structure
-from ._structure import Probed, probe
+from ._structure import probe
 
 #: For each problem.
 _KEPT = 4
 
 
 class _Memory(NamedTuple):
-    #: What the probe added to the arguments: one of the tensors that it can reach, or a number.
+    work: Work
+    #: What the probe added to the arguments: a place in that work, or a tensor of one number.
     added: list[int | Tensor]
+    #: The indices and masks among the shared arguments, whose values may decide a shape or a form.
+    indices: dict[int, Tensor]
     structures: dict[Hashable, Structure]
 
 
@@ -38,39 +43,59 @@ def recall(
     try:
         key, reachable = _situation(problem, arguments)
     except Unsealed:
-        return probe(problem, arguments, lift).structure, arguments
+        return probe(problem, arguments, lift), arguments
     if (memories := _memories.get(problem)) is None:
         memories = _memories[problem] = Recent(_KEPT)
-    if (memory := memories.get(key)) is not None:
-        for x in memory.added:
-            arguments.share(reachable[x]) if isinstance(x, int) else arguments.append(x, False)
-    else:
-        first, probed = len(arguments.tensors), probe(problem, arguments, lift)
-        if (added := _added(problem, arguments, probed, first)) is None:
-            return probed.structure, arguments
-        memory = memories[key] = _Memory(added, {})
+    if (memory := memories.get(key)) is None or not _repeat(memory, arguments, reachable):
+        if memory is not None:
+            key, reachable = _situation(problem, arguments := new_arguments())
+        first, arguments.work = len(arguments.tensors), []
+        probed = probe(problem, arguments, lift)
+        try:
+            memory = _memory(problem, arguments, first, key, reachable)
+        except Unsealed:
+            return probed, arguments
+        memories[key] = memory
+    structures = memory.structures
 
     def structure(wishes: Wishes) -> Structure:
-        if (found := memory.structures.get(wanted := (wishes, arguments.given, lift))) is None:
+        if (found := structures.get(wanted := (wishes, arguments.given, lift))) is None:
             own = arguments if probed else new_arguments()
-            build = (probed or probe(problem, own, lift)).structure
+            build = probed or probe(problem, own, lift)
             own.given = arguments.given
             if (found := build(wishes)).form.reusable:
-                memory.structures[wanted] = found
+                structures[wanted] = found
         return found
 
     return structure, arguments
 
 
-def _added(
-    problem: SaddleProblem, arguments: Arguments, probed: Probed, first: int
-) -> list[int | Tensor] | None:
-    if not probed.complete:
-        return None
-    known: dict[int | None, int | Tensor] = {x: arguments.tensors[x] for x in arguments.numbers}
-    known |= {arguments.slot_of(x): i for i, x in enumerate(_situation(problem, arguments)[1])}
-    slots = range(first, len(arguments.tensors))
-    return [known[slot] for slot in slots] if all(slot in known for slot in slots) else None
+def _repeat(memory: _Memory, arguments: Arguments, reachable: list[Tensor]) -> bool:
+    if not memory.work.repeat(arguments, reachable):
+        return False
+    for x in memory.added:
+        if isinstance(x, int):
+            arguments.share(reachable[x])
+        else:
+            arguments.append(x, False)
+    return all(torch.equal(arguments.tensors[slot], x) for slot, x in memory.indices.items())
+
+
+def _memory(
+    problem: SaddleProblem, arguments: Arguments, first: int, key: Hashable, reachable: list[Tensor]
+) -> _Memory:
+    """After a probe that began with that `key`, those tensors and `first` arguments."""
+    later_key, later = _situation(problem, arguments)
+    changed = later_key != key or any(x is not y for x, y in zip(later, reachable))
+    if changed or arguments.work is None:
+        raise Unsealed
+    work, own = Work(reachable, arguments.work), dict(enumerate(arguments.tensors[first:], first))
+    indices = {slot: x for slot, x in own.items() if not x.is_floating_point()}
+    if not all(x.is_cpu for x in indices.values()):  # To compare them would wait for the device.
+        raise Unsealed
+    origins = arguments.origins
+    added = [work.refer(origins[slot]) if slot in origins else x for slot, x in own.items()]
+    return _Memory(work, added, {slot: x.clone() for slot, x in indices.items()}, {})
 
 
 def _situation(problem: SaddleProblem, arguments: Arguments) -> tuple[Hashable, list[Tensor]]:
@@ -83,7 +108,7 @@ def _situation(problem: SaddleProblem, arguments: Arguments) -> tuple[Hashable, 
         if name != "params":
             key += name, _describe_term(module, reachable)
     key += *problem._shapes(), *arguments.slots, None, *arguments.shared
-    key += [x.dtype for x in arguments.tensors]
+    key += [arguments.tensors[slot].dtype for slot in arguments.slots.values()]
     ids = [*map(id, reachable)]
     modes = arguments.given, arguments.device, torch.get_default_dtype()
     return (*key, *map(ids.index, ids), *modes), reachable
@@ -93,6 +118,6 @@ def _describe_term(term: object, tensors: list[Tensor]) -> Hashable:
     if type(term) is Blocks:
         terms = submodules_of(submodules_of(term)["terms"]).values()
         return term.lengths, *[_describe_term(x, tensors) for x in terms]
-    if not (isinstance(term, Prox) and is_built_in(term)):
+    if not (isinstance(term, BuiltIn) and is_built_in(term)):
         raise Unsealed
     return term, vars(term).get("size"), describe((*term._settings().values(),), tensors)

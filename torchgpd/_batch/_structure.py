@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,13 +33,9 @@ _Pending = BuiltInBlock | tuple[str, int, int]
 _BOX = Box(-math.inf, math.inf)
 
 
-class Probed(NamedTuple):
-    structure: Callable[[Wishes], Structure]
-    #: Whether the tapes hold all that the functions did with tensors.
-    complete: bool
-
-
-def probe(problem: SaddleProblem, arguments: Arguments, lift: bool) -> Probed:
+def probe(
+    problem: SaddleProblem, arguments: Arguments, lift: bool
+) -> Callable[[Wishes], Structure]:
     """Call the functions, which leaves in `arguments` all the data, in float64."""
     captures, terms, entries = functions_of(problem, arguments)
     primal = [
@@ -49,6 +44,8 @@ def probe(problem: SaddleProblem, arguments: Arguments, lift: bool) -> Probed:
         for block in _blocks(problem, role, side, split(term, length, role), arguments, captures)
     ]
     dual = _blocks(problem, "dual", MINIMIZER, terms, arguments, captures)
+    if any(x.key is None for x in captures.values()):
+        arguments.work = None
     if arguments.dtype != REAL:
         arguments.tensors = [x.to(REAL) if x.is_floating_point() else x for x in arguments.tensors]
     bounded = "g" not in captures and all(
@@ -66,7 +63,7 @@ def probe(problem: SaddleProblem, arguments: Arguments, lift: bool) -> Probed:
         dtype = torch.promote_types(arguments.given, torch.float32)
         return Structure(form, *sides, n, m, shapes, dtype, arguments.device, arguments.traced)
 
-    return Probed(structure, all(x.complete and x.key is not None for x in captures.values()))
+    return structure
 
 
 def _form(captures: dict[str, Capture], request: Request, arguments: Arguments) -> Form:

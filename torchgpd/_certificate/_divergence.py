@@ -14,6 +14,7 @@ from torch import Tensor
 from .._batch._batch import Batch
 from .._batch._term import Term
 from .._form._derivatives import SLACK
+from .._linalg._loop import finished
 from .._linalg._ops import TINY, dot, largest
 from ._postsolve import Scales, irregular
 
@@ -36,7 +37,13 @@ class Rays(NamedTuple):
 
 
 def proven_rays(
-    batch: Batch, start: Tensor, v: Tensor, length: Tensor, scales: Scales, rays: Sequence[Rays]
+    batch: Batch,
+    start: Tensor,
+    v: Tensor,
+    length: Tensor,
+    scales: Scales,
+    rays: Sequence[Rays],
+    skip: bool,
 ) -> tuple[Tensor, Tensor]:
     """Whether any of the rays proves a sample unbounded, and whether any proves it infeasible.
 
@@ -48,10 +55,10 @@ def proven_rays(
     for dv, dw in rays:
         for own in batch.players(dv):
             d = _recession(batch.primal, dv if own is None else dv * own, 1)
-            falls = falls | _falls(batch, start, w0, d, length, own)
+            falls = falls | _falls(batch, start, w0, d, length, own, skip)
         if w0.shape[1]:
             dw = _recession(batch.dual, dw, scales.rows)
-            climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows)
+            climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows, skip)
     return falls, climbs
 
 
@@ -59,7 +66,7 @@ def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
     """Whether the ray of w proves that, where no engine has measured the rows."""
     w0, length = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
     terms = batch.values(v, w0)[2].abs() + _with_terms(lambda d: batch.couplings(v, d, w0)[0], v)[1]
-    return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), length, terms)
+    return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), length, terms, True)
 
 
 def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
@@ -71,7 +78,7 @@ def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
 
 
 def _falls(
-    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, own: Tensor | None
+    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, own: Tensor | None, skip: bool
 ) -> Tensor:
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
         far = batch.first_order(v + distance * d, w)
@@ -81,7 +88,9 @@ def _falls(
     near = _NEAR * (length + largest(v.abs()))
     first = batch.first_order(v, w)
     force = largest(first.grad_v.abs()) + TINY**0.5
-    gain = _lasting(rate, d, near, _slope(batch.primal, d, force))
+    gain = _lasting(rate, d, near, _slope(batch.primal, d, force), skip)
+    if finished(~(gain > 0), skip):
+        return gain > 0
     if own is not None:  # The fall must outlast every reply of the other player.
         slopes, terms = _with_terms(lambda d: batch.first_order(v + _FAR * d, w).grad_v / _FAR, d)
         spans = (near / _NEAR).expand_as(v)
@@ -97,7 +106,9 @@ def _falls(
     return _survives(batch.dual, w, -rows, terms, gain, spans)
 
 
-def _climbs(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, terms: Tensor) -> Tensor:
+def _climbs(
+    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, terms: Tensor, skip: bool
+) -> Tensor:
     """The rate is convex in v, so it is nowhere under its tangent plane at `v`."""
 
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
@@ -106,20 +117,28 @@ def _climbs(batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, terms
 
     phi = batch.values(v, w)[2]
     phi = phi.masked_fill((phi <= SLACK) & (d != 0), torch.nan)
-    gain = _lasting(rate, d, _NEAR * (1 + largest(w.abs())), _slope(batch.dual, d, largest(terms)))
+    gain = _lasting(
+        rate, d, _NEAR * (1 + largest(w.abs())), _slope(batch.dual, d, largest(terms)), skip
+    )
+    if finished(~(gain > 0), skip):
+        return gain > 0
     forces, sizes = _with_terms(lambda d: batch.couplings(v, torch.zeros_like(v), d)[1], d)
     gain = gain - _ROUNDED * length * sizes.sum(-1, True)
     spans = (largest(v.abs()) + length).expand_as(v)
     return _survives(batch.primal, v, forces, sizes, gain, spans)
 
 
-def _lasting(rate: Callable[..., Tensor], d: Tensor, near: Tensor, cost: Tensor) -> Tensor:
+def _lasting(
+    rate: Callable[..., Tensor], d: Tensor, near: Tensor, cost: Tensor, skip: bool
+) -> Tensor:
     """The rate, less `cost`, that holds however far the ray goes.
 
     Far out, the ray's own rounding error meets any curvature across it. A rate that changes wholly
     when the ray does so by a hair tells nothing, and the nearer one stands.
     """
-    close, far = rate(d, near) - cost, rate(d, _FAR) - cost
+    if finished(~((close := rate(d, near) - cost) > 0), skip):
+        return close
+    far = rate(d, _FAR) - cost
     other = rate(d * (1 + _CANCELLED * irregular(d)), _FAR) - cost
     return torch.where(far.abs() < (other - far).abs(), close, far.minimum(close))
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._graph._tape import writes_in_place
+from .._graph._calls import writes_in_place
 from .._lift.rules._spectra import lower_triangle
 from .._linalg._ops import identity
 from .._torch import level_of, outside_function_modes

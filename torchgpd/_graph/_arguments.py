@@ -1,6 +1,7 @@
 """The flat list of every tensor that one solve depends on."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,12 +30,15 @@ class Arguments:
         self.batched: list[bool] = []
         #: The slots of the batched inputs.
         self.slots: dict[str, int] = {}
-        #: The slots of terms' settings that came as Python numbers.
-        self.numbers: list[int] = []
+        #: The tensors that fill the shared slots, as they came.
+        self.origins: dict[int, Tensor] = {}
         #: The params, and the inputs that have no batch.
         self.shared: dict[str, Tensor] = {}
         #: The captured tensors as they came, which have a say in the dtype and the device.
         self.sources: list[Tensor] = []
+        #: If it is a list, each call on shared tensors alone, with its arguments and its result.
+        #: One that could not safely be repeated sets it to None.
+        self.work: list[tuple[Any, Any, Any]] | None = None
         #: Keyed by `id`. They hold their tensors, so that no `id` is used twice.
         self.derived: dict[int, Tensor] = {}
         self._lifted: dict[int, tuple[Tensor, int, int]] = {}
@@ -80,16 +84,11 @@ class Arguments:
     def share(self, x: Tensor) -> int:
         """The same, but always a new one."""
         self.note_source(x)
-        return self.append(self.cast(x), False)
+        self.origins[slot := self.append(self.cast(x), False)] = x
+        return slot
 
     def number(self, value: float) -> int:
-        x = torch.full((), value, dtype=REAL, device=self.device)
-        self.numbers.append(self.append(x, False))
-        return self.numbers[-1]
-
-    def slot_of(self, x: Tensor) -> int | None:
-        """None if `x` has not been lifted."""
-        return self._lifted[id(x)][1] if id(x) in self._lifted else None
+        return self.append(torch.full((), value, dtype=REAL, device=self.device), False)
 
     def before_write(self) -> None:
         """Keep the present values of the shared tensors, since one may be about to change."""

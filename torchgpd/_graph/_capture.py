@@ -10,10 +10,11 @@ from torch.fx import Graph
 
 from .._torch import on_one_sample, replica, requires_grad
 from ._arguments import Arguments
+from ._calls import Refusal
 from ._nodes import REAL, is_opaque
 from ._record import Unrecordable, call_whole, record, record_reading
 from ._simplify import simplify
-from ._tape import Refusal, Tape, Unseen, fixed
+from ._tape import Tape, Unseen, fixed
 
 Shape = tuple[int, ...]
 T = TypeVar("T")
@@ -58,8 +59,6 @@ class Capture:
     #: and the rounding error of the narrowest dtype that it would use in a plain call.
     repeatable: bool = False
     eps: float = 0.0
-    #: Whether `play` does all that the function did with tensors.
-    complete: bool = False
 
 
 class Failure(ValueError):
@@ -123,8 +122,7 @@ def _taped(function: Function, arguments: Arguments) -> Capture:
         if not arguments.is_intact():
             raise Refusal("changes a tensor that it has already used. Change a copy of it.")
         eps = max(torch.finfo(dtype).eps for dtype in tape.dtypes)
-        facts = arguments.dtype, tape.repeatable, eps, not tape.has_shared_work
-        return Capture(function, tape.play, shapes, key, *facts)
+        return Capture(function, tape.play, shapes, key, arguments.dtype, tape.repeatable, eps)
 
     return _on_one_sample(function, arguments, watch)
 

@@ -1,7 +1,7 @@
 """Tell from its bytecode that a function can read nothing but what is known here.
 
-Such a function makes the same calls whenever those values, and the shapes of its tensors, are the
-same. So its tape need not be made again. Whatever is not on the lists below leaves it unsealed.
+Such a function makes the same calls whenever those values, and what torch tells it, are the same.
+So its tape need not be made again. Whatever is not on the lists below leaves it unsealed.
 """
 
 import builtins
@@ -19,9 +19,9 @@ from .._torch import OPERATORS
 _CONSTANTS = (bool, int, float, str, type(None), torch.dtype)
 _MODULES = (torch, torch.linalg, torch.special, nn, nn.functional, math)
 _BUILTINS = (abs, dict, enumerate, len, list, max, min, range, reversed, sum, tuple, zip)
-_PURE = {id(x) for x in (*_MODULES, *_BUILTINS)}
+_PURE = {id(x) for x in (*_MODULES, *_BUILTINS, bool, float, int, round)}
 #: The attributes that may be read are these objects' public ones. None of them reports a state.
-_NAMESPACES = (Tensor, OPERATORS, torch.linalg, torch.special, nn.functional, math, list)
+_NAMESPACES = (Tensor, OPERATORS, torch.linalg, torch.special, nn.functional, math, list, dict)
 #: Those that start so are left out. In all but the first, a real tensor's value may set a shape.
 _UNLISTED = ("_", "interpolate", "upsample", "fractional")
 _ATTRIBUTES = {name for x in _NAMESPACES for name in dir(x) if not name.startswith(_UNLISTED)}
@@ -32,20 +32,21 @@ class Unsealed(Exception):
     """The function may read or change something else."""
 
 
-def describe(x: object, tensors: list[Tensor], within: tuple[object, ...] = ()) -> Hashable:
+def describe(x: object, tensors: list[Tensor], within: tuple[int, ...] = ()) -> Hashable:
     """All that `x` can tell a function, except the values of the `tensors`, which this extends."""
     if type(x) in _CONSTANTS:
         return repr(x)
     if id(x) in _PURE:
         return x
-    if type(x) is tuple:
-        return (*[describe(item, tensors, within) for item in x],)
-    if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided:
-        if not x.is_floating_point():  # The values of an index or a mask may decide a shape.
-            raise Unsealed
+    if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter):
         tensors.append(x)
-        return type(x), x.shape, x.dtype, x.device
-    if type(x) is not FunctionType or x in within or (names := _globals(x.__code__)) is None:
+        return type(x), x.shape, x.dtype, x.device, x.layout
+    if id(x) in within:
+        raise Unsealed
+    if type(x) is tuple or type(x) is list or type(x) is dict:
+        items, within = x.items() if type(x) is dict else x, (*within, id(x))
+        return type(x), *[describe(item, tensors, within) for item in items]
+    if type(x) is not FunctionType or (names := _globals(x.__code__)) is None:
         raise Unsealed
     scope, keywords = x.__globals__, x.__kwdefaults__ or {}
     try:
@@ -54,7 +55,7 @@ def describe(x: object, tensors: list[Tensor], within: tuple[object, ...] = ()) 
     except (KeyError, ValueError):  # A name has no value yet.
         raise Unsealed from None
     read += [x.__defaults__, *keywords.items()]
-    return x.__code__, describe(tuple(read), tensors, (*within, x))
+    return x.__code__, describe(tuple(read), tensors, (*within, id(x)))
 
 
 @functools.lru_cache(256)

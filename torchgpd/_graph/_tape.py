@@ -8,7 +8,6 @@ with equal keys compute the same, so a graph made from one serves for the other.
 
 import inspect
 from collections.abc import Hashable, Sequence
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +16,15 @@ from torch import Tensor
 from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
-from .._torch import level_of, outside_transforms, set_grad
+from .._torch import level_of, set_grad
 from ._arguments import Arguments
+from ._calls import FROM_LISTS, PLAIN, Refusal, call_name, has_list, tensors_in, writes_in_place
 from ._indexing import getitem, reads_index, setitem
 from ._nodes import REAL
 from ._record import Unrecordable, call_whole
 from ._respell import RESPELT, is_sparse, sparse_embedding, with_sparse
+from ._shared import shared_call
 
-_PLAIN: tuple[type, ...] = (bool, int, float, complex, str, range, type(None), type(...))
-_PLAIN += (torch.dtype, torch.device, torch.layout, torch.memory_format)
-_TO_PYTHON = {"item", "tolist", "__float__", "__complex__"}
-_FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _INDEXING: dict[str, Any] = {"__getitem__": getitem, "__setitem__": setitem}
 _CASTS = {"double", "to", "type"}
 #: Calls that draw random numbers or keep running statistics.
@@ -43,18 +40,10 @@ _STATEFUL = {
 _STATEFUL |= {f"rand{kind}{like}" for kind in ("", "n", "int") for like in ("", "_like")}
 _STATEFUL |= {"randperm", "gumbel_softmax", "poisson", "dropout1d", "dropout2d", "alpha_dropout"}
 _HOOKS = {"register_hook", "retain_grad"}
-_WRITES = {"__setitem__", "__set__", *(f"__i{op}__" for op in ("add", "sub", "mul", "pow"))}
-_WRITES |= {f"__i{op}__" for op in ("and", "or", "xor", "div", "truediv", "floordiv", "mod")}
-# `set_float32_matmul_precision` would round these, so they are made in float64.
-_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "linear", "einsum", "addmm"}
 
 
 class Unseen(Exception):
     """The function makes a sample's tensors by means that a torch function mode cannot see."""
-
-
-class Refusal(Exception):
-    """The function does something that would give a wrong result. The message follows its name."""
 
 
 class _Value(int):
@@ -88,8 +77,6 @@ class Tape(TorchFunctionMode):
         self._key: list[Hashable] | None = []
         #: The real dtypes that it has met, and whether it has changed no tensor from outside.
         self.dtypes, self.repeatable = {self._dtype}, True
-        #: Whether any work ran unnoted, on shared tensors alone.
-        self.has_shared_work = False
 
     def provide(self, slot: int, sample: Tensor) -> None:
         """Say that `sample` stands for the batched tensor in `slot`."""
@@ -111,15 +98,15 @@ class Tape(TorchFunctionMode):
             if not (grad or whole) and writes_in_place(func, kwargs):
                 raise Unrecordable("a write under no_grad")
             with torch.set_grad_enabled(grad and torch.is_grad_enabled()):
-                if _name(func) == "custom_function_call":
+                if call_name(func) == "custom_function_call":
                     func, args = call_whole, (args[0].apply, *args[1:])
                 out = self._apply(func, args, kwargs, values)
-            values.update(zip(results, (x if grad else x.detach() for x in _tensors(out))))
+            values.update(zip(results, (x if grad else x.detach() for x in tensors_in(out))))
         return [values[i] for i in self._outputs]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, _name(func)
-        tensors = _tensors((args, *kwargs.values()) if kwargs else args)
+        kwargs, name = kwargs or {}, call_name(func)
+        tensors = tensors_in((args, *kwargs.values()) if kwargs else args)
         if name in _CASTS and self._is_widened(func, args, kwargs):
             with self:
                 return args[0].clone()
@@ -144,7 +131,7 @@ class Tape(TorchFunctionMode):
             out = self._apply(func, args, kwargs, self._values)
         finally:
             set_grad(grad)
-        results = _tensors(out)
+        results = tensors_in(out)
         if results or out is None:  # Anything else, such as a shape, has become a Python value.
             self._calls.append(_Call(func, args, kwargs, [*map(self._note, results)], grad))
             if not (getattr(func, "__module__", None) or "torch").startswith("torch"):
@@ -161,36 +148,26 @@ class Tape(TorchFunctionMode):
         if arguments.given == self._dtype or not isinstance(x, Tensor) or x.dtype != self._dtype:
             return False
         ours = level_of(x) >= self._level or id(x) in arguments.derived
-        return ours and (_name(func) == "double" or REAL in (*args[1:2], kwargs.get("dtype")))
+        return ours and (call_name(func) == "double" or REAL in (*args[1:2], kwargs.get("dtype")))
 
     def _shared_call(
         self, func: Any, name: str, args: Any, kwargs: Any, tensors: list[Tensor]
     ) -> Any:
-        arguments, self.has_shared_work = self._arguments, True
-        grad = arguments.grad and torch.is_grad_enabled()
-        if grad and (name in _TO_PYTHON or (name in _FROM_LISTS and _has_list(args, kwargs))):
-            read = tensors[1:] if name == "new_tensor" else tensors
-            if any(x.requires_grad for x in read):
-                raise Refusal(
-                    f"takes the value of a Parameter or another tensor that requires grad with "
-                    f"{'float' if name == '__float__' else name}(), which would lose its gradient. "
-                    "Keep it a tensor, joining several with torch.stack, or .detach() it first."
-                )
-        for x in tensors:
-            arguments.note_source(x)
-        kinds = {(x.dtype, x.device) for x in tensors if x.is_floating_point()}
-        self.dtypes.update(dtype for dtype, _ in kinds)
-        writes = writes_in_place(func, kwargs)
+        arguments, writes = self._arguments, writes_in_place(func, kwargs)
+        self.dtypes.update(x.dtype for x in tensors if x.is_floating_point())
         if name in _STATEFUL or (writes and not (tensors and id(tensors[0]) in arguments.derived)):
             self.repeatable = False
-        if writes:
-            arguments.before_write()
-        elif len(kinds) > 1 or name in _PRODUCTS:
-            args, kwargs = _map_tensors(arguments.cast, (args, kwargs))
-        bypass = outside_transforms() if any(map(is_sparse, tensors)) else nullcontext()
-        with torch.no_grad() if tensors and not grad else nullcontext(), bypass:
-            out = func(*args, **kwargs)
-        arguments.derived.update((id(x), x) for x in _tensors(out))
+        if writes or name in _STATEFUL or name in _HOOKS:
+            arguments.work = None
+        out = shared_call(arguments, func, args, kwargs)
+        if arguments.work is not None:  # A list among the arguments may change later.
+            arguments.work.append(
+                (
+                    func,
+                    map_aggregate((args, kwargs), lambda x: x),
+                    [*out] if type(out) is list else out,
+                )
+            )
         return out
 
     def _apply(self, func: Any, args: Any, kwargs: Any, values: Any) -> Any:
@@ -235,7 +212,7 @@ class Tape(TorchFunctionMode):
                 return int(x) if isinstance(x, torch.SymInt) else float(x)
             if isinstance(x, np.generic):
                 return x.item()
-            if not isinstance(x, _PLAIN):
+            if not isinstance(x, PLAIN):
                 self._key = None
             return x
 
@@ -254,9 +231,9 @@ def _vet(name: str, args: Any, kwargs: Any) -> None:
             f"calls {name} on a tensor that differs between samples, and such a hook would never "
             "run. Put the hook on the layer's input or output."
         )
-    if name in _FROM_LISTS and _has_list(args, kwargs):
+    if name in FROM_LISTS and has_list(args, kwargs):
         listed = args[1:] if name == "new_tensor" else (args, *kwargs.values())
-        if _tensors(listed):
+        if tensors_in(listed):
             raise Refusal(f"passes a list of tensors to {name}(). Join them with torch.stack.")
     if name.startswith("as_strided"):
         raise Refusal(
@@ -269,31 +246,3 @@ def _vet(name: str, args: Any, kwargs: Any) -> None:
                 f"uses {args[0].__name__}, whose backward is missing or once_differentiable. The "
                 "solver needs second derivatives: write it in differentiable torch operations."
             )
-
-
-def _name(func: Any) -> str:
-    return getattr(func, "__name__", "")
-
-
-def _has_list(args: Any, kwargs: Any) -> bool:
-    return any(isinstance(x, (list, tuple)) for x in (*args, *kwargs.values()))
-
-
-def writes_in_place(func: Any, kwargs: Any) -> bool:
-    name = _name(func)
-    in_place = name.endswith("_") and not name.endswith("__")
-    return in_place or name in _WRITES or "out" in kwargs or bool(kwargs.get("inplace"))
-
-
-def _map_tensors(function: Any, tree: Any) -> Any:
-    return map_aggregate(tree, lambda x: function(x) if isinstance(x, Tensor) else x)
-
-
-def _tensors(x: Any) -> list[Tensor]:
-    if isinstance(x, Tensor):
-        return [x]
-    if isinstance(x, dict):
-        x = list(x.values())
-    elif isinstance(x, slice):
-        x = x.start, x.stop, x.step
-    return [y for item in x for y in _tensors(item)] if isinstance(x, (list, tuple)) else []

@@ -102,7 +102,7 @@ def _check_rays(
     scales = _scales(states, batch, todo)
     length = _on(device, states["length"][todo, None])
     rays = [Rays(x[:, :n], x[:, n:]) for x in (du, u - origin)]
-    falls, climbs = proven_rays(states.batch, origin[:, :n], u[:, :n], length, scales, rays)
+    falls, climbs = proven_rays(states.batch, origin[:, :n], u[:, :n], length, scales, rays, True)
     unbounded[todo], proven = (x.numpy(force=True)[:, 0] for x in (falls, falls | climbs))
     states["status"][todo[proven]] = Status.DIVERGING
     states["waiting"][todo] = np.where(proven, DONE, KNOWN)

@@ -43,9 +43,11 @@ def growth(origin: Origin, survey: Survey) -> Tensor:
     return largest(sizes.v / origin.v_span).fmax(largest(sizes.w / origin.w_span))
 
 
-def is_proven(batch: Batch, origin: Origin, before: Point, point: Point, survey: Survey) -> Tensor:
+def is_proven(
+    batch: Batch, origin: Origin, before: Point, point: Point, survey: Survey, skip: bool
+) -> Tensor:
     """By the last move, or by the whole way from the start."""
     rays = [Rays(point.v - x.v, point.w - x.w) for x in (before, origin)]
     length = survey.equilibration.length + batch.data.like
-    falls, climbs = proven_rays(batch, origin.v, point.v, length, scales_of(survey), rays)
+    falls, climbs = proven_rays(batch, origin.v, point.v, length, scales_of(survey), rays, skip)
     return falls | climbs

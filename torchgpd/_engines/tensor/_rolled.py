@@ -50,6 +50,6 @@ def rolled_steps(
     done = has_failed(outcome.status)
     first = _Carried(state, survey._replace(matrices=None), state.point, outcome, done)
     state, survey, before, outcome, _ = repeat_in_graph(step, first, options.iterations, done)
-    proven = is_proven(batch, origin, before, state.point, survey)
+    proven = is_proven(batch, origin, before, state.point, survey, False)
     diverging = proven & (outcome.status == Status.MAX_ITERATIONS)
     return outcome._replace(status=torch.where(diverging, Status.DIVERGING, outcome.status))

@@ -94,7 +94,7 @@ def _steps(
                 quiet = quiet & ~(grown > EXPLODED)
                 suspect = (grown > GROWN) | method.is_running_off(state) | last
                 if (skip or last) and not finished(done | ~suspect, skip):
-                    diverging = suspect & is_proven(batch, origin, before, point, found)
+                    diverging = suspect & is_proven(batch, origin, before, point, found, skip)
                     quiet = quiet & ~diverging
         if last or history or not finished(done | quiet, skip):  # Or else no verdict can change.
             with torch.no_grad():

@@ -8,7 +8,6 @@ from ._jit import (
     LANES,
     Reals,
     call_dsyev,
-    clear,
     fewer,
     fma,
     inlined,
@@ -72,11 +71,17 @@ def transpose(X: Reals, order: int) -> None:
 
 @kernel
 def matmul(A: Reals, B: Reals, out: Reals, order: int) -> None:
-    clear(part(out, 0, order * order))
-    for i in range(order):
-        for j in range(order):
-            if A[i * order + j] != 0:
-                axpy(A[i * order + j], part(B, j * order, order), part(out, i * order, order))
+    """Two rows at a time, whose sums do not wait for each other. An odd last row is made twice."""
+    for pair in range((order + 1) // 2):
+        upper, lower, k = 2 * pair * order, fewer(2 * pair + 1, order - 1) * order, 0
+        while k < order:
+            a = b = splat(0.0)
+            for j in range(order):
+                lanes = load(B, j * order + k, order - k)
+                a, b = fma(splat(A[upper + j]), lanes, a), fma(splat(A[lower + j]), lanes, b)
+            store(out, upper + k, order - k, a)
+            store(out, lower + k, order - k, b)
+            k += LANES
 
 
 @kernel

@@ -71,7 +71,7 @@ def kernel(function: F, inline: bool = False) -> F:
         library = context.active_code_library
         known = _compiled.setdefault(library, {})
         if function not in known:
-            flags = compiler.Flags()
+            flags: Any = compiler.Flags()
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
             flags.error_model, flags.nrt, flags.forceinline = OPTIONS["error_model"], False, inline
             known[function] = compiler.compile_internal(

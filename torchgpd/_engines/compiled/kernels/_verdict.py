@@ -22,6 +22,8 @@ _DISTANT = 100
 _ORDER, _HELD = 1.5, 1e-5
 #: A proof is looked for after this many steps, and after growth by the second number.
 _CHECK_EVERY, _GROWTH = 20, 1e8
+#: A sample that has had a lenient residual this small waits for such growth, or for its last step.
+_PROMISING = 1e-4
 
 
 @kernel
@@ -95,7 +97,8 @@ def is_suspect(s: Sample) -> bool:
         bulk += abs(s.u[i]) * (s.force if i < s.n else s.terms[i])
     if s.next_check == 0:
         s.next_check, s.alarm = smaller(_CHECK_EVERY, s.iterations), _GROWTH * s.size * s.energy
-    if s.status == CONVERGED or not (s.steps >= s.next_check or (s.steps > 1 and bulk > s.alarm)):
+    due = s.steps >= s.next_check and (s.best > _PROMISING or s.steps == s.iterations)
+    if s.status == CONVERGED or not (due or (s.steps > 1 and bulk > s.alarm)):
         return False
     s.alarm = larger(s.alarm, _GROWTH * bulk) if bulk > s.alarm else s.alarm
     s.next_check = smaller(s.steps + _CHECK_EVERY, s.iterations) + (s.steps == s.iterations)
