@@ -41,3 +41,4 @@ def test_the_main_example_recovers_b(tmp_path):
     )
     assert after < 1 and before > 50
     assert (tmp_path / "learn_coupling.ckpt").exists()
+    assert (tmp_path / "learn_coupling.png").stat().st_size > 5000

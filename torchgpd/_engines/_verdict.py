@@ -26,9 +26,9 @@ def judged(
     holds, wrong_sign = holds_as_written(batch, point, scales, tol)
     status, fails = outcome.status, ~holds
     plan.findings.wrong_signs.append(wrong_sign)
-    roles = _with_lone_kinks(batch)
+    has_lone_kinks = bool(batch.structure.form.extension.kinks("lone"))
     # A lifted problem has more points than the written one, so if it has none, that is certain.
-    doubtful = torch.where(unbounded, fails | bool(roles), bool(roles - {"f"}))
+    doubtful = torch.where(unbounded, fails | has_lone_kinks, _has_doubtful_rows(batch))
     withdrawn = (status == Status.CONVERGED) & fails
     withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
     return outcome._replace(
@@ -44,10 +44,10 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
     Multipliers that merely grow often point near such a ray, but with a v too rough to prove it.
     That v may have run off, so the search starts from `v0`.
     """
-    index, structure = _is_overdue(outcome, plan).nonzero()[:, 0], batch.structure
-    if structure.form.is_least_violation or not structure.m or not len(index):
+    structure = batch.structure
+    if structure.form.is_least_violation or not structure.m or _has_doubtful_rows(batch):
         return outcome
-    if _with_lone_kinks(batch) - {"f"}:
+    if not len(index := _is_overdue(outcome, plan).nonzero()[:, 0]):
         return outcome
     part, v = batch.select(index), v0[index]
     tensors, batched = part.data.tensors, part.data.batched
@@ -61,9 +61,9 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
     return outcome._replace(status=outcome.status.index_copy(0, index, status))
 
 
-def _with_lone_kinks(batch: Batch) -> set[str]:
-    """The functions that may not be convex, and on which a ray therefore proves nothing."""
-    return {role for role, _ in batch.structure.form.extension.kinks("lone")}
+def _has_doubtful_rows(batch: Batch) -> bool:
+    """Whether more than the cost may not be convex, so that a ray of w proves nothing."""
+    return any(role != "f" for role, _ in batch.structure.form.extension.kinks("lone"))
 
 
 def _is_overdue(outcome: Outcome, plan: Plan) -> Tensor:

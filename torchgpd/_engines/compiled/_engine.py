@@ -166,7 +166,7 @@ def solve_linear(
 
 
 def _solved_at(u: Tensor, b: Tensor, batch: Batch, transposed: bool) -> States:
-    states = States(batch)
+    states = States(batch, solves=False)
     states["trial"][:], states["mu"][:] = u.numpy(force=True), 1
     states.evaluate()
     states.differentiate(b, transposed)

@@ -77,6 +77,10 @@ class Layout:
             self._set(name, x.ctypes.data, len(x))
         self.state_length = self._allot(kernels.State, lengths)
         self.scratch_length = self._allot(kernels.Scratch, lengths, scalars["rotates"])
+        #: How much of the state the adjoint needs, and how much of the scratch starts as zeros.
+        self.adjoint_length, self.cleared = (
+            int(self.table[0, SLOTS[x]]) for x in ("constant", "basis")
+        )
         #: Of one iteration of one sample.
         self.seconds = _PER_PRODUCT * work + _PER_ENTRY * pattern.nnz + _PER_NODE * len(sign)
         #: Where each field of the state lies in it.

@@ -1,6 +1,7 @@
 """The states of a batch on the host, and the calls of the kernels that change them."""
 
 import ctypes
+import mmap
 import sys
 import threading
 from collections.abc import Sequence
@@ -44,6 +45,8 @@ Job = ctypes.c_int64 * (G + 3)
 _ITERATIONS = {True: 10, False: 2}
 #: The bytes that a solve may keep for its backward pass, which saves that an evaluation.
 _LIGHT = 2e6
+#: From this many bytes on, an array gets fresh pages, of which most stay untouched.
+_LARGE = 4e6
 _lock = threading.Lock()
 _built: list[Any] = []
 
@@ -56,12 +59,25 @@ def _kernels() -> Any:
     return _built[0].ctypes
 
 
-class States:
-    """`batch` holds the samples that `todo` numbers, which are all of them at first."""
+def _allocate(rows: int, length: int, cleared: int) -> np.ndarray:
+    """Rows that start with `cleared` zeros. Pages that are never touched cost nothing."""
+    if (size := 8 * rows * length) >= _LARGE:
+        return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(rows, length)
+    array = np.empty((rows, length))
+    array[:, :cleared] = 0
+    return array
 
-    def __init__(self, batch: Batch) -> None:
+
+class States:
+    """`batch` holds the samples that `todo` numbers, which are all of them at first.
+
+    Unless it `solves`, it can only `evaluate` and `differentiate`.
+    """
+
+    def __init__(self, batch: Batch, solves: bool = True) -> None:
         self.batch, self.layout, size = batch, layout_for(batch), batch.data.like.shape[0]
-        self.array, self.todo = np.zeros((size, self.layout.state_length)), np.arange(size)
+        length = self.layout.state_length if solves else self.layout.adjoint_length
+        self.array, self.todo = _allocate(size, length, length), np.arange(size)
         self._job = Job()
         #: What the job points to.
         self._held: dict[int, Any] = {}
@@ -155,7 +171,8 @@ class States:
         seconds = count * iterations * self.layout.seconds
         threads = threads_for(count, seconds)
         if threads > job[SCRATCH + 1]:
-            self._point(SCRATCH, np.zeros((threads, self.layout.scratch_length)))
+            scratch = _allocate(threads, self.layout.scratch_length, self.layout.cleared)
+            self._point(SCRATCH, scratch)
         job[KIND : TROUBLED + 1] = [kind, 0, 0, 0, 0, 0]
 
         def stop() -> None:

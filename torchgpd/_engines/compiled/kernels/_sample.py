@@ -217,14 +217,8 @@ class State:
     du: Unknowns
     dF: Unknowns
     F: Unknowns
-    #: For a quadratic problem, F at zero.
-    constant: Unknowns
     #: The size of the cost's own gradient.
     cost: Annotated[Reals, "n"]
-    #: The subgradient of h that the last step expects.
-    subgradient: Unknowns
-    #: The direction that may be such a proof.
-    ray: Unknowns
     #: The sum of the sizes of the terms in each condition, and what an error in each unknown is
     #: compared with.
     terms: Unknowns
@@ -236,6 +230,13 @@ class State:
     #: The side of each pole that u is on.
     sides: Annotated[Reals, "sides"]
 
+    # The adjoint needs none of the rest.
+    #: For a quadratic problem, F at zero.
+    constant: Unknowns
+    #: The subgradient of h that the last step expects.
+    subgradient: Unknowns
+    #: The direction that may prove that there is no solution.
+    ray: Unknowns
     #: The last point of the interior path.
     centre: Unknowns
     #: The distances from the lower bounds, then from the upper ones; their multipliers; and the
@@ -288,7 +289,6 @@ class Scratch:
     x: Nodes
     remainder: Nodes
     spare: Nodes
-    basis: Annotated[Reals, "basis"]
     overlaps: Annotated[Reals, "overlaps"]
 
     factor: Annotated[Reals, "factor"]
@@ -314,6 +314,9 @@ class Scratch:
     product: Square
     eigenvalues: Square
     lapack: Annotated[Reals, "lapack"]
+
+    #: It is last, since it alone need not start as zeros, and most of it is seldom touched.
+    basis: Annotated[Reals, "basis"]
 
 
 class Sample(Layout, State, Scratch):
