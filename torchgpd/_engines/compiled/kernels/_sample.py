@@ -197,6 +197,8 @@ class State:
     centring: float
     infeasibility: float
     paths: float
+    #: How many of them after another had ended.
+    restarts: float
     #: How many in a row have proved too shallow.
     depth: float
     #: For how many steps in a row the path has hardly moved.

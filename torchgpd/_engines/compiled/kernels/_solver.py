@@ -56,6 +56,8 @@ _IDLE = 3
 #: Such a step leaves the first share of the gap, or finds no better point though the gap is the
 #: second share of what would do.
 _CLOSING, _SPENT = 0.8, 1e-6
+#: How often a linear or quadratic program starts anew before the end of a path will do.
+_RESTARTS = 2
 #: The solve ends after this many moves in a row that are no steps, so `iterations` bounds its work.
 _DETOURS = 8
 #: An affine F that was evaluated at w = 0, and within this multiple of the size of v, is as exact
@@ -216,6 +218,7 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     elif ended and s.gap != 0:
         _reset_multipliers(s)
     elif ended:
+        s.restarts += s.paths > 0
         enter(s)
     elif s.least == math.inf:  # No step was taken.
         _follow_path(s)
@@ -239,10 +242,12 @@ def _reset_multipliers(s: Sample) -> None:
 def _is_doubtful(s: Sample) -> bool:
     """Whether the Newton steps should have succeeded, so that another path is worth its cost.
 
-    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path.
+    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path. A
+    linear or quadratic program may be too degenerate for them. After a few paths it does without,
+    if it has the digits that they aim at: with fewer, a vertex may be far from the best one.
     """
     if s.quadratic:
-        return s.polyhedral != 0
+        return s.polyhedral != 0 and (s.restarts < _RESTARTS or s.best > s.accuracy * s.tol)
     on_bound = False
     for i in range(s.n):
         distance = smaller(s.answer[i] - s.lower[i], s.upper[i] - s.answer[i])

@@ -20,9 +20,9 @@ _NOISE = 1e3
 #: After a step that has stalled, v may be creeping, with this many such moves still to go. If no
 #: weight is to blame, the second number undoes most of `ACCURACY`.
 _CREEP, _RELAXED = 30, 1e-3
-#: Without curvature, an error may stand for a far larger distance. So while `delta` is to blame for
-#: it, it counts this many times.
-_FLAT = 100
+#: Without curvature, an error may stand for a far larger distance. So it counts this many times
+#: while `delta` is to blame for it, and a step cuts it to the second share.
+_FLAT, _CHEAP = 100, 0.1
 #: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
 _BLAME, _FINEST = 0.1, 1e-13
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
@@ -54,7 +54,9 @@ def residual(
 
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
     flat = (survey.magnitudes.H == 0).any(-1, True)
-    strict = error + torch.where(flat & starved & (delta > _FINEST), _FLAT * excess, excess)
+    strict = error + torch.where(
+        flat & starved & (error < _CHEAP * report.error), _FLAT * excess, excess
+    )
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
     helpless = helpless & ~(~starved & may_be_noise(state.damping, error))
     error = torch.where(helpless, error.maximum(_RELAXED * strict), strict)
@@ -79,7 +81,8 @@ def _lag(state: State, survey: Survey, mu: float) -> Tensor:
 def _disagree_by_rounding(batch: Batch, state: State, before: Point, survey: Survey) -> Tensor:
     """Whether only a change of the rows by their rounding error would stop the multipliers' climb.
 
-    It also stops by itself if it meets a bound, or lifts a variable off one.
+    It also stops by itself if it meets a bound, or lifts a variable off one. That is waited for
+    only with curvature in every variable. On a degenerate, flat problem it takes hundreds of steps.
     """
     assert survey.matrices is not None
     (v, w, _), J = state.point, survey.matrices.J
@@ -88,5 +91,6 @@ def _disagree_by_rounding(batch: Batch, state: State, before: Point, survey: Sur
     pull = J.backward(climb)
     step = survey.magnitudes.lengths * pull / (J.absolute.backward(climb.abs()) + TINY)
     relief = dot(pull, v - batch.primal.project(v - step)) + dot(turned.abs(), survey.row_terms)
+    relief = relief * (survey.magnitudes.H > 0).all(-1, True)
     allowed = _DISAGREEMENT * dot(climb.abs(), survey.row_terms)
     return (dot(climb, state.hold) + relief.relu() < allowed) & (survey.error < _WORST_ROW)
