@@ -1,4 +1,4 @@
-"""For safeguards of the compiled engine, problems on which it fails without them."""
+"""For each safeguard, a problem on which its engine fails without it."""
 
 import convergence
 import degenerate
@@ -15,10 +15,31 @@ F32, F64 = torch.float32, torch.float64
 PLANTED = {
     "withdraw_shift": (Case("box", "nonnegative", "all", F64, "curved"), 40, 0),
     "free_size": (Case("box", "nonnegative", "masks", F32, "quadratic"), 40, 0),
-    "_LONGEST": (Case("nonnegative", "nonnegative", "all", F32, "quadratic"), 40, 0),
+    "zero": (Case("nonnegative", "nonnegative", "all", F64, "curved"), 900, 11),
+    "_is_endless": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
+    "a mask's rounding": (Case("free", "box", "all", F64, "curved"), 500, 21),
+    "_EARLY_JAMS": (Case("box", "nonnegative", "all", F32, "curved"), 120, 0),
     "_FAINTEST": (Case("box", "nonnegative", "all", F32, "curved"), 40, 0),
     "_FAR": (Case("simplex", "nonnegative", "all", F64, "quadratic"), 40, 0),
     "_RESTARTS": (Case("free", "nonnegative", "weak", F64, "linear"), 5000, 1),
+}
+ON_TORCH = {
+    "_IDLE": (Case("nonnegative", "nonnegative", "all", F64, "quadratic"), 60, 0),
+    "wary": (Case("l1", "nonnegative", "all", F32, "curved"), 60, 0),
+}
+#: Here some samples do not converge, but none may be wrong.
+NEVER_WRONG = {
+    "_moves": (Case("simplex", "nonnegative", "all", F64, "quadratic"), 2000, 21),
+    "relief": (Case("simplex", "nonnegative", "weak", F64, "curved"), 2000, 21),
+    "is_exact": (Case("box", "nonnegative", "all", F64, "quadratic"), 200, 1),
+    "_CHEAP": (Case("free", "nonnegative", "offsets", F64, "linear"), 100, 1),
+}
+#: The cost and the constraints. No ray proves these unbounded, or none but the first.
+UNBOUNDED = {
+    "valley": (lambda v, a, b: a * (v[0] - v[1]) ** 2 - b * v[0], None),
+    "root": (lambda v, a, b: a * (v[0] - v[1]) ** 2 - b * v[0].sqrt(), lambda v: v >= 0),
+    "parabola": (lambda v, a: -a * v[0], lambda v, b: b * v[0] ** 2 <= v[1]),
+    "exponential": (lambda v, a: -a * v[0], lambda v, b: (b * v[0]).exp() <= v[1]),
 }
 
 
@@ -27,14 +48,49 @@ def faults(tally):
     return wrong + tally["problems"] - tally["converged"]
 
 
-def judged(case, count, seed, **options):
+def judged(case, count, seed, engine="compiled", **options):
     seed = 10_000 * seed + list(planted.cases()).index(case)
-    return planted.judge(case, count, seed, engine="compiled", **options)
+    return planted.judge(case, count, seed, engine=engine, **options)
 
 
 @pytest.mark.parametrize("name", PLANTED)
 def test_on_planted_problems(name):
     assert faults(judged(*PLANTED[name])) == 0
+
+
+@pytest.mark.parametrize("name", ON_TORCH)
+def test_on_planted_problems_with_torch(name):
+    assert faults(judged(*ON_TORCH[name], "torch")) == 0
+
+
+@pytest.mark.parametrize("name", NEVER_WRONG)
+def test_no_planted_problem_is_wrong_with_torch(name):
+    tally = judged(*NEVER_WRONG[name], "torch")
+    assert tally["wrong value"] == 0 and tally["converged"] > 0.99 * tally["problems"]
+
+
+def test_a_linear_program_needs_all_its_digits():
+    tally = judged(Case("free", "nonnegative", "all", F64, "linear"), 20_000, 7)
+    assert tally["wrong value"] == 0 and tally["converged"] > 19_990
+
+
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_a_cost_that_falls_ever_more_slowly_does_not_converge(name, engine):
+    problem = ConvexProblem(*UNBOUNDED[name], variables={"v": (2,)}, inputs={"a": (), "b": ()})
+    a, b = 10 ** torch.empty(2, 30).uniform_(-6, 6)
+    assert not GPDCMLayer(problem, on_failure="ignore").solve(a, b).converged.any()
+
+
+def test_a_multiplier_that_is_not_unique_gets_the_gradient_of_the_pseudo_inverse(engine):
+    problem = ConvexProblem(
+        lambda v, x: (v - x).square().sum() / 2,
+        lambda v: v.sum().expand(2) == 1,
+        variables={"v": (3,)},
+        inputs={"x": (3,)},
+    )
+    x = torch.randn(5, 3, requires_grad=True)
+    GPDCMLayer(problem).solve(x).multipliers[0][:, 0].sum().backward()
+    torch.testing.assert_close(x.grad, torch.full_like(x, 1 / 6))
 
 
 def test_the_finest_regularisation_of_the_adjoint():

@@ -14,8 +14,6 @@ from .._linalg._ops import TINY, largest, least_positive, snap
 SHARE = 1e-4
 #: A solution that is under this share of the problem's length counts as zero.
 _ZERO = 1e-6
-#: Masks can inflate that length, so for this purpose it is capped.
-_LONGEST = 1e6
 #: A length past this is that of a row that has been switched off.
 _SWITCHED_OFF = 1e19
 #: One under this share of the longest is a zero with a rounding error.
@@ -80,7 +78,7 @@ def equilibration_at(
     ceiling = torch.where(ceiling > 0, _CEILING * ceiling, torch.inf)
     if units is not None:
         negligible, ceiling = negligible / units, ceiling / units
-    zero = _ZERO * extent.clamp(max=_LONGEST)
+    zero = _ZERO * extent
     return Equilibration(units, length, zero, energy, negligible, ceiling, lopsided)
 
 

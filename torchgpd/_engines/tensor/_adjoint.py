@@ -34,8 +34,6 @@ _SPARE_STEPS, _STEPS_PER_ROW = 20, 5
 _SHARE, _TOLERANCES = 0.01, (1e-11, 1e-6)
 #: A direct solve aims at the first relative residual, and is reliable at the second.
 _GOAL, _RELIABLE = 1e-9, 1e-6
-#: A share of a vector that is a rounding error.
-_ROUNDING = 1e-14
 #: The rounding errors of an answer's product may hide a residual of this share at the most.
 _HIDDEN = 1e-3
 #: The factors' inverse, times the floor, keeps a vector of the null space to this relative error.
@@ -89,8 +87,6 @@ class Adjoint:
         bv, bw = self._halves(b * root if transposed else b / root)
         if transposed:
             (xv, xw), ok = self._symmetric(Dv(bv), Dw(bw))
-            if not finished(ok, self.skip):  # At a vertex, the right side is only rounding error.
-                ok = ok | (_squares(Dv(bv), Dw(bw), xv, xw) <= _ROUNDING**2 * _squares(bv, bw))
             xv, xw = Dv(xv), Dw(xw)
             kv, kw = self._saddle(xv, xw)
             x = torch.cat([bv + xv - kv, bw - xw - kw], -1) / root
@@ -199,7 +195,3 @@ class Adjoint:
         least = singular & (dot(image, image) <= _RELIABLE**2 * size) & (dot(r, r) <= 2 * size)
         seen = EPS**2 * dot(x, x) <= _HIDDEN**2 * size
         return seen & (least | (dot(r, r) <= _RELIABLE**2 * size))
-
-
-def _squares(*vectors: Tensor) -> Tensor:
-    return torch.cat(vectors, -1).square().sum(-1, True)

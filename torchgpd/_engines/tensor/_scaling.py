@@ -7,11 +7,8 @@ from torch import Tensor
 
 from ..._batch._batch import Point
 from ..._certificate._residual import Survey
-from ..._form._derivatives import SLACK
 from ..._linalg._ops import dot, largest, least_positive
 
-#: A row that v hardly moves is scaled by this share of its value, unless that is infinite.
-_VALUE_SHARE = 1e-3
 #: The typical cost may exceed the work that forces do on the point by this factor, and no more.
 _IDLE = 30
 #: It never falls under this share of the least energy at the start.
@@ -48,7 +45,6 @@ def balance(
     # A row that v does not move takes the scale of the others.
     others = largest(rows)
     rows = torch.where(rows > 0, rows, torch.where(others > 0, others, spans[:, :1]))
-    rows = rows.add(first.grad_w.abs() * (first.phi > SLACK), alpha=_VALUE_SHARE)
     if (lopsided := survey.equilibration.lopsided) is None:
         return Scales(cost / squares, rows.square() / cost)
     v_cost, w_cost = cost.maximum(force * spans * lopsided), cost.maximum(prices * lopsided)

@@ -155,6 +155,8 @@ class State:
     best: float
     idle: float
     least_gap: float
+    #: The backward error before the last step that made v much larger, or 0.
+    outwards: float
     #: The backward error of the answer.
     answer_error: float
     #: The largest share of its terms by which a row was shifted, when it was.

@@ -146,7 +146,7 @@ def measure(s: Sample) -> None:
         s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
     s.error = _backward_error(s)
-    s.stake = stake + least * smaller(s.length, s.reach)
+    s.stake = stake + smaller(least, s.ceiling) * smaller(s.length, s.reach)
     s.duality /= s.stake
     pool(s, s.metric)
     copy(s.metric, s.pooled)
@@ -170,6 +170,8 @@ def _backward_error(s: Sample) -> float:
     error = poison = s.duality = 0.0
     for i in range(s.size):
         failure = abs(s.point[i] - s.u[i]) / s.scale[i]
+        if s.stiffness[i] == 0 and s.argument[i] == s.u[i] == s.point[i]:  # The move rounded away.
+            failure = abs(s.F[i]) / s.terms[i]
         error, poison = larger(error, failure), poison + 0 * failure
         s.duality += failure * s.terms[i] * abs(s.u[i])
     return error if poison == 0 else math.inf

@@ -31,7 +31,14 @@ from ._sample import (
 from ._scales import curvature, measure, set_first_scales
 from ._search import adapt_damping, is_acceptable, set_trial
 from ._system import jacobian
-from ._verdict import is_suspect, keep_answer, lenient_residual, relative_move, strict_residual
+from ._verdict import (
+    is_suspect,
+    keep_answer,
+    lenient_residual,
+    note_growth,
+    relative_move,
+    strict_residual,
+)
 
 #: A start with less error than this is near an answer.
 _WARM = 1e-2
@@ -103,7 +110,7 @@ def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> b
 @kernel
 def _accept(s: Sample, evaluated: bool) -> None:
     """Move to the trial and judge it. If the solve is to go on, `waiting` is `STEP`."""
-    reason, before = s.waiting, s.error
+    reason, before, reach = s.waiting, s.error, s.reach
     copy(s.trial, s.u)
     if reason == START:
         set_first_scales(s)
@@ -118,6 +125,8 @@ def _accept(s: Sample, evaluated: bool) -> None:
     if withdraw_shift(s):
         s.best = s.residual = math.inf
         measure(s)
+    if reason == STEP:
+        note_growth(s, before, reach)
     lenient = lenient_residual(s)
     if reason == START:
         _begin(s)

@@ -14,8 +14,10 @@ _FINEST = 1e3
 _RELAXED = 1e3
 #: The cost's error must then be within this multiple of that.
 _DUALITY = 10
-#: No point is an answer whose cost is in doubt by this share.
-_VAGUE = 1e-3
+#: No point is an answer whose cost is in doubt by this multiple of the tolerance.
+_VAGUE = 100
+#: After a Newton step that makes v this much larger, the error must fall to the second share.
+_OUTWARDS, _SETTLED = 1.1, 1e-2
 #: By the path's own measure, a unique solution must be within this multiple of the tolerance.
 _DISTANT = 100
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
@@ -38,6 +40,19 @@ def relative_move(s: Sample) -> float:
 
 
 @kernel
+def note_growth(s: Sample, error: float, reach: float) -> None:
+    """After a step from that error and that reach."""
+    if s.reach > _OUTWARDS * reach and s.phase != INTERIOR and not s.quadratic:
+        s.outwards = error
+
+
+@kernel
+def _is_running_off(s: Sample) -> bool:
+    """Along a valley with no end, v grows until rounding hides the slope, and nothing settles."""
+    return 0 < s.outwards < s.tol and s.error > _SETTLED * s.outwards
+
+
+@kernel
 def lenient_residual(s: Sample) -> float:
     """What must be within the tolerance if no step can do better.
 
@@ -46,9 +61,9 @@ def lenient_residual(s: Sample) -> float:
     error = larger(s.error, s.duality / _DUALITY)
     if s.phase == INTERIOR and s.error < ROUGH and not s.sharp:
         error = smaller(error, larger(interior_error(s), _distance(s) / _DISTANT))
-    return (
-        math.inf if s.concave or not s.steps else error * larger(1.0, 1 / (_RELAXED * s.accuracy))
-    )
+    if s.concave or _is_running_off(s) or not s.steps:
+        return math.inf
+    return error * larger(1.0, 1 / (_RELAXED * s.accuracy))
 
 
 @kernel
@@ -68,9 +83,9 @@ def strict_residual(s: Sample, lenient: float) -> float:
         residual = smaller(residual, lenient)
     if s.error > NOISE * s.eps or s.steps == 0:
         residual = larger(residual, s.move**_ORDER if s.damping <= _HELD else 1.0)
-    if s.duality > _VAGUE:  # Far enough out, any point has a small backward error.
+    if s.duality > _VAGUE * s.tol:  # Far enough out, any point has a small backward error.
         residual = larger(residual, s.duality)
-    return 1.0 if s.concave else smaller(1.0, residual)
+    return 1.0 if s.concave or _is_running_off(s) else smaller(1.0, residual)
 
 
 @kernel

@@ -36,8 +36,6 @@ _RETRY, _HEAVIEST = 30, 1e-6
 _DAMPED, _ROUND, _STALLED = 0.995, 0.95, 1e-6
 #: The proximal weight of a step, and that of the equalities at the start, relative to the scales.
 _WEIGHT = (1e-10, 1e-8)
-#: Curvature in every variable keeps the factors stable down to this weight.
-_CURVED_WEIGHT = 1e-16
 #: A slack or an energy of this share of the first counts as none.
 _NONE = 1e-9
 #: A step on a curved problem is shortened by this factor, up to this many times.
@@ -75,14 +73,11 @@ class _Iterate(NamedTuple):
 
 
 def through_interior(
-    batch: Batch, point: Point, matrices: Matrices, scales: Scales, done: Tensor, depth: float
+    batch: Batch, point: Point, matrices: Matrices, scales: Scales, done: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """v and w inside their sets, the subgradient that holds w, and whether all that is of use.
-
-    A start that is `depth` times further inside takes a few more steps, and stalls less often.
-    """
+    """v and w inside their sets, the subgradient that holds w, and whether all that is of use."""
     seats = Seats(batch)
-    problem, state = _start(batch, seats, point, seats.matrices(matrices), scales, depth)
+    problem, state = _start(batch, seats, point, seats.matrices(matrices), scales)
     state, _ = iterate(_step, problem, state, done, _STEPS, True, matrices.entries)
     usable = (_size(state, _unbalanced(problem, state)) <= _USABLE * problem.residual) & ~done
     # An entry goes to a bound whose multiplier outweighs its slack, unless a pole may lie there.
@@ -108,7 +103,7 @@ def _evaluate(batch: Batch, u: Tensor, sides: Tensor) -> Tensor:
 
 
 def _start(
-    batch: Batch, seats: Seats, point: Point, matrices: Matrices, scales: Scales, depth: float
+    batch: Batch, seats: Seats, point: Point, matrices: Matrices, scales: Scales
 ) -> tuple[_Problem, _Iterate]:
     v, w, first = point
     pairs = (v, w), (first.grad_v, -first.grad_w), scales
@@ -117,7 +112,6 @@ def _start(
     scale, move, reach = barrier.pool(scale), 0 * u, (scales.v * v.square()).mean(-1, True).sqrt()
     if quadratic:
         scale, move, reach = _least_squares(barrier, matrices, u, F, scale)
-        reach = depth * reach
     else:
         reach = reach.maximum(largest(F.abs() / scale.sqrt() * ~barrier.pinned))
     margin = reach / scale.sqrt()
@@ -137,13 +131,7 @@ def _start(
         )
         move = t * move
     inside = barrier.centred(u + move, reach.square())
-    if quadratic:
-        forces = torch.stack([there, -there], 1).relu().minimum((margin * scale).unsqueeze(1))
-        near = (inside.slack <= 2 * margin.unsqueeze(1)) & barrier.bounded
-        inside = inside._replace(price=inside.price + forces * near)
-    curved = (matrices.curvature > 0).all(-1, True) & (not barrier.layout.cones)
-    least = (zero + _WEIGHT[0]).masked_fill(curved, _CURVED_WEIGHT)
-    state = _Iterate(u + move, there, 0 * u, inside, scale, least, zero, first.sides)
+    state = _Iterate(u + move, there, 0 * u, inside, scale, zero + _WEIGHT[0], zero, first.sides)
     problem = _Problem(
         batch, matrices if quadratic else None, barrier, F, barrier.gap(inside), zero
     )

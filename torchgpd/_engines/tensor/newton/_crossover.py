@@ -11,16 +11,14 @@ from .._method import Method
 from ..interior._barrier import has_barrier
 from ..interior._path import through_interior
 from ._state import BALANCED, State, damping_for, first_state, is_curved
+from ._stopping import outwards
 from ._weights import SHRINK, scales_at
 
 #: The steps after which a problem may start anew from an interior path. At the first it
 #: must lack curvature and have this many variables and rows; at the other, have this much error.
 PATH_AT, _MANY_KINKS, _FOUND = (0, 10), 100, 1e-9
-#: The second path starts this much deeper inside.
-_DEEPER = 100
-#: After either path, the weights are those for this error. A problem that has curvature and still
-#: needed a path has ill-conditioned rows, and gets the next two as `rho` and `delta`.
-_AFTER, _CURVED_RHO, _CURVED_DELTA = 1e-5, 1e-8, 1e-13
+#: After either path, the weights are those for this error.
+_AFTER = 1e-5
 #: After this step, a quadratic problem that lingers under this error starts its multipliers anew.
 RESET_AT, _LINGERING = 50, 1e-4
 
@@ -55,8 +53,8 @@ def from_interior_path(
     if finished(done, True):
         return state, survey
     assert survey.matrices is not None
-    scales, depth = scales_at(state, survey, state.size), _DEEPER if k else 1
-    v, w, xi, usable = through_interior(batch, state.point, survey.matrices, scales, done, depth)
+    scales = scales_at(state, survey, state.size)
+    v, w, xi, usable = through_interior(batch, state.point, survey.matrices, scales, done)
     point = Point.at(batch, v, w)
     usable = usable & point.first.finite
     point = choose(usable, point, state.point)
@@ -64,12 +62,10 @@ def from_interior_path(
 
     size = reach(found.equilibration, found.magnitudes.v).maximum(SHRINK**2 * state.size)
     damping = damping_for(batch, torch.full_like(size, _AFTER), None)
-    if k:
-        stiff = (found.magnitudes.H > 0).all(-1, True)
-        rho = damping.rho.masked_fill(stiff, _CURVED_RHO)
-        damping = damping._replace(rho=rho, delta=damping.delta.masked_fill(stiff, _CURVED_DELTA))
-    z = -point.first.grad_v
+    z = state.z if batch.primal.free else -point.first.grad_v
     fresh = first_state(batch, point, found, False, False)._replace(
         z=z, xi=xi, size=size, damping=damping
     )
+    if k:  # Newton steps have not found v's size, so the path may have run off.
+        fresh = fresh._replace(outwards=outwards(batch, state, found, point))
     return choose(usable, fresh, state), found

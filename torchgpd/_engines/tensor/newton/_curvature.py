@@ -66,9 +66,21 @@ class Curvature(Method):
             growth = state.growth
             if isinstance(k, Tensor) or k >= LATE:
                 growth = _growth(state, survey, new, damping) * (k >= LATE)
+            outwards = _stopping.outwards(batch, state, survey, new)
         z = state.z if batch.primal.free else torch.lerp(state.z, answer.z, t)
         after = State(
-            new, z, answer.xi, size, damping, report, hold, drag, state.taken + 1, growth, left
+            new,
+            z,
+            answer.xi,
+            size,
+            damping,
+            report,
+            hold,
+            drag,
+            state.taken + 1,
+            growth,
+            outwards,
+            left,
         )
         if left is None:
             return after

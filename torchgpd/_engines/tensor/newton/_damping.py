@@ -29,8 +29,8 @@ _SLOW = 0.1
 STALLED = 0.5
 #: Unless it is what slows the steps, `rho` stays above this share of `delta`.
 _RHO_PER_DELTA = 0.01
-#: An error within this many rounding errors is noise, which must not move v along flat directions.
-_NOISE, _STEADY_RHO = 10, 1e-5
+#: An error within this many rounding errors is noise.
+_NOISE = 10
 #: A map that subtracts is first taken to have this many rounding errors. For its sake `delta` rises
 #: to the second number at the most.
 _MARGIN, _COARSEST = 100, 1e-2
@@ -83,7 +83,6 @@ def next_damping(
     delta = _next_delta(last, report, fall, error, slow, starved & late, eps)
     rho = _proposed_rho(last, report, fall)
     floor = torch.where(slow & ~starved, _RHO[0], (_RHO_PER_DELTA * delta).minimum(rho / _EASY))
-    floor = torch.where(rounding, floor.clamp(min=_STEADY_RHO), floor)
     rho, noise = rho.maximum(floor).clamp(max(_RHO[0], eps), _RHO[1]), last.noise
     if noise is not None:  # A small error that a whole step has left is that noise.
         noisy = (error > STALLED * report.error) & (error < _NEARLY_RIGHT) & ~starved

@@ -26,10 +26,8 @@ _SEARCH_STEPS, _LIMITED_SEARCH_STEPS = 10, 7
 _WHOLE_STEPS = 4
 #: The square of the relative rounding error of a multiplier.
 _ROUNDING = 1e-29
-#: A search stops where the derivative lies between these multiples of its first value,
+#: A search stops where the derivative lies between these multiples of its first value.
 _JUST_SHORT, _JUST_PAST = 1e-3, -0.3
-#: and Newton's method would go back by no more than this share of the length.
-_NEAR = 0.3
 #: A search with no lower bound yet takes this share of its upper bound for one.
 _WIDEST_BRACKET = 0.01
 
@@ -251,8 +249,7 @@ def _search(
             value = value + dot(dv, side.multiplier - primal.multiplier)
             slope = slope + dot(dv, _stiffness(model, side, dv))
         short, back = value < lower, value / slope.clamp(min=TINY)
-        # A small derivative alone may be a plateau far past the minimum.
-        close = (value <= upper) & (back <= _NEAR * t)
+        close = value <= upper
         done = done | (close & ~short if k else close)
         if finished(done, skip):
             break

@@ -7,10 +7,8 @@ from torch import Tensor
 
 from ...._batch._batch import Batch, Point
 from ...._batch._term import Term
-from ...._certificate._equilibration import SHARE
 from ...._certificate._residual import Survey
 from ...._linalg._dense import Dense
-from ...._linalg._ops import snap
 from ._damping import Damping, Report, first_damping
 from ._model import Progress
 
@@ -44,6 +42,8 @@ class State(NamedTuple):
     #: The steps finished, and for how many in a row a huge v has grown further.
     taken: Tensor
     growth: Tensor
+    #: The backward error before the last step that made v much larger, or 0.
+    outwards: Tensor
     unfinished: Unfinished | None
 
 
@@ -66,9 +66,8 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
         point.first.grad_w,
         survey.equilibration.length,
     )
-    return State(
-        point, z, xi, size, damping, report, torch.zeros_like(xi), zero, zero, zero, unfinished
-    )
+    hold, counts = torch.zeros_like(xi), (zero,) * 4
+    return State(point, z, xi, size, damping, report, hold, *counts, unfinished)
 
 
 def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
@@ -95,17 +94,7 @@ def is_curved(batch: Batch, survey: Survey) -> Tensor | None:
 
 
 def _first_subgradient(batch: Batch, point: Point, survey: Survey) -> Tensor:
-    """A guess of the force that the primal term holds. A mask's must not push through its bound."""
+    """A guess of the force that the primal term holds."""
     if batch.primal.free:
         return torch.zeros_like(point.v)
-    force, equilibration = -point.first.grad_v, survey.equilibration
-    held: Tensor | float = 0.0
-    if equilibration.lopsided is not None:
-        step = snap(
-            SHARE
-            * equilibration.length
-            / batch.primal.pool(force.abs() + equilibration.energy / equilibration.length)
-        )
-        argument = torch.addcmul(point.v, step, force)
-        held = (argument - batch.primal.prox(argument, step)) / step * equilibration.lopsided
-    return torch.where(survey.error < BALANCED, force, held)
+    return -point.first.grad_v * (survey.error < BALANCED)

@@ -20,9 +20,8 @@ _NOISE = 1e3
 #: After a step that has stalled, v may be creeping, with this many such moves still to go. If no
 #: weight is to blame, the second number undoes most of `ACCURACY`.
 _CREEP, _RELAXED = 30, 1e-3
-#: Without curvature, an error may stand for a far larger distance. So it counts this many times
-#: while `delta` is to blame for it, and a step cuts it to the second share.
-_FLAT, _CHEAP = 100, 0.1
+#: An error counts this many times while `delta` is to blame, if it falls or v has curvature.
+_CHEAP = 100
 #: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
 _BLAME, _FINEST = 0.1, 1e-13
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
@@ -32,6 +31,11 @@ _UNHELD, _HELD = 1e-5, 2e-3
 _DISAGREEMENT, _WORST_ROW = 2.5e-7, 1e-3
 #: They are taken to disagree once `delta` is under the first number and the drift under the second.
 _FINE, _STILL = 2e-9, 5e-12
+#: No point is an answer whose cost is in doubt by this multiple of the tolerance.
+_VAGUE = 1e3
+#: After a step from under this error that makes v this much larger, the error must fall to the
+#: third share.
+_FAINT, _OUTWARDS, _SETTLED = 1e-8, 1.1, 1e-2
 #: The climb of the multipliers is followed for this many steps.
 _FOR_EVER = 1e20
 
@@ -47,31 +51,49 @@ def residual(
 ) -> Tensor:
     report, error, delta = state.report, survey.error, state.damping.delta
     starved, stalled = is_starved(report, error), error > STALLED * report.error
-    lag = _lag(state, survey, mu)
+    lag = _lag(state, mu)
     moving = drift(
         batch, before, earlier, state.point, survey, torch.where(stalled, _CREEP * lag, lag)
     )
 
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
-    flat = (survey.magnitudes.H == 0).any(-1, True)
-    strict = error + torch.where(
-        flat & starved & (error < _CHEAP * report.error), _FLAT * excess, excess
-    )
+    curved = (survey.magnitudes.H > 0).all(-1, True)
+    strict = error + torch.where(starved & (curved | ~stalled), _CHEAP * excess, excess)
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
     helpless = helpless & ~(~starved & may_be_noise(state.damping, error))
-    error = torch.where(helpless, error.maximum(_RELAXED * strict), strict)
+    error = torch.where(helpless, error.maximum(_RELAXED * (error + excess)), strict)
     if late is not False:
         still = late & stalled & starved & (delta < _FINE) & (moving < _STILL)
         error = torch.where(
             still & _disagree_by_rounding(batch, state, before, survey), survey.primal_error, error
         )
-    return error.maximum(moving)
+    return error.maximum(moving).maximum(_doubt(state, survey))
 
 
-def _lag(state: State, survey: Survey, mu: float) -> Tensor:
+def outwards(batch: Batch, state: State, survey: Survey, new: Point) -> Tensor:
+    """`State.outwards` after a step to `new`."""
+    if batch.is_quadratic:
+        return state.outwards
+    before, after = (reach(survey.equilibration, x.v.abs()) for x in (state.point, new))
+    return torch.where(after > _OUTWARDS * before, survey.error, state.outwards)
+
+
+def _doubt(state: State, survey: Survey) -> Tensor:
+    """Far enough out, any point has a small backward error, though the cost may still fall.
+
+    Along a valley with no end, v grows until rounding hides the slope, and nothing settles.
+    """
+    first, sizes, known = state.point.first, survey.magnitudes, survey.equilibration
+    terms = first.grad_f.abs() + (sizes.H * sizes.v).minimum(known.ceiling) + sizes.columns
+    unbalanced = dot((first.grad_v + state.z).abs(), sizes.v)
+    doubt = unbalanced / (_VAGUE * (dot(terms, sizes.v) + known.energy))
+    faint = (state.outwards > 0) & (state.outwards < _FAINT)
+    return doubt.masked_fill(faint & (survey.error > _SETTLED * state.outwards), 1.0)
+
+
+def _lag(state: State, mu: float) -> Tensor:
     """A short step says little about the distance left if damping is what kept it short."""
-    outgrown = (reach(survey.equilibration, survey.magnitudes.v) / state.size).square().clamp(min=1)
-    held = state.damping.rho * outgrown if mu >= 1 else state.damping.rho * outgrown / mu
+    held = state.damping.rho / min(mu, 1)
     telling = state.report.solved & (held <= _HELD)
     if state.unfinished is not None:
         telling = telling & (state.unfinished.progress.steps == 0)
