@@ -8,7 +8,7 @@ import pytest
 import torch
 from planted import Case
 
-from torchgpd import ConvexProblem, GPDCMLayer
+from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, prox
 
 F32, F64 = torch.float32, torch.float64
 #: The case, the count of problems, and the seed as in the census.
@@ -123,3 +123,40 @@ def test_short_steps_at_the_tip_of_a_cone():
 def test_a_written_row_inherits_the_errors_of_its_lifted_ones():
     problem, data = convergence.regulator(100, 11)
     assert convergence.riccati_error(GPDCMLayer(problem)(**data), data).max() < 1e-8
+
+
+def test_the_limit_on_the_work_that_a_model_leaves_out():
+    tally = degenerate.judge("temperature in a set", "large", F32, 1000, 10_069, engine="compiled")
+    assert faults(tally) == 0
+
+
+def test_huge_multipliers_that_cancel_excuse_nothing(engine):
+    problem = ConvexProblem(
+        lambda v, x: (v - x).square().sum(),
+        lambda v: torch.stack([v.sum() - 1, 3 * v.sum() - 3]) == 0,
+        variables={"v": (3,)},
+        inputs={"x": (3,)},
+    )
+    x, w = torch.rand(40, 3), torch.logspace(8, 20, 40)[:, None] * torch.tensor([3.0, -1])
+    solution = GPDCMLayer(problem, on_failure="ignore").solve(x, start=(None, w))
+    error = solution.v - x + (x.sum(1, True) - 1) / 3
+    assert (error * solution.converged[:, None]).abs().max() < 1e-5
+
+
+def test_the_null_space_does_not_swell_the_gradient_of_a_transport_program(engine):
+    problem = ConvexProblem(
+        lambda P, C: (C * P).sum(),
+        lambda P, sums: [P >= 0, torch.cat([P.sum(0), P.sum(1)]) == sums],
+        variables={"P": (3, 3)},
+        inputs={"C": (3, 3), "sums": (6,)},
+    )
+    C, sums = torch.rand(50, 3, 3), torch.ones(50, 6, requires_grad=True)
+    (GPDCMLayer(problem)(C, sums) * torch.randn(50, 3, 3)).sum().backward()
+    assert sums.grad.abs().max() < 10
+
+
+def test_a_matrix_game_has_the_same_solution_in_any_units(engine):
+    sets = {"primal": prox.Simplex(), "dual": prox.Simplex()}
+    layer = GPDCMLayer(SaddleProblem(lambda v, A: A @ v, 5, inputs={"A": (5, 5)}, **sets))
+    v = layer(torch.logspace(-9, 18, 28)[:, None, None] * torch.randn(5, 5))
+    torch.testing.assert_close(v, v[9].expand_as(v))

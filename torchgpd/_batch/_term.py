@@ -175,6 +175,7 @@ class Term:
         self.is_set = all(
             isinstance(b, BuiltInBlock) and not isinstance(b.term, (L1, GroupL2)) for b in blocks
         )
+        self.is_cone = all(isinstance(b, BuiltInBlock) and not b.settings for b in blocks)
         self.exact = all(block.exact for block in blocks)
         self.separable = all(block.separable for block in blocks)
 

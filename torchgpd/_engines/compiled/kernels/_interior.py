@@ -92,8 +92,6 @@ def _move_inside(s: Sample) -> None:
     u = s.point
     for i in range(s.size):
         margin = smaller(math.sqrt(s.gap / s.pooled[i]), (s.upper[i] - s.lower[i]) / 2)
-        if not s.quadratic and not s.paths:  # A faint force says little of a variable's size.
-            margin = smaller(margin, s.span[i])
         u[i] = smaller(larger(u[i], s.lower[i] + margin), s.upper[i] - margin)
     for b in range(len(s.kind)):
         if not is_live(s, b):

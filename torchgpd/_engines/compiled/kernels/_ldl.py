@@ -18,7 +18,6 @@ from ._jit import (
     larger,
     load,
     part,
-    smaller,
     splat,
     store,
     times,
@@ -27,8 +26,6 @@ from ._sample import Sample
 
 #: An update is made in tiles of `LANES` rows and this many columns.
 TILE = 4
-#: No pivot may make the entries of the other side grow by more than the inverse of this.
-_STABLE = 1e-10
 #: A pivot of the wrong sign is rounding error up to this share of its node's scale.
 _NOISE = 1e-6
 
@@ -70,9 +67,8 @@ def factorize(s: Sample) -> bool:
             pivot += s.regularisation * scale
             if pivot < -_NOISE * scale:
                 surplus += sign
-            elif not pivot > _STABLE * scale:
-                least = _STABLE * smaller(_coupling(s, p, first + j, column), scale)
-                pivot = larger(larger(s.regularisation * scale, least), abs(pivot))
+            else:
+                pivot = larger(s.regularisation * scale, abs(pivot))
             s.inverse_pivot[first + j] = sign / pivot
     return surplus == 0
 
@@ -109,19 +105,6 @@ def _apply_updates(s: Sample, p: int, begin: int, end: int) -> None:
     panel = part(s.factor, s.panel_place[p], s.panel_place[p + 1] - s.panel_place[p])
     for k in range(begin, end):
         _update(s, panel, head + below, k)
-
-
-@kernel
-def _coupling(s: Sample, p: int, position: int, column: Reals) -> float:
-    """The largest weighted square of the column's entries on the other side."""
-    inside = len(column) - (s.panel_start[p + 1] - s.panel_start[p])
-    sign, most = s.sign[s.permutation[position]], 0.0
-    for i in range(1, len(column)):
-        row = position + i if i < inside else s.panel_rows[s.panel_start[p] + i - inside]
-        node = s.permutation[row]
-        if s.sign[node] != sign:
-            most = larger(most, column[i] * column[i] * s.weight[node])
-    return most
 
 
 @kernel

@@ -7,7 +7,7 @@ import math
 
 from ._jit import clear, copy, inlined, kernel, larger, smaller
 from ._prox import pool, prox
-from ._sample import Sample
+from ._sample import BALL, SIMPLEX, Sample
 from ._system import magnitudes
 
 #: An unknown under this share of its span is judged in absolute terms.
@@ -20,9 +20,6 @@ _SWITCHED_OFF, _ROUNDING = 1e19, 1e-12
 #: Far out along a valley, curvature times length dwarfs any gradient. It counts for no more than
 #: this multiple of the forces at the start.
 _CEILING = 1e3
-#: Multipliers that cancel excuse a variable up to this multiple of the cost's forces: one that has
-#: curvature, and one that has none.
-_CANCELLING = (1e4, 1e7)
 #: The typical force is at least this share of the least that the cost puts on any variable.
 _FAINTEST = 1e-4
 #: That least force counts as no less than this share of the mean.
@@ -106,6 +103,7 @@ def measure(s: Sample) -> None:
         energy += free_size(s, i) * s.metric[i]
         largest = larger(largest, abs(u[i]))
         stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
+    wagered = _wagered(s)
     s.reach = largest + (s.zero if largest + s.steps else s.length)
     least = math.inf
     for i in range(n):
@@ -119,15 +117,12 @@ def measure(s: Sample) -> None:
     clear(floor)
     for i in range(n):
         floor[i] = smaller(s.reach, s.energy / s.metric[i])
-        own = s.cost[i] + smaller(s.of_v[i], s.ceiling)
+        s.terms[i] = s.cost[i] + smaller(s.of_v[i], s.ceiling) + s.of_w[i]
         if curvature(s, i) > 0 and not is_costless(s, i):
             # Near a pole, curvature holds over no length at all.
-            own += smaller(_SHARE * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
-            s.terms[i] = own + smaller(s.of_w[i], _CANCELLING[0] * (own + least + pull))
+            s.terms[i] += smaller(_SHARE * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
         else:
-            s.terms[i] = (
-                own + smaller(s.of_w[i], _CANCELLING[1] * (own + least + pull)) + _SHARE * least
-            )
+            s.terms[i] += _SHARE * least
     magnitudes(s, floor, n, s.size)
     others = 0.0
     for i in range(n, s.size):
@@ -146,10 +141,23 @@ def measure(s: Sample) -> None:
         s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
     s.error = _backward_error(s)
-    s.stake = stake + smaller(least, s.ceiling) * smaller(s.length, s.reach)
+    s.stake = stake + wagered + smaller(least, s.ceiling) * smaller(s.length, s.reach)
     s.duality /= s.stake
     pool(s, s.metric)
     copy(s.metric, s.pooled)
+
+
+@kernel
+def _wagered(s: Sample) -> float:
+    """The terms of the rows whose multipliers are bounded, which are part of the cost."""
+    sum_ = 0.0
+    for i in range(s.n, s.size):
+        sum_ += abs(s.u[i]) * s.of_v[i] if s.upper[i] - s.lower[i] < math.inf else 0.0
+    for b in range(len(s.kind)):
+        if s.first[b] >= s.n and (s.kind[b] == SIMPLEX or s.kind[b] == BALL):
+            for i in range(s.first[b], s.first[b] + s.count[b]):
+                sum_ += abs(s.u[i]) * s.of_v[i]
+    return sum_
 
 
 @inlined

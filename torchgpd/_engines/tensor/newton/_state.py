@@ -97,4 +97,4 @@ def _first_subgradient(batch: Batch, point: Point, survey: Survey) -> Tensor:
     """A guess of the force that the primal term holds."""
     if batch.primal.free:
         return torch.zeros_like(point.v)
-    return -point.first.grad_v * (survey.error < BALANCED)
+    return torch.where(survey.error < BALANCED, -point.first.grad_v, 0.0)

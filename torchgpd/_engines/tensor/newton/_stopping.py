@@ -10,7 +10,7 @@ from torch import Tensor
 from ...._batch._batch import Batch, Point
 from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey, drift
-from ...._linalg._ops import TINY, dot
+from ...._linalg._ops import TINY, dot, largest
 from ..._base import ACCURACY
 from ._damping import STALLED, is_starved, may_be_noise
 from ._state import State
@@ -67,7 +67,7 @@ def residual(
         error = torch.where(
             still & _disagree_by_rounding(batch, state, before, survey), survey.primal_error, error
         )
-    return error.maximum(moving).maximum(_doubt(state, survey))
+    return error.maximum(moving).maximum(_doubt(batch, state, survey))
 
 
 def outwards(batch: Batch, state: State, survey: Survey, new: Point) -> Tensor:
@@ -78,13 +78,16 @@ def outwards(batch: Batch, state: State, survey: Survey, new: Point) -> Tensor:
     return torch.where(after > _OUTWARDS * before, survey.error, state.outwards)
 
 
-def _doubt(state: State, survey: Survey) -> Tensor:
+def _doubt(batch: Batch, state: State, survey: Survey) -> Tensor:
     """Far enough out, any point has a small backward error, though the cost may still fall.
 
     Along a valley with no end, v grows until rounding hides the slope, and nothing settles.
     """
     first, sizes, known = state.point.first, survey.magnitudes, survey.equilibration
-    terms = first.grad_f.abs() + (sizes.H * sizes.v).minimum(known.ceiling) + sizes.columns
+    terms = first.grad_f.abs() + (sizes.H * sizes.v).minimum(known.ceiling)
+    # Multipliers of constraints may be huge and cancel. Any others are part of the cost.
+    is_cost = not batch.dual.is_cone or batch.structure.has_g
+    terms = terms + sizes.columns * ((largest(terms) == 0) | is_cost)
     unbalanced = dot((first.grad_v + state.z).abs(), sizes.v)
     doubt = unbalanced / (_VAGUE * (dot(terms, sizes.v) + known.energy))
     faint = (state.outwards > 0) & (state.outwards < _FAINT)
