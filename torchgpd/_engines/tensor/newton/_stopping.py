@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
+from ...._batch._term import Term
 from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey, drift
 from ...._linalg._ops import TINY, dot, largest
@@ -88,10 +89,19 @@ def _doubt(batch: Batch, state: State, survey: Survey) -> Tensor:
     # Multipliers of constraints may be huge and cancel. Any others are part of the cost.
     is_cost = not batch.dual.is_cone or batch.structure.has_g
     terms = terms + sizes.columns * ((largest(terms) == 0) | is_cost)
-    unbalanced = dot((first.grad_v + state.z).abs(), sizes.v)
-    doubt = unbalanced / (_VAGUE * (dot(terms, sizes.v) + known.energy))
+    unbalanced = _unbalanced(batch.primal, state.point, sizes.lengths, terms + known.force)
+    doubt = dot(unbalanced, sizes.v) / (_VAGUE * (dot(terms, sizes.v) + known.energy))
     faint = (state.outwards > 0) & (state.outwards < _FAINT)
     return doubt.masked_fill(faint & (survey.error > _SETTLED * state.outwards), 1.0)
+
+
+def _unbalanced(term: Term, point: Point, lengths: Tensor, terms: Tensor) -> Tensor:
+    """The size of each force on v that the term does not hold."""
+    v, gradient = point.v, point.first.grad_v
+    if term.free:
+        return gradient.abs()
+    step = term.pool(lengths) / term.pool(terms)
+    return (term.prox(v - step * gradient, step) - v).abs() / step
 
 
 def _lag(state: State, mu: float) -> Tensor:
