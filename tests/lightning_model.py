@@ -57,8 +57,8 @@ def samples(infeasible=False):
     return rows
 
 
-def one_step(devices):
-    """Every sample of the second of two ranks fails."""
+def one_step(devices, infeasible):
+    """With `infeasible`, every sample of the second of two ranks fails."""
     model = Model()
     trainer = L.Trainer(
         max_steps=1,
@@ -71,11 +71,12 @@ def one_step(devices):
         **QUIET,
     )
     rank = trainer.strategy.cluster_environment.local_rank() if devices > 1 else 0
-    trainer.fit(model, DataLoader(samples(infeasible=True)[rank::devices], 16))
+    trainer.fit(model, DataLoader(samples(infeasible)[rank::devices], 16))
     return model.gradients, trainer.callback_metrics["train/layer/converged"], trainer.global_rank
 
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
-    *results, rank = one_step(2)
-    torch.save(results, f"{sys.argv[1]}/{rank}.pt")
+    for infeasible in (False, True):
+        *results, rank = one_step(2, infeasible)
+        torch.save(results, f"{sys.argv[1]}/{rank}-{infeasible}.pt")

@@ -63,7 +63,7 @@ def test_the_checkpoint_of_release_0_1_loads_and_resumes():
 
 
 @pytest.mark.slow
-def test_two_cold_processes_give_the_gradients_of_one_though_a_rank_fails(tmp_path):
+def test_two_cold_processes_give_the_gradients_of_one_whether_or_not_a_rank_fails(tmp_path):
     env = os.environ | {
         "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
         "MASTER_ADDR": "127.0.0.1",
@@ -78,10 +78,11 @@ def test_two_cold_processes_give_the_gradients_of_one_though_a_rank_fails(tmp_pa
 
     assert 1 <= notices(HERE / "lightning_model.py", tmp_path) <= 2
     torch.set_default_dtype(torch.float64)
-    gradients, converged, _ = one_step(1)
-    assert converged == 0.5 and all(gradient.any() for gradient in gradients)
-    for rank in (0, 1):
-        assert_close(torch.load(tmp_path / f"{rank}.pt"), [gradients, converged])
+    for infeasible in (False, True):
+        gradients, converged, _ = one_step(1, infeasible)
+        assert converged == 1 - infeasible / 2 and all(gradient.any() for gradient in gradients)
+        for rank in (0, 1):
+            assert_close(torch.load(tmp_path / f"{rank}-{infeasible}.pt"), [gradients, converged])
     another = (
         "from torchgpd import *; problem = SaddleProblem(lambda v: 1 - v, 7, f=lambda v: v @ v);"
         "assert abs(GPDCMLayer(problem, engine='compiled')().sum() - 7) < 1e-4"

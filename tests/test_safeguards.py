@@ -25,6 +25,7 @@ PLANTED = {
 }
 ON_TORCH = {
     "_IDLE": (Case("nonnegative", "nonnegative", "all", F64, "quadratic"), 60, 0),
+    "an error that rises": (Case("l1", "nonnegative", "all", F64, "curved"), 90, 31),
     "wary": (Case("l1", "nonnegative", "all", F32, "curved"), 60, 0),
 }
 #: Here some samples do not converge, but none may be wrong.

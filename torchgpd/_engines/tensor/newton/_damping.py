@@ -85,6 +85,7 @@ def next_damping(
     floor = torch.where(slow & ~starved, _RHO[0], (_RHO_PER_DELTA * delta).minimum(rho / _EASY))
     rho, noise = rho.maximum(floor).clamp(max(_RHO[0], eps), _RHO[1]), last.noise
     if noise is not None:  # A small error that a whole step has left is that noise.
+        starved = starved & (error <= report.error)  # Too firm a hold cannot raise the error.
         noisy = (error > STALLED * report.error) & (error < _NEARLY_RIGHT) & ~starved
         noisy = noisy & (report.length >= WHOLE) & report.solved
         noise = torch.where(noisy, noise / _SLOW, noise)
@@ -98,9 +99,9 @@ def coarse_delta(damping: Damping, error: Tensor) -> Tensor:
     return (damping.noise / error).clamp(max=_COARSEST).maximum(damping.delta)
 
 
-def may_be_noise(damping: Damping, error: Tensor) -> Tensor | bool:
-    """Whether a coarser `delta` has yet to be tried."""
-    return damping.noise is not None and damping.noise < _COARSEST * error
+def has_tried_coarser(damping: Damping, error: Tensor) -> Tensor | bool:
+    """Whether the noise of a map that subtracts has been ruled out as the cause of the error."""
+    return damping.noise is None or damping.noise >= _COARSEST * error
 
 
 def is_starved(report: Report, error: Tensor) -> Tensor:

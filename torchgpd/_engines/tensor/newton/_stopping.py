@@ -13,7 +13,7 @@ from ...._certificate._equilibration import reach
 from ...._certificate._residual import Survey, drift
 from ...._linalg._ops import TINY, dot, largest
 from ..._base import ACCURACY
-from ._damping import STALLED, is_starved, may_be_noise
+from ._damping import STALLED, has_tried_coarser, is_starved
 from ._state import State
 
 #: An error within this many rounding errors need not be that share of the tolerance.
@@ -61,7 +61,7 @@ def residual(
     curved = (survey.magnitudes.H > 0).all(-1, True)
     strict = error + torch.where(starved & (curved | ~stalled), _CHEAP * excess, excess)
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
-    helpless = helpless & ~(~starved & may_be_noise(state.damping, error))
+    helpless = helpless & has_tried_coarser(state.damping, error)
     error = torch.where(helpless, error.maximum(_RELAXED * (error + excess)), strict)
     if late is not False:
         still = late & stalled & starved & (delta < _FINE) & (moving < _STILL)
