@@ -34,7 +34,7 @@ def test_all_six_tensors_of_the_paper(device, backward, zeros):
     assert gradcheck(both(layer), small_instance(zeros))
 
 
-@pytest.mark.parametrize("steps", [1, 3, 7])
+@pytest.mark.parametrize("steps", [1, 3, 12])
 @pytest.mark.parametrize("method", ["curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"])
 def test_unroll_is_the_derivative_of_the_steps_taken(method, steps):
     solve = both(GPDCMLayer(paper_problem(2, 3), steps, method=method, **SHORT))

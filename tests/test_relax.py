@@ -98,10 +98,8 @@ def test_values_match_two_stages_in_cvxpy(name, method):
         assert_close(found, T(v.value), atol=3e-4, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [*((x, "curvature") for x in FAMILIES), *((x, "sparse") for x in FAMILIES if x != "curved")],
-)
+@pytest.mark.parametrize("method", ["curvature", "sparse"])
+@pytest.mark.parametrize("name", FAMILIES)
 def test_gradcheck(name, method):
     layer = GPDCMLayer(FAMILIES[name][0], method=method, infeasible="relax")
 

@@ -92,12 +92,12 @@ def _shaped(solved: Solved, x: Tensor) -> Tensor:
 
 def _multipliers(solved: Solved, v: Tensor, w: Tensor) -> Tensor:
     """Those of comparisons that were read as bounds are the forces that the bounds hold."""
-    plan, failed = solved.plan, has_failed(solved.outputs[2])
-    form = plan.structure.form
+    plan, form = solved.plan, solved.plan.structure.form
     if form.bounds is None:
         return form.declared.w(w)
     if not v.shape[0]:
         return v[:, :1].expand(-1, form.declared.m)
+    failed = has_failed(solved.outputs[2])
     (sound_v, sound_w), tensors = plan.without_failures(failed, [v, w], solved.tensors)
     batch = plan.batch(tensors, v.shape[0], differentiable=True)
     first = batch.first_order(sound_v, sound_w)

@@ -28,21 +28,22 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    if is_sparse(left) and left.ndim == 1:
+    sparse, shape = is_sparse(left), left.shape
+    if sparse and len(shape) == 1:
         return left.to_dense() @ right
     if is_sparse(right) and right.ndim == 1:
         return left @ right.to_dense()
-    if not is_sparse(left):
-        rows = left.reshape(-1, left.shape[-1]) if left.ndim > 1 else left
-        return _product(right.t(), rows.t()).t().reshape(*left.shape[:-1], right.shape[1])
-    height, width = left.shape
+    if not sparse:
+        rows = left.reshape(-1, shape[-1]) if len(shape) > 1 else left
+        return _product(right.t(), rows.t()).t().reshape(*shape[:-1], right.shape[1])
+    height, width = shape
     if right.ndim > 2 or right.shape[0] != width:
         raise RuntimeError(
             f"a sparse {height} x {width} matrix met a factor of shape {right.shape}"
         )
     with outside_transforms():
         entries = left.to_sparse_coo().coalesce()
-        (rows, columns), values = entries.indices(), entries.values()
+        (rows, columns), values = entries.indices().unbind(), entries.values()
     terms = (values[:, None] if right.ndim == 2 else values) * right.index_select(0, columns)
     return terms.new_zeros(height, *right.shape[1:]).index_add(0, rows, terms)
 

@@ -20,17 +20,16 @@ from ._jit import (
 )
 from ._sample import Sample
 
-#: Up to this length, a plain loop beats the set-up of vector instructions.
-SHORT = 3
-
 
 @inlined
 def dot(x: Reals, y: Reals) -> float:
-    if len(x) > SHORT:
+    if len(x) >= LANES:
         return _long_dot(x, y)
     sum_ = 0.0
-    for k in range(SHORT):
-        sum_ += x[k] * y[k] if k < len(x) else 0.0
+    for k in range(LANES - 1):  # A fixed count is unrolled, and not vectorised.
+        if k >= len(x):
+            break
+        sum_ += x[k] * y[k]
     return sum_
 
 
@@ -54,11 +53,9 @@ def axpy(a: float, x: Reals, y: Reals) -> None:
     while k + LANES <= len(x):
         store(y, k, LANES, fma(splat(a), load(x, k, LANES), load(y, k, LANES)))
         k += LANES
-    left = len(x) - k
-    if left > SHORT:
-        store(y, k, left, fma(splat(a), load(x, k, left), load(y, k, left)))
-        return
-    for i in range(fewer(left, SHORT)):
+    for i in range(LANES - 1):
+        if k + i >= len(x):
+            break
         y[k + i] += a * x[k + i]
 
 

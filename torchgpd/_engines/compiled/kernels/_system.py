@@ -8,7 +8,7 @@ eigenvectors, into which the system is rotated.
 
 import math
 
-from ._blas import SHORT, axpy, congruence, dot
+from ._blas import axpy, congruence, dot
 from ._jit import (
     LANES,
     Reals,
@@ -44,6 +44,8 @@ _STUCK = 0.999
 _FILTERS, _POWER, _GONE, _UNSEEN = 12, 3, 1e-15, 1e-12
 #: A part of an answer under this share may stay in the null space.
 _TRACE = 1e-7
+#: The mean length of a row's runs from which vector instructions pay.
+_RUN = 5
 _HALF = math.sqrt(0.5)
 
 
@@ -51,14 +53,23 @@ _HALF = math.sqrt(0.5)
 def multiply(s: Sample, values: Reals, x: Reals, out: Reals) -> None:
     """`out = matrix @ x`, for as many rows and columns as `out` has entries."""
     for i in range(len(out)):
-        sum_ = 0.0
-        for run in range(s.run_start[i], s.run_start[i + 1]):
-            e, stop = s.run_entry[run], s.run_entry[run + 1]
-            j = s.column[e]
-            if j >= len(out):
-                break
-            sum_ += dot(part(values, e, stop - e), part(x, j, stop - e))
+        sum_, e, end = 0.0, s.row_start[i], s.row_start[i + 1]
+        if _is_scattered(s, i):
+            while e < end and s.column[e] < len(out):
+                sum_ += values[e] * x[s.column[e]]
+                e += 1
+        else:
+            for run in range(s.run_start[i], s.run_start[i + 1]):
+                e, end = s.run_entry[run], s.run_entry[run + 1]
+                if s.column[e] < len(out):
+                    sum_ += dot(part(values, e, end - e), part(x, s.column[e], end - e))
         out[i] = sum_
+
+
+@inlined
+def _is_scattered(s: Sample, i: int) -> bool:
+    """Whether a row's runs are too short for vector instructions."""
+    return s.row_start[i + 1] - s.row_start[i] < _RUN * (s.run_start[i + 1] - s.run_start[i])
 
 
 @kernel
@@ -66,26 +77,27 @@ def magnitudes(s: Sample, x: Reals, first: int, last: int) -> None:
     """Rows `first` to `last` of `|K| @ |x|`, as its parts `of_v` and `of_w`."""
     for i in range(first, last):
         of_v = of_w = 0.0
-        for run in range(s.run_start[i], s.run_start[i + 1]):
-            e, stop = s.run_entry[run], s.run_entry[run + 1]
-            j = s.column[e]
-            if j >= s.size:
-                break
-            if stop - e <= SHORT:
-                sum_ = 0.0
-                for k in range(SHORT):
-                    sum_ += abs(s.K[e + k] * x[j + k]) if e + k < stop else 0.0
-            else:
-                lanes = splat(0.0)
-                while e < stop:
-                    entries = absolute(load(s.K, e, stop - e))
-                    lanes = fma(entries, absolute(load(x, j, stop - e)), lanes)
+        if _is_scattered(s, i):
+            e, end = s.row_start[i], s.row_start[i + 1]
+            while e < end and s.column[e] < s.size:
+                term = abs(s.K[e] * x[s.column[e]])
+                of_v += term if s.column[e] < s.n else 0.0
+                of_w += 0.0 if s.column[e] < s.n else term
+                e += 1
+        else:
+            for run in range(s.run_start[i], s.run_start[i + 1]):
+                e, end = s.run_entry[run], s.run_entry[run + 1]
+                j, lanes = s.column[e], splat(0.0)
+                if j >= s.size:
+                    break
+                while e < end:
+                    entries = absolute(load(s.K, e, end - e))
+                    lanes = fma(entries, absolute(load(x, j, end - e)), lanes)
                     e, j = e + LANES, j + LANES
-                sum_ = total(lanes)
-            if s.column[stop - 1] < s.n:
-                of_v += sum_
-            else:
-                of_w += sum_
+                if s.column[end - 1] < s.n:
+                    of_v += total(lanes)
+                else:
+                    of_w += total(lanes)
         s.of_v[i], s.of_w[i] = of_v, of_w
 
 
@@ -280,11 +292,13 @@ def _apply(s: Sample, x: Reals, out: Reals) -> None:
 @kernel
 def _inner(s: Sample, x: Reals, y: Reals) -> float:
     lanes, k = splat(0.0), 0
-    while k < len(x):
-        left = len(x) - k
-        lanes = fma(times(load(x, k, left), load(s.weight, k, left)), load(y, k, left), lanes)
+    while k + LANES <= len(x):
+        lanes = fma(times(load(x, k, LANES), load(s.weight, k, LANES)), load(y, k, LANES), lanes)
         k += LANES
-    return total(lanes)
+    sum_ = total(lanes)
+    for i in range(k, len(x)):
+        sum_ += x[i] * s.weight[i] * y[i]
+    return sum_
 
 
 @kernel
