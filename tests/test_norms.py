@@ -120,3 +120,24 @@ def test_a_norm_of_high_order_converges_on_many_draws():
     v, x = planted(7, count=1500)
     layer = shrunk(lambda v, x: (v - x).square().sum() / 2 + 0.7 * v.norm(7))
     assert_close(layer(x), v, atol=1e-6, rtol=0)
+
+
+def test_a_singular_covariance_gives_portfolios_with_no_risk():
+    F, x = torch.randn(200, 4, 2), 0.01 * torch.randn(200, 4)
+    layer = shrunk(lambda v, x, S: (v - x).square().sum() + (v @ S @ v).sqrt(), S=(4, 4))
+    solution, risky = layer.solve(x, F @ F.mT), (F @ linalg.pinv(F) @ x[..., None])[..., 0]
+    assert_close(solution.v, x - risky, atol=1e-7, rtol=0)
+    assert_close(solution.value, risky.square().sum(1), atol=1e-7, rtol=0)
+
+
+@pytest.mark.usefixtures("engine")
+def test_an_indefinite_form_under_a_root_is_no_answer():
+    S, x = torch.diag(torch.tensor([1.0, 2, 3, -1])), torch.randn(20, 4)
+    problem = ConvexProblem(
+        lambda v, x: (v - x).square().sum(),
+        lambda v: (v @ S @ v).sqrt() <= 1,
+        variables={"v": (4,)},
+        inputs={"x": (4,)},
+    )
+    x[:, 0], x[:, 3] = 1, 50
+    assert not GPDCMLayer(problem, on_failure="ignore").solve(x).converged.any()

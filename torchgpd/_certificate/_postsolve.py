@@ -14,7 +14,8 @@ _GAP = 1e-6
 #: or by this multiple of the tolerance.
 _TOLERANCES = 10
 #: A written row has the errors of all the rows that it was lifted into, which count as this many.
-_PIECES = 10
+#: Their units may be far from its own, so they excuse no more than the second share of its terms.
+_PIECES, _INHERITED = 10, 1e-4
 #: A move of this share of each entry crosses any kink that the answer is on. The error there must
 #: stay under the second number, or that multiple of the tolerance.
 _NUDGE, _JUMP = 1e-10, 1e-5
@@ -58,7 +59,7 @@ def holds_as_written(
     terms = scales.rows
     if w.shape[1] > extension.m:
         terms = terms.maximum(largest(terms[:, extension.m :]))
-    inherited = _PIECES * scales.error * terms
+    inherited = (_PIECES * scales.error * terms).minimum(_INHERITED * scales.rows)
     excess = rows - rows.clamp(-inherited, inherited)
     written = dual_failure(batch, w, first.grad_w + excess, scales.rows, scales.energy)
     ok = ~wrong & (cost <= allowed * energy) & (written <= scales.error + allowed)

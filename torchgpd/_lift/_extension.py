@@ -89,11 +89,11 @@ class Extension:
     def value(self, coupled: bool, data: Tensors, v: Tensor, w: Tensor) -> list[Tensor]:
         """The written f, and if `coupled` the rest of the written Lagrangian too."""
         data, v, w = data[: self.slots], v[: self.n], w[: self.m]
-        value = run(self.written["f"], v, *data)[0].reshape(1)
+        value = self._as_written("f", v, data).reshape(1)
         if coupled:
-            value = value + w @ torch.where(w == 0, 0.0, run(self.written["phi"], v, *data)[0])
+            value = value + w @ torch.where(w == 0, 0.0, self._as_written("phi", v, data))
         if "g" in self.written:
-            value = value - run(self.written["g"], w, *data)[0].reshape(1)
+            value = value - self._as_written("g", w, data).reshape(1)
         return [value]
 
     def completed(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,9 +118,9 @@ class Extension:
         for role, lift in self.lifts.items():
             added = v[self.n :][: lift.size] if role == "f" else w[len(w) - lift.size :]
             (value, *phi), _, worth = lift.evaluate(own[role], added, data)
-            cost = cost + (run(self.written[role], own[role], *data)[0] - value - worth).abs().sum()
+            cost = cost + (self._as_written(role, own[role], data) - value - worth).abs().sum()
             if phi:
-                gap = run(self.written["phi"], own["f"], *data)[0] - phi[0]
+                gap = self._as_written("phi", own["f"], data) - phi[0]
                 rows = torch.cat([gap.nan_to_num(0), rows[self.m :]])
         for weight in self._weights(data):
             wrong = wrong | (weight < -_ROUNDING * weight.abs().max()).any()
@@ -130,6 +130,17 @@ class Extension:
                 suspect | (data[slot] < 0).any() if data[slot].is_floating_point() else suspect
             )
         return cost, rows, wrong, suspect
+
+    def _as_written(self, role: str, x: Tensor, data: Tensors) -> Tensor:
+        """A quadratic form under a root may be a zero that rounding has made negative."""
+        lifted = self.verdicts[role].lifted if role in self.verdicts else {}
+
+        def call(op: Node, args: tuple, kwargs: dict) -> Tensor:
+            if op in lifted and lifted[op].name == "sqrt":
+                args = args[0].abs(), *args[1:]
+            return op.target(*args, **kwargs)
+
+        return run(self.written[role], x, *data, call=call)[0]
 
     def _weights(self, data: Tensors) -> list[Tensor]:
         return [x for lift in self.lifts.values() for x in lift.weights(data[: self.slots])]
