@@ -46,9 +46,9 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         ran_off = _on(v0.device, unbounded[:, None])
         point = Point.at(batch, outcome.v, outcome.w)
         outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
-    if not well:
+    if not well and outcome.status.any():
         outcome = with_placeholders(batch, outcome)
-    elif states.is_light and (final or not outcome.status.any()):
+    elif well and states.is_light and (final or not outcome.status.any()):
         plan.findings.kept = states.at_rest()
     return outcome, records
 
@@ -96,14 +96,18 @@ def _start_elsewhere(states: States, batch: Batch, todo: np.ndarray, start: np.n
 def _check_rays(
     states: States, batch: Batch, todo: np.ndarray, start: np.ndarray, unbounded: np.ndarray
 ) -> None:
+    """Each sample has two: its last step, and its whole way. One batch holds both."""
+    n, device, twice = batch.structure.n, batch.structure.device, np.tile(todo, 2)
+    both = np.concatenate([states["ray"][todo], states["u"][todo] - start[todo]])
+    v, origin, length = (
+        _on(device, x[twice]) for x in (states["u"][:, :n], start[:, :n], states["length"][:, None])
+    )
+    rays = [Rays(*_on(device, both).split([n, both.shape[1] - n], -1))]
+    part, scales = batch.select(torch.from_numpy(twice)), _scales(states, batch, twice)
+    found = proven_rays(part, origin, v, length, scales, rays, True)
+    falls, climbs = (x.numpy(force=True).reshape(2, -1).any(0) for x in found)
+    unbounded[todo], proven = falls, falls | climbs
     states.keep(batch, todo)
-    n, device = batch.structure.n, batch.structure.device
-    u, du, origin = (_on(device, x[todo]) for x in (states["u"], states["ray"], start))
-    scales = _scales(states, batch, todo)
-    length = _on(device, states["length"][todo, None])
-    rays = [Rays(x[:, :n], x[:, n:]) for x in (du, u - origin)]
-    falls, climbs = proven_rays(states.batch, origin[:, :n], u[:, :n], length, scales, rays, True)
-    unbounded[todo], proven = (x.numpy(force=True)[:, 0] for x in (falls, falls | climbs))
     states["status"][todo[proven]] = Status.DIVERGING
     states["waiting"][todo] = np.where(proven, DONE, KNOWN)
 
