@@ -22,6 +22,7 @@ _NOISE = 1e3
 #: weight is to blame, the second number undoes most of `ACCURACY`.
 _CREEP, _RELAXED = 30, 1e-3
 #: An error counts this many times while `delta` is to blame, if it falls or v has curvature.
+#: A hold of that many times the error is a map's noise, and not what the error is made of.
 _CHEAP = 100
 #: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
 _BLAME, _FINEST = 0.1, 1e-13
@@ -59,7 +60,8 @@ def residual(
 
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
     curved = (survey.magnitudes.H > 0).all(-1, True)
-    strict = error + torch.where(starved & (curved | ~stalled), _CHEAP * excess, excess)
+    cheap = starved & (curved | ~stalled) & (report.leftover < _CHEAP * error)
+    strict = error + torch.where(cheap, _CHEAP * excess, excess)
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
     helpless = helpless & has_tried_coarser(state.damping, error)
     error = torch.where(helpless, error.maximum(_RELAXED * (error + excess)), strict)
