@@ -127,6 +127,7 @@ def test_all_of_the_above_on_a_second_device():
     assert result.returncode == 0 and " passed" in result.stdout, result.stdout[-5000:]
 
 
+@pytest.mark.slow
 def test_the_lazy_device_is_refused_by_name():
     code = (
         "import torch, torch._lazy.ts_backend as lazy, torchgpd; lazy.init();"

@@ -144,6 +144,7 @@ def test_in_a_forked_worker(two_threads):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.slow
 def test_ctrl_c():
     code = """
 import os, signal, threading
@@ -158,6 +159,7 @@ except KeyboardInterrupt:
     assert python(code).stdout == "[0.0, 1.0, 1.0]\n"
 
 
+@pytest.mark.slow
 def test_without_numba():
     code = """
 import sys

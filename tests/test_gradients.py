@@ -34,7 +34,7 @@ def test_all_six_tensors_of_the_paper(device, backward, zeros):
     assert gradcheck(both(layer), small_instance(zeros))
 
 
-@pytest.mark.parametrize("steps", [1, 3, 12])
+@pytest.mark.parametrize("steps", [1, 3, pytest.param(12, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"])
 def test_unroll_is_the_derivative_of_the_steps_taken(method, steps):
     solve = both(GPDCMLayer(paper_problem(2, 3), steps, method=method, **SHORT))
@@ -43,7 +43,9 @@ def test_unroll_is_the_derivative_of_the_steps_taken(method, steps):
     assert gradcheck(lambda *x: solve(*x[:6], start=x[6:]), inputs, fast_mode=True, rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["curvature", "matrix_free"])
+@pytest.mark.parametrize(
+    "method", ["curvature", pytest.param("matrix_free", marks=pytest.mark.slow)]
+)
 def test_second_derivatives_and_forward_mode(method):
     solve = both(GPDCMLayer(paper_problem(2, 3), 2000, tol=1e-12, method=method))
     inputs = small_instance(1)

@@ -201,6 +201,7 @@ def test_a_solve_leaves_the_random_state_alone():
 
 
 @pytest.mark.once
+@pytest.mark.slow
 def test_the_core_does_not_need_lightning():
     code = "import sys; sys.modules['lightning'] = None; import torchgpd; print(torchgpd.__name__)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

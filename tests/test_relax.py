@@ -99,7 +99,9 @@ def test_values_match_two_stages_in_cvxpy(name, method):
 
 
 @pytest.mark.parametrize("method", ["curvature", "sparse"])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "curved")) for x in FAMILIES]
+)
 def test_gradcheck(name, method):
     layer = GPDCMLayer(FAMILIES[name][0], method=method, infeasible="relax")
 

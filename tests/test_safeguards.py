@@ -70,6 +70,7 @@ def test_no_planted_problem_is_wrong_with_torch(name):
     assert tally["wrong value"] == 0 and tally["converged"] > 0.99 * tally["problems"]
 
 
+@pytest.mark.slow
 def test_a_linear_program_needs_all_its_digits():
     tally = judged(Case("free", "nonnegative", "all", F64, "linear"), 20_000, 7)
     assert tally["wrong value"] == 0 and tally["converged"] > 19_990
