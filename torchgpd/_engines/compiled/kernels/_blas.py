@@ -4,10 +4,13 @@ They are our own because a call of BLAS costs more than most of them, and becaus
 make answers depend on their count.
 """
 
+import math
+
 from ._jit import (
     LANES,
     Reals,
     call_dsyev,
+    copy,
     fewer,
     fma,
     inlined,
@@ -100,5 +103,32 @@ def eigen(s: Sample, X: Reals, order: int) -> Reals:
         for j in range(i):
             X[i * order + j] = X[j * order + i] = (X[i * order + j] + X[j * order + i]) / 2
     values = part(s.eigenvalues, 0, order)
-    call_dsyev(s.dsyev, X, values, s.lapack)
+    call_dsyev(s.dsyev, True, X, values, s.lapack)
     return values
+
+
+@kernel
+def cholesky(X: Reals, shift: float, U: Reals, order: int) -> bool:
+    """Find the triangle `U` with `U'U = X + shift * I`. False if there is none."""
+    copy(X, U)
+    for i in range(order):
+        row = part(U, i * order + i, order - i)
+        if not row[0] + shift > 0:
+            return False
+        root = math.sqrt(row[0] + shift)
+        for j in range(order):
+            U[i * order + j] = U[i * order + j] / root if j > i else 0.0
+        row[0] = root
+        for j in range(1, order - i):
+            rest = order - i - j
+            axpy(-row[j], part(row, j, rest), part(U, (i + j) * (order + 1), rest))
+    return True
+
+
+@kernel
+def least_eigenvalue(s: Sample, X: Reals, order: int, most: float) -> float:
+    """That of `X`, which it spoils, or `most` if that is less. A factor tells so sooner."""
+    if cholesky(X, -most, s.product, order):
+        return most
+    call_dsyev(s.dsyev, False, X, part(s.eigenvalues, 0, order), s.lapack)
+    return s.eigenvalues[0]

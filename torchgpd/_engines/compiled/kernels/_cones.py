@@ -6,7 +6,7 @@ A block holds a point S of its cone and a multiplier Z. The scaling W maps both 
 
 import math
 
-from ._blas import axpy, congruence, dot, eigen, matmul, transpose
+from ._blas import axpy, cholesky, congruence, dot, eigen, least_eigenvalue, matmul, transpose
 from ._jit import Reals, clear, copy, inlined, kernel, larger, part
 from ._prox import round_hessian
 from ._sample import BALL, CONE, NORM, SEMIDEFINITE, Sample
@@ -88,12 +88,13 @@ def scale_matrix(s: Sample, b: int) -> None:
     """`scaling` is the R for which `R S R'` and `R^-T Z R^-1` are the diagonal matrix `scaled`."""
     order, count, R, scaled = s.side[b], s.count[b], own(s, s.scaling, b), own(s, s.scaled, b)
     root, inner = s.left, s.right
-    copy(own(s, s.Z, b), root)
-    values = eigen(s, root, order)
-    for i in range(order):
-        multiple = math.sqrt(larger(values[i], _FLATTEST * values[order - 1]))
-        for j in range(order):
-            root[i * order + j] *= multiple
+    if not cholesky(own(s, s.Z, b), 0.0, root, order):
+        copy(own(s, s.Z, b), root)
+        values = eigen(s, root, order)
+        for i in range(order):
+            multiple = math.sqrt(larger(values[i], _FLATTEST * values[order - 1]))
+            for j in range(order):
+                root[i * order + j] *= multiple
     copy(own(s, s.S, b), inner)
     congruence(s, root, inner, order, False)
     values = eigen(s, inner, order)
@@ -174,8 +175,8 @@ def push_cone(s: Sample, b: int) -> None:
 
 
 @kernel
-def step_cone(s: Sample, b: int) -> float:
-    """Set the scaled steps `dS` and `dZ` from `x`. Returns the inverse of their longest length."""
+def step_cone(s: Sample, b: int, steepest: float) -> float:
+    """Set the scaled steps `dS` and `dZ` from `x`, and return `steepest`, raised to theirs."""
     a, c, scaled = own(s, s.dS, b), own(s, s.dZ, b), own(s, s.scaled, b)
     _unscaled_step(s, b, a)
     s.head_step[b] = a[0]
@@ -187,7 +188,7 @@ def step_cone(s: Sample, b: int) -> float:
             c[i * s.side[b] + i] -= scaled[i]
     else:
         axpy(-1.0, scaled, c)
-    return larger(_steepness(s, b, a), _steepness(s, b, c))
+    return _steepness(s, b, c, _steepness(s, b, a, steepest))
 
 
 @kernel
@@ -201,20 +202,20 @@ def _unscaled_step(s: Sample, b: int, dS: Reals) -> None:
 
 
 @kernel
-def _steepness(s: Sample, b: int, step: Reals) -> float:
-    """Minus the least eigenvalue of a scaled step, relative to `scaled`."""
+def _steepness(s: Sample, b: int, step: Reals, least: float) -> float:
+    """Minus the least eigenvalue of a scaled step, relative to `scaled`; or `least`, if more."""
     scaled, order = own(s, s.scaled, b), s.side[b]
     if s.kind[b] == SEMIDEFINITE:
         for i in range(order):
             for j in range(order):
                 s.left[i * order + j] = step[i * order + j] / math.sqrt(scaled[i] * scaled[j])
-        return -eigen(s, s.left, order)[0]
+        return -least_eigenvalue(s, part(s.left, 0, len(step)), order, -least)
     root = math.sqrt(_determinant(scaled))
     head = (scaled[0] * step[0] - _tail(scaled, step)) / root
     shift, squares = (head + step[0]) / (scaled[0] + root), 0.0
     for i in range(1, len(step)):
         squares += (step[i] - shift * scaled[i]) ** 2
-    return (math.sqrt(squares) - head) / root
+    return larger(least, (math.sqrt(squares) - head) / root)
 
 
 @kernel

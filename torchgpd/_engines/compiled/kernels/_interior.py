@@ -145,13 +145,13 @@ def interior_step(s: Sample) -> None:
     prepare(s, s.damping, _REGULARISATION)
     _aim(s, 0.0)
     solve(s, _TOLERANCE, 0)
-    length = 1 / larger(1.0, _follow(s))
+    length = 1 / _follow(s, 1.0)
     s.centring = smaller(larger((1 - length) ** 3, _CENTRING[0]), _CENTRING[1])
     if not s.quadratic and s.degree * s.gap < s.tol * s.stake and s.error > ROUGH:
         s.centring = _SLOWEST  # At the tip of a cone, only short steps find the right direction.
     _aim(s, larger(s.centring * s.gap, smaller(_SLOWEST * s.gap, _BENT * s.bent / s.degree)))
     solve(s, _TOLERANCE, BASIS)
-    s.fraction = _FRACTION / larger(_FRACTION, _follow(s))
+    s.fraction = _FRACTION / _follow(s, _FRACTION)
     copy(part(s.x, 0, s.size), s.du)
     jacobian(s, s.du, s.dF)
     for i in range(s.size):
@@ -266,9 +266,9 @@ def _aim(s: Sample, target: float) -> None:
 
 
 @kernel
-def _follow(s: Sample) -> float:
-    """Set the multipliers' steps from `x`. Returns the inverse of the longest length."""
-    size, steepest = s.size, 0.0
+def _follow(s: Sample, steepest: float) -> float:
+    """Set the multipliers' steps from `x`. Raises `steepest` to 1 over their longest length."""
+    size = s.size
     for k in range(2 * size):
         share = (s.x[k] if k < size else -s.x[k - size]) / s.slack[k]
         s.d_price[k] -= s.price[k] * (1 + share)
@@ -279,5 +279,5 @@ def _follow(s: Sample) -> float:
         if s.kind[b] == SIMPLEX:
             s.dZ[s.place[b]] = s.sign[s.first[b]] * s.x[s.helper[b]]
         else:
-            steepest = larger(steepest, step_cone(s, b))
+            steepest = step_cone(s, b, steepest)
     return steepest

@@ -278,9 +278,11 @@ def add_to(context: Any, builder: Any, words: Any, index: Any, amount: Any) -> A
     return builder.atomic_rmw("add", _address(context, builder, words, index), amount, "seq_cst")
 
 
-@_primitive(types.none, types.int64, REALS, REALS, REALS)
-def call_dsyev(context: Any, builder: Any, address: Any, X: Any, values: Any, work: Any) -> None:
-    """LAPACK's routine at `address`. It leaves an eigenvector in each row of `X`."""
+@_primitive(types.none, types.int64, types.boolean, REALS, REALS, REALS)
+def call_dsyev(
+    context: Any, builder: Any, address: Any, vectors: Any, X: Any, values: Any, work: Any
+) -> None:
+    """LAPACK's routine at `address`. With `vectors`, it leaves one in each row of `X`."""
 
     def reference(x: Any) -> Any:
         return cgutils.alloca_once_value(builder, x)
@@ -288,7 +290,8 @@ def call_dsyev(context: Any, builder: Any, address: Any, X: Any, values: Any, wo
     order, room = (
         reference(builder.trunc(builder.extract_value(x, 1), INT32)) for x in (values, work)
     )
-    job, side = (reference(ir.IntType(8)(ord(letter))) for letter in "VL")
+    both, values_alone, lower = (ir.IntType(8)(ord(letter)) for letter in "VNL")
+    job, side = reference(builder.select(vectors, both, values_alone)), reference(lower)
     X, values, work = (builder.extract_value(x, 0) for x in (X, values, work))
     args = job, side, order, X, order, values, work, room, reference(INT32(0))
     kind = ir.FunctionType(ir.VoidType(), [x.type for x in args])
