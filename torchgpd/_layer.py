@@ -17,10 +17,12 @@ from ._call._solve import solve
 from ._engines._choice import choose, wishes
 from ._engines._plan import Plan
 from ._graph._arguments import StandIns
+from ._graph._nodes import CPU
 from ._modes import full_precision, is_autocasting
 from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
 from ._solution import Solution
+from ._torch import in_any_autocast
 
 
 class GPDCMLayer(nn.Module):
@@ -176,8 +178,8 @@ class GPDCMLayer(nn.Module):
         stand_ins: StandIns = (),
     ) -> Solved:
         """`stand_ins` are the graphs that Dynamo has made of the problem's functions."""
-        options, device = self._options(), home_device(problem, [*inputs, *named.values()])
-        vet_export(options)
+        vet_export(options := self._options())
+        device = home_device(problem, [*inputs, *named.values()]) if in_any_autocast() else CPU
         casting, relaxes = is_autocasting(device), options.infeasible == "relax"
         with full_precision(device):
             call = bind(problem, inputs, named, start, True, partial(wishes, options), stand_ins)

@@ -7,13 +7,15 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 import torch
 from torch import Tensor
 
-from ._torch import outside_checkpointing
+from ._torch import in_any_autocast, outside_checkpointing
 
 _anomaly_lock = threading.RLock()
 
 
 def is_autocasting(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    if not (in_any_autocast() and torch.amp.is_autocast_available(device.type)):
+        return False
+    return torch.is_autocast_enabled(device.type)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager:
@@ -35,18 +37,21 @@ def _leaving_modes(device: torch.device) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def backward_modes(device: torch.device) -> Iterator[None]:
+def backward_modes(device: torch.device) -> AbstractContextManager:
     """What a rule of differentiation runs in."""
-    with full_precision(device), outside_checkpointing():
-        yield
+    precise = full_precision(device)
+    return outside_checkpointing() if type(precise) is nullcontext else _unhooked(precise)
 
 
 @contextmanager
-def solving() -> Iterator[None]:
-    """Work that leaves no graph behind. Inference mode makes each small operation cheaper."""
-    with torch.inference_mode(), outside_checkpointing():
+def _unhooked(modes: AbstractContextManager) -> Iterator[None]:
+    with modes, outside_checkpointing():
         yield
+
+
+def solving() -> AbstractContextManager:
+    """Work that leaves no graph behind. Inference mode makes each small operation cheaper."""
+    return _unhooked(torch.inference_mode())
 
 
 @contextmanager

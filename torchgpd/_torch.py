@@ -23,6 +23,7 @@ DispatchMode = _python_dispatch.TorchDispatchMode
 #: The depth of the `torch.func` transform that wraps a tensor; -1 for a plain one.
 level_of = _functorch.maybe_get_level
 in_transform = torch._C._are_functorch_transforms_active
+in_any_autocast = torch._C._is_any_autocast_enabled
 #: `call_lifted(wrapper, function)` has Dynamo trace `function` into a graph whose arguments are the
 #: tensors that it reads, and later calls `wrapper(graph)` with them. None before torch 2.8.
 call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
@@ -169,6 +170,10 @@ def requires_grad(tensor: Tensor) -> bool:
 def is_lazy(tensor: Tensor) -> bool:
     """Whether its memory does not hold its values as they are."""
     return is_zero_tensor(tensor) or tensor.is_neg()
+
+
+def is_view(tensor: Tensor) -> bool:
+    return tensor._is_view()
 
 
 def is_zero_tensor(tensor: Tensor) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._engines._plan import Plan
 from .._report._failure import report_gradient
-from .._torch import in_forward_mode, in_transform
+from .._torch import in_forward_mode, in_transform, is_view
 
 #: The program gives a shared tensor one gradient for each sample. Past this many entries in all,
 #: autograd's own products, which sum as they go, are faster.
@@ -20,8 +20,7 @@ def direct_gradients(
     plan: Plan,
     wanted: Sequence[int],
     b: Tensor,
-    u: Tensor,
-    residual: Tensor,
+    solved: Sequence[Tensor],
     tensors: Sequence[Tensor],
 ) -> Sequence[Tensor] | None:
     """None where the general rule is needed: for a higher order, a setting, or a failure."""
@@ -34,17 +33,18 @@ def direct_gradients(
         return None
     if b.shape[0] * sum(tensors[i].numel() for i in shared) > _MOST_REPEATED:
         return None
-    if (found := plan.engine.weights(plan, tensors, u, b)) is None:
+    v, w, _, residual = solved
+    if (found := plan.engine.weights(plan, tensors, v, w, b)) is None:
         return None
     function, data = (
         partial(structure.form.smooth.pull_back, wanted),
         plan.batch(tensors, b.shape[0]).data,
     )
-    v, w = u.split_with_sizes((structure.n, structure.m), -1)
-    each = data.map(("pull back", *wanted), function, v, w, found.y)
+    each = data.map(("pull back", *wanted), function, v, w, found.v, found.w)
     gradients = [x if plan.batched[i] else x.sum(0) for i, x in zip(wanted, each)]
     if not math.isfinite(sum(x.sum().item() for x in gradients)):
         return None
     if found.ok is not None:
         report_gradient(found.ok | (residual > plan.options.tolerance(structure.dtype)), plan)
-    return [x.clone(memory_format=torch.contiguous_format) for x in gradients]
+    # A view may be of one of the program's constants.
+    return [x.clone(memory_format=torch.contiguous_format) if is_view(x) else x for x in gradients]

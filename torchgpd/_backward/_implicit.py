@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.func import vjp
+from torch.nn.functional import pad
 
 from .._engines._base import Outcome, Splitting, has_failed, stack_history
 from .._engines._map import fixed_point_map
@@ -37,7 +38,9 @@ class Solve(torch.autograd.Function):
             plan.findings.kept = None
         steps = max(len(records) for _, records in runs)
         history = _joined([stack_history(*x, steps) for x in runs]) if plan.history else []
-        converged = plan.options.early_exit and not outcome.status.any().item()
+        converged = plan.findings.kept is not None or (
+            plan.options.early_exit and not outcome.status.any().item()
+        )
         if plan.options.early_exit:
             plan.findings.clean = converged or not bool(has_failed(outcome.status).any())
         if not plan.quiet:
@@ -89,8 +92,9 @@ class Solve(torch.autograd.Function):
 
 
 def joined_cotangents(cotangents: Sequence[Tensor | None], solved: Sequence[Tensor]) -> Tensor:
-    pairs = zip(solved[:2], cotangents)
-    return torch.cat([torch.zeros_like(x) if c is None else c for x, c in pairs], -1)
+    """That of (v, w), or of v alone if w has none."""
+    of_v = torch.zeros_like(solved[0]) if cotangents[0] is None else cotangents[0]
+    return of_v if cotangents[1] is None else torch.cat([of_v, cotangents[1]], -1)
 
 
 def backward_pass(
@@ -100,13 +104,13 @@ def backward_pass(
     solved: Sequence[Tensor],
     tensors: Sequence[Tensor],
 ) -> Sequence[Tensor]:
-    """The gradients of the `wanted` tensors, from that of (v, w) and from `Solve`'s outputs."""
+    """The gradients of the `wanted` tensors, from `joined_cotangents` and `Solve`'s outputs."""
     v, w, status, residual = solved
-    u = torch.cat([v, w], -1)
-    with backward_modes(u.device):
-        if (direct := direct_gradients(plan, wanted, b, u, residual, tensors)) is not None:
+    with backward_modes(plan.structure.device):
+        if (direct := direct_gradients(plan, wanted, b, solved, tensors)) is not None:
             return direct
-        failed = has_failed(status)
+        u, failed = torch.cat([v, w], -1), has_failed(status)
+        b = pad(b, (0, u.shape[1] - b.shape[1]))
         b = b if plan.findings.clean else torch.where(failed, 0.0, b)
         own, sound = plan.without_failures(failed, [residual, u], tensors)
         x, *splitting = LinearSolve.apply(plan, True, b, *own, *sound)

@@ -19,6 +19,8 @@ _HOW = (
 
 
 def vet_export(options: Options) -> None:
+    if not (torch.jit.is_tracing() or is_exporting()):
+        return
     if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
         raise RuntimeError(
             f"GPDCMLayer cannot be exported to ONNX, which has no Cholesky factorisation. {_HOW}"
@@ -28,8 +30,6 @@ def vet_export(options: Options) -> None:
             "GPDCMLayer does not support torch.jit.trace, which would fix the steps that one "
             f"input took. {_HOW}"
         )
-    if not is_exporting():
-        return
     if not CAN_EXPORT:
         raise RuntimeError("GPDCMLayer cannot be exported by a torch before 2.7.")
     if options.early_exit or options.on_failure == "raise" or options.method == "sparse":

@@ -29,9 +29,7 @@ class Solved(NamedTuple):
 
 
 def flat_variables(solved: Solved) -> Tensor:
-    declared, shape = solved.plan.structure.declared, solved.plan.shape
-    v = declared.v(solved.outputs[0]).to(solved.dtype, copy=True)
-    return v if len(shape) == 1 else v.reshape(*shape, declared.n)
+    return _shaped(solved, solved.plan.structure.declared.v(solved.outputs[0]))
 
 
 def unpacked(problem: SaddleProblem, v: Tensor) -> Any:
@@ -87,7 +85,8 @@ def _batched(shape: tuple[int, ...], x: Tensor) -> Tensor:
 
 
 def _shaped(solved: Solved, x: Tensor) -> Tensor:
-    return _batched(solved.plan.shape, x.to(solved.dtype, copy=True))
+    """A copy, which the user may change in place."""
+    return _batched(solved.plan.shape, x.clone() if x.dtype == solved.dtype else x.to(solved.dtype))
 
 
 def _multipliers(solved: Solved, v: Tensor, w: Tensor) -> Tensor:

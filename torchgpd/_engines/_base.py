@@ -43,9 +43,11 @@ class Linear(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The `y` that gives `-y'F` the gradient of `b'u`; and where it holds, if not everywhere."""
+    """The weights of grad_v and grad_w whose sum has the gradient of `b'u`."""
 
-    y: Tensor
+    v: Tensor
+    w: Tensor
+    #: Where they can be trusted. None means everywhere.
     ok: Tensor | None
 
 

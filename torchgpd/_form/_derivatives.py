@@ -174,9 +174,9 @@ class Smooth:
         return torch.cat([self.signed_v(grad_v), self.signed_w(grad_w), grad_f, value, sides])
 
     def pull_back(
-        self, wanted: Sequence[int], data: Tensors, v: Tensor, w: Tensor, y: Tensor
+        self, wanted: Sequence[int], data: Tensors, v: Tensor, w: Tensor, *weights: Tensor
     ) -> tuple[Tensor, ...]:
-        """The gradients of `-y'F` for the `wanted` data, where F is `(grad_v, -grad_w)`."""
+        """The gradients for the `wanted` data of grad_v and grad_w, summed with these weights."""
 
         def gradients(*values: Tensor) -> tuple[Tensor, Tensor]:
             chosen = dict(zip(wanted, values))
@@ -184,7 +184,7 @@ class Smooth:
             (phi,) = run_apart(self.phi, v, *own)
             return self.grad_v(own, v, w), phi - self.dual_cost(own, w)[1]
 
-        return vjp(gradients, *(data[i] for i in wanted))[1]((-y[: len(v)], y[len(v) :]))
+        return vjp(gradients, *(data[i] for i in wanted))[1](weights)
 
     def dual_entries(self, data: Tensors, w: Tensor) -> Tensor:
         if self.g is None:

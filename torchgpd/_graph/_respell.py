@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import wrap_torch_function
 
 from .._torch import outside_transforms
 
@@ -42,10 +43,16 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
             f"a sparse {height} x {width} matrix met a factor of shape {right.shape}"
         )
     with outside_transforms():
-        entries = left.to_sparse_coo().coalesce()
-        (rows, columns), values = entries.indices().unbind(), entries.values()
+        rows, columns, values = _entries(left)
     terms = (values[:, None] if right.ndim == 2 else values) * right.index_select(0, columns)
     return terms.new_zeros(height, *right.shape[1:]).index_add(0, rows, terms)
+
+
+@wrap_torch_function(lambda matrix: (matrix,))
+def _entries(matrix: Tensor) -> tuple[Tensor, ...]:
+    """The tape sees one call, which is quicker to repeat than these five."""
+    entries = matrix.to_sparse_coo().coalesce()
+    return *entries.indices().unbind(), entries.values()
 
 
 def sparse_embedding(input: Tensor, weight: Tensor, **options: Any) -> Tensor:

@@ -33,22 +33,23 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     states.begin(torch.cat([v0, w0], -1))
     start, unbounded = states["trial"].copy(), np.zeros(v0.shape[0], bool)
     for until in range(1 if plan.history else last, last + 1):
-        _advance(states, batch, until, start, unbounded)
+        with torch.inference_mode():  # Each small operation is cheaper in it.
+            _advance(states, batch, until, start, unbounded)
         if plan.history:
             records.append(_outcome(states, batch))
             if not _resume(states, batch, states["waiting"] == PAUSED):
                 break
-    outcome = _outcome(states, batch)
-    well, final = states.is_well, batch.structure.form.is_as_written
+    outcome, well = _outcome(states, batch), states.is_well
     if not well:
         outcome = with_infeasible(plan, batch, outcome, v0)
-    if not final:
+    if not batch.structure.form.is_as_written:
         ran_off = _on(v0.device, unbounded[:, None])
         point = Point.at(batch, outcome.v, outcome.w)
         outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
-    if not well and outcome.status.any():
+        well = well and not outcome.status.any()
+    if not well:
         outcome = with_placeholders(batch, outcome)
-    elif well and states.is_light and (final or not outcome.status.any()):
+    elif states.is_light:
         plan.findings.kept = states.at_rest()
     return outcome, records
 
@@ -107,9 +108,9 @@ def _check_rays(
     found = proven_rays(part, origin, v, length, scales, rays, True)
     falls, climbs = (x.numpy(force=True).reshape(2, -1).any(0) for x in found)
     unbounded[todo], proven = falls, falls | climbs
-    states.keep(batch, todo)
     states["status"][todo[proven]] = Status.DIVERGING
     states["waiting"][todo] = np.where(proven, DONE, KNOWN)
+    states.keep(batch, todo)
 
 
 def _scales(states: States, batch: Batch, todo: np.ndarray | slice = slice(None)) -> Scales:
@@ -142,22 +143,20 @@ def _on(device: torch.device, x: np.ndarray) -> Tensor:
     return torch.from_numpy(x) if device == CPU else torch.from_numpy(x).to(device)
 
 
-def weights(plan: Plan, tensors: Sequence[Tensor], u: Tensor, b: Tensor) -> Weights:
+def weights(plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor) -> Weights:
     # It is taken while in use, since another thread may be differentiating the same graph.
     kept, plan.findings.kept = plan.findings.kept, None
     if kept is not None and len(kept.array) == b.shape[0]:
         kept.differentiate(b, True)
-        found, plan.findings.kept = [_weights(kept)], kept
+        y, ok = kept["du"].copy(), None if kept.is_well else kept.is_solved
+        plan.findings.kept = kept
     else:
-        parts = plan.parts([u, b], tensors)
-        found = [_weights(_solved_at(x, y, part, True)) for part, (x, y) in parts]
-    y, ok = found[0] if len(found) == 1 else map(np.concatenate, zip(*found))
-    reliable = np.count_nonzero(ok) == len(ok)
-    return Weights(_on(b.device, y), None if reliable else _on(b.device, ok))
-
-
-def _weights(states: States) -> tuple[np.ndarray, np.ndarray]:
-    return states["du"].copy(), states.is_solved
+        parts = plan.parts([torch.cat([v, w], -1), b], tensors)
+        solved = (_solved_at(u, side, part, True) for part, (u, side) in parts)
+        y, ok = map(np.concatenate, zip(*((x["du"].copy(), x.is_solved) for x in solved)))
+    n, device = plan.structure.n, plan.structure.device
+    trusted = None if ok is None else _on(device, ok)
+    return Weights(_on(device, y[:, :n]), _on(device, y[:, n:]), trusted)
 
 
 def solve_linear(

@@ -105,7 +105,7 @@ class States:
 
     def begin(self, start: Tensor) -> None:
         self._point(GIVEN, start)
-        self._run(BEGIN, 0)
+        self._run(BEGIN, _ITERATIONS[self.layout.quadratic])  # Their scratch is then made once.
 
     def advance(self, until: int) -> int:
         """Evaluate the functions at the trials, and go on. Returns how many samples wait again."""
@@ -162,7 +162,7 @@ class States:
             x = x.contiguous()
             address, entries = x.data_ptr(), x.numel()
         else:
-            address, entries = x.__array_interface__["data"][0], x.size
+            address, entries = ctypes.addressof(ctypes.c_char.from_buffer(x)), x.size
         height = x.shape[0]
         self._held[slot], self._job[slot : slot + 3] = x, [address, height, entries // height]
 

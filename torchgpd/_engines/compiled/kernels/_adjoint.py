@@ -37,12 +37,14 @@ _REGULARISATIONS = (1e-9, 1e-7, 1e-14)
 
 
 @kernel
-def adjoint(s: Sample, b: Reals, transposed: bool) -> None:
-    """Solve at `u`. It leaves the answer in `answer`, the weights of F in `du`, the shift of the
-    proximal argument in `shift`, and in `status` whether it failed.
+def adjoint(s: Sample, transposed: bool) -> None:
+    """Solve at `u`, and replace the right side in `answer` by the solution.
+
+    It leaves the `Weights` in `du`, the shift of the proximal argument in `shift`, and in `status`
+    whether it failed.
     """
     _break_ties(s)
-    m, size = s.pooled, s.size
+    b, m, size = s.answer, s.pooled, s.size
     _map(s, s.shift, 1.0)
     for attempt in range(3):
         clear(s.rhs)
@@ -64,8 +66,9 @@ def adjoint(s: Sample, b: Reals, transposed: bool) -> None:
     if transposed:
         multiply(s, s.K, s.x, s.dF)
     for i in range(size):
-        s.du[i] = s.sign[i] * s.x[i]
-        s.answer[i] = b[i] + (m[i] * s.du[i] - s.dF[i] if transposed else s.x[i])
+        y = s.sign[i] * s.x[i]
+        s.du[i] = -y if i < s.n else y
+        b[i] += m[i] * y - s.dF[i] if transposed else s.x[i]
 
 
 @kernel

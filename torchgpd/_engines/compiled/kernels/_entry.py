@@ -16,6 +16,7 @@ from ._jit import (
     Reals,
     add_to,
     before_compiling,
+    clear,
     copy,
     fewer,
     ints_at,
@@ -113,7 +114,10 @@ def _unpack(s: Sample, first: Reals, F: Reals, cost: Reals) -> None:
 
 @kernel
 def _differentiate(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
-    """With no evaluation, the state is that of a solve that has ended at its answer."""
+    """With no evaluation, the state is that of a solve that has ended at its answer.
+
+    Any entries that `b` lacks are zeros.
+    """
     if len(first):
         copy(s.trial, s.u)
         _unpack(s, first, s.F, s.cost)
@@ -121,7 +125,9 @@ def _differentiate(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
         s.steps = 1
         measure(s)
     copy(s.metric, s.pooled)
-    adjoint(s, b, transposed)
+    clear(s.answer)
+    copy(b, s.answer)
+    adjoint(s, transposed)
 
 
 @kernel
