@@ -55,6 +55,11 @@ def dense_cost(n: int, m: int, smooth: Smooth) -> Cost:
     )
 
 
+def rotation_seconds(n: int, groups: Sequence[Groups]) -> float:
+    """What the dense back end spends besides, on turning all of J into blocks' eigenvectors."""
+    return _DENSE_ENTRY * n * sum(x.count * x.size**1.5 for x in groups if x.rank == x.size)
+
+
 def may_gain(dense: Cost) -> bool:
     """Whether a sparse factorisation could be the faster at all."""
     return dense.seconds > _SPARSE_CALL

@@ -29,7 +29,7 @@ from .._linalg._sparse import Groups
 from ._bounds import Bounds, Slice
 from ._compressed import Compressed
 from ._constraints import Entry
-from ._costs import Cost, dense_cost, is_diagonal, may_gain, sparse_form
+from ._costs import Cost, dense_cost, is_diagonal, may_gain, rotation_seconds, sparse_form
 from ._declared import Declared
 from ._derivatives import Signs, Smooth
 from ._rows import sort_rows
@@ -177,7 +177,9 @@ def build_form(
     form, blocks = formed(extend(problem, v, w, data, ties) if request.lift else problem)
     if declared.is_game and (terms or not request.wishes.sparse_games):
         return form
-    if (limits := _sparse_limits(request.wishes.sparse, form.cost, changing)) is None:
+    dense = form.cost.seconds + rotation_seconds(len(v), _groups(blocks) or ())
+    limits = _sparse_limits(request.wishes.sparse, form.cost._replace(seconds=dense), changing)
+    if limits is None:
         return form
     other = form
     if (thin := thinned(problem, v, w, data, ties, bounded)) is not None:
