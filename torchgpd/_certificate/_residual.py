@@ -39,6 +39,11 @@ class Magnitudes(NamedTuple):
     G: Tensor
     tempered: Tensor
 
+    @property
+    def is_curved(self) -> Tensor:
+        """A column: whether every variable has curvature."""
+        return (self.H > 0).all(-1, True)
+
 
 class Survey(NamedTuple):
     """What a check of a point has found. The next step may use it."""
@@ -116,9 +121,19 @@ def _failure(
     if term.free:
         return largest(gradient.abs() / terms)
     size = term.pool(size)
-    step = size / term.pool(terms)
-    moved = term.prox(torch.addcmul(x, step, gradient, value=sign), step)
-    return largest((moved - x).abs() / size)
+    return largest(_move(term, x, gradient, sign, size / term.pool(terms)) / size)
+
+
+def unbalanced(term: Term, point: Point, lengths: Tensor, terms: Tensor) -> Tensor:
+    """The size of each force on v that the term does not hold."""
+    if term.free:
+        return point.first.grad_v.abs()
+    step = term.pool(lengths) / term.pool(terms)
+    return _move(term, point.v, point.first.grad_v, -1, step) / step
+
+
+def _move(term: Term, x: Tensor, gradient: Tensor, sign: int, step: Tensor) -> Tensor:
+    return (term.prox(torch.addcmul(x, step, gradient, value=sign), step) - x).abs()
 
 
 def drift(

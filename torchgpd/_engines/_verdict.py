@@ -26,9 +26,8 @@ def judged(
     holds, wrong_sign = holds_as_written(batch, point, scales, tol)
     status, fails = outcome.status, ~holds
     plan.findings.wrong_signs.append(wrong_sign)
-    has_lone_kinks = bool(batch.structure.form.extension.kinks("lone"))
     # A lifted problem has more points than the written one, so if it has none, that is certain.
-    doubtful = torch.where(unbounded, fails | has_lone_kinks, _has_doubtful_rows(batch))
+    doubtful = torch.where(unbounded, fails | bool(_lone_roles(batch)), _has_doubtful_rows(batch))
     withdrawn = (status == Status.CONVERGED) & fails
     withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
     return outcome._replace(
@@ -63,7 +62,11 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
 
 def _has_doubtful_rows(batch: Batch) -> bool:
     """Whether more than the cost may not be convex, so that a ray of w proves nothing."""
-    return any(role != "f" for role, _ in batch.structure.form.extension.kinks("lone"))
+    return bool(_lone_roles(batch) - {"f"})
+
+
+def _lone_roles(batch: Batch) -> set[str]:
+    return {role for role, _ in batch.structure.form.extension.kinks("lone")}
 
 
 def _is_overdue(outcome: Outcome, plan: Plan) -> Tensor:

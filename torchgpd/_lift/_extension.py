@@ -132,11 +132,10 @@ class Extension:
         return cost, rows, wrong, suspect
 
     def _as_written(self, role: str, x: Tensor, data: Tensors) -> Tensor:
-        """A quadratic form under a root may be a zero that rounding has made negative."""
         lifted = self.verdicts[role].lifted if role in self.verdicts else {}
 
         def call(op: Node, args: tuple, kwargs: dict) -> Tensor:
-            if op in lifted and lifted[op].name == "sqrt":
+            if op in lifted and lifted[op].dips:
                 args = args[0].abs(), *args[1:]
             return op.target(*args, **kwargs)
 

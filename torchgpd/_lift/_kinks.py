@@ -36,6 +36,8 @@ class Kink:
     square: Callable[..., Tensor] | None = None
     #: Whether it is a Euclidean norm, whose only corner is at zero.
     round: bool = False
+    #: Whether its argument may be a zero that rounding has made negative, as a quadratic form may.
+    dips: bool = False
     #: The player whose variables it is a function of.
     side: int = MINIMIZER
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -174,7 +175,10 @@ def _quadratic_form(node: Node) -> list[Node] | None:
 
 
 def _factored(x: Tensor, S: Tensor) -> Tensor:
-    """`x @ L`, where `L L'` is S with what rounding took from its least eigenvalue given back."""
+    """`x @ L`, where `L L'` is S with what rounding took from its least eigenvalue given back.
+
+    That also shifts an indefinite S. The answer then stands only if it holds as written.
+    """
     S = (S + S.T) / 2
     units = torch.where(diagonal(S) > 0, diagonal(S), TINY).detach()
     least = torch.linalg.eigvalsh(S.detach() * torch.outer(units, units).rsqrt())[0]
@@ -204,7 +208,8 @@ def _root_of_squares(node: Node, curved: Collection[Node]) -> Kink | None:
     sources: list[Node] = []
     if (roots := _roots(node.args[0], sources, curved)) is None:
         return None
-    return _euclidean("sqrt", sources, lambda *x: roots(dict(zip(sources, x)).__getitem__))
+    norm = _euclidean("sqrt", sources, lambda *x: roots(dict(zip(sources, x)).__getitem__))
+    return replace(norm, dips=True)
 
 
 @rule_for("pow")

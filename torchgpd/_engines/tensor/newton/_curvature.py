@@ -69,18 +69,18 @@ class Curvature(Method):
             outwards = _stopping.outwards(batch, state, survey, new)
         z = state.z if batch.primal.free else torch.lerp(state.z, answer.z, t)
         after = State(
-            new,
-            z,
-            answer.xi,
-            size,
-            damping,
-            report,
-            hold,
-            drag,
-            state.taken + 1,
-            growth,
-            outwards,
-            left,
+            point=new,
+            z=z,
+            xi=answer.xi,
+            size=size,
+            damping=damping,
+            report=report,
+            hold=hold,
+            drag=drag,
+            taken=state.taken + 1,
+            growth=growth,
+            outwards=outwards,
+            unfinished=left,
         )
         if left is None:
             return after

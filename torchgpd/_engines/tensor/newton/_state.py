@@ -66,8 +66,20 @@ def first_state(batch: Batch, point: Point, survey: Survey, limited: bool, bold:
         point.first.grad_w,
         survey.equilibration.length,
     )
-    hold, counts = torch.zeros_like(xi), (zero,) * 4
-    return State(point, z, xi, size, damping, report, hold, *counts, unfinished)
+    return State(
+        point=point,
+        z=z,
+        xi=xi,
+        size=size,
+        damping=damping,
+        report=report,
+        hold=torch.zeros_like(xi),
+        drag=zero,
+        taken=zero,
+        growth=zero,
+        outwards=zero,
+        unfinished=unfinished,
+    )
 
 
 def damping_for(batch: Batch, error: Tensor, easy: Tensor | None) -> Damping:
@@ -90,7 +102,7 @@ def is_curved(batch: Batch, survey: Survey) -> Tensor | None:
         return None
     if batch.structure.declared.is_game:
         return None
-    return (survey.magnitudes.H > 0).all(-1, True)
+    return survey.magnitudes.is_curved
 
 
 def _first_subgradient(batch: Batch, point: Point, survey: Survey) -> Tensor:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ...._batch._batch import Batch, Point
-from ...._batch._term import Term
 from ...._certificate._equilibration import reach
-from ...._certificate._residual import Survey, drift
+from ...._certificate._residual import Survey, drift, unbalanced
 from ...._linalg._ops import TINY, dot, largest
 from ..._base import ACCURACY
 from ._damping import STALLED, has_tried_coarser, is_starved
@@ -22,8 +21,9 @@ _NOISE = 1e3
 #: weight is to blame, the second number undoes most of `ACCURACY`.
 _CREEP, _RELAXED = 30, 1e-3
 #: An error counts this many times while `delta` is to blame, if it falls or v has curvature.
-#: A hold of that many times the error is a map's noise, and not what the error is made of.
 _CHEAP = 100
+#: A hold of this many times the error is a map's noise, and not what the error is made of.
+_NOISY = 100
 #: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
 _BLAME, _FINEST = 0.1, 1e-13
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
@@ -59,8 +59,7 @@ def residual(
     )
 
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
-    curved = (survey.magnitudes.H > 0).all(-1, True)
-    cheap = starved & (curved | ~stalled) & (report.leftover < _CHEAP * error)
+    cheap = starved & (survey.magnitudes.is_curved | ~stalled) & (report.leftover < _NOISY * error)
     strict = error + torch.where(cheap, _CHEAP * excess, excess)
     helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
     helpless = helpless & has_tried_coarser(state.damping, error)
@@ -91,19 +90,10 @@ def _doubt(batch: Batch, state: State, survey: Survey) -> Tensor:
     # Multipliers of constraints may be huge and cancel. Any others are part of the cost.
     is_cost = not batch.dual.is_cone or batch.structure.has_g
     terms = terms + sizes.columns * ((largest(terms) == 0) | is_cost)
-    unbalanced = _unbalanced(batch.primal, state.point, sizes.lengths, terms + known.force)
-    doubt = dot(unbalanced, sizes.v) / (_VAGUE * (dot(terms, sizes.v) + known.energy))
+    forces = unbalanced(batch.primal, state.point, sizes.lengths, terms + known.force)
+    doubt = dot(forces, sizes.v) / (_VAGUE * (dot(terms, sizes.v) + known.energy))
     faint = (state.outwards > 0) & (state.outwards < _FAINT)
     return doubt.masked_fill(faint & (survey.error > _SETTLED * state.outwards), 1.0)
-
-
-def _unbalanced(term: Term, point: Point, lengths: Tensor, terms: Tensor) -> Tensor:
-    """The size of each force on v that the term does not hold."""
-    v, gradient = point.v, point.first.grad_v
-    if term.free:
-        return gradient.abs()
-    step = term.pool(lengths) / term.pool(terms)
-    return (term.prox(v - step * gradient, step) - v).abs() / step
 
 
 def _lag(state: State, mu: float) -> Tensor:
@@ -128,6 +118,6 @@ def _disagree_by_rounding(batch: Batch, state: State, before: Point, survey: Sur
     pull = J.backward(climb)
     step = survey.magnitudes.lengths * pull / (J.absolute.backward(climb.abs()) + TINY)
     relief = dot(pull, v - batch.primal.project(v - step)) + dot(turned.abs(), survey.row_terms)
-    relief = relief * (survey.magnitudes.H > 0).all(-1, True)
+    relief = relief * survey.magnitudes.is_curved
     allowed = _DISAGREEMENT * dot(climb.abs(), survey.row_terms)
     return (dot(climb, state.hold) + relief.relu() < allowed) & (survey.error < _WORST_ROW)
