@@ -5,13 +5,14 @@ import degenerate
 import games
 import planted
 import pytest
+import stressed
 import torch
 from planted import Case
 
-from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, prox
+from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, Status, prox
 
 F32, F64 = torch.float32, torch.float64
-#: The case, the count of problems, and the seed as in the census.
+#: The case, the count of problems, the seed as in the census, and the engine if it is torch.
 PLANTED = {
     "withdraw_shift": (Case("box", "nonnegative", "all", F64, "curved"), 40, 0),
     "free_size": (Case("box", "nonnegative", "masks", F32, "quadratic"), 40, 0),
@@ -22,11 +23,10 @@ PLANTED = {
     "_FAINTEST": (Case("box", "nonnegative", "all", F32, "curved"), 40, 0),
     "_FAR": (Case("simplex", "nonnegative", "all", F64, "quadratic"), 40, 0),
     "_RESTARTS": (Case("free", "nonnegative", "weak", F64, "linear"), 5000, 1),
-}
-ON_TORCH = {
-    "_IDLE": (Case("nonnegative", "nonnegative", "all", F64, "quadratic"), 60, 0),
-    "an error that rises": (Case("l1", "nonnegative", "all", F64, "curved"), 90, 31),
-    "wary": (Case("l1", "nonnegative", "all", F32, "curved"), 60, 0),
+    "_reset_multipliers": (Case("simplex", "nonnegative", "masks", F64, "quadratic"), 900, 0),
+    "_IDLE": (Case("nonnegative", "nonnegative", "all", F64, "quadratic"), 60, 0, "torch"),
+    "an error that rises": (Case("l1", "nonnegative", "all", F64, "curved"), 90, 31, "torch"),
+    "wary": (Case("l1", "nonnegative", "all", F32, "curved"), 60, 0, "torch"),
 }
 #: Here some samples do not converge, but none may be wrong.
 NEVER_WRONG = {
@@ -59,11 +59,6 @@ def test_on_planted_problems(name):
     assert faults(judged(*PLANTED[name])) == 0
 
 
-@pytest.mark.parametrize("name", ON_TORCH)
-def test_on_planted_problems_with_torch(name):
-    assert faults(judged(*ON_TORCH[name], "torch")) == 0
-
-
 @pytest.mark.parametrize("name", NEVER_WRONG)
 def test_no_planted_problem_is_wrong_with_torch(name):
     tally = judged(*NEVER_WRONG[name], "torch")
@@ -76,11 +71,81 @@ def test_a_linear_program_needs_all_its_digits():
     assert tally["wrong value"] == 0 and tally["converged"] > 19_990
 
 
+def in_many_units(cost, constraints, count, **options):
+    problem = ConvexProblem(cost, constraints, variables={"v": (2,)}, inputs={"a": (), "b": ()})
+    return stressed.solve(problem, *stressed.decades(-6, 6, 2, count), **options)
+
+
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_a_cost_that_falls_ever_more_slowly_does_not_converge(name, engine):
-    problem = ConvexProblem(*UNBOUNDED[name], variables={"v": (2,)}, inputs={"a": (), "b": ()})
-    a, b = 10 ** torch.empty(2, 30).uniform_(-6, 6)
-    assert not GPDCMLayer(problem, on_failure="ignore").solve(a, b).converged.any()
+    assert not in_many_units(*UNBOUNDED[name], 30).converged.any()
+
+
+def test_finer_softness_and_a_spent_path_lead_to_the_ray():
+    assert (in_many_units(*UNBOUNDED["root"], 60).status == Status.DIVERGING).all()
+
+
+def test_steady_growth_prompts_an_early_search_for_the_ray():
+    solution = in_many_units(*UNBOUNDED["root"], 24, engine="torch")
+    assert (solution.status == Status.DIVERGING).all() and solution.iterations.sum() < 40 * 24
+
+
+def test_the_hold_on_w_does_not_loosen_as_v_grows():
+    apart = lambda v, a: a * v[0], lambda v, b: [v.norm() <= b, v.sum() >= 2 * b]
+    solution = in_many_units(*apart, 24, engine="torch")
+    assert (solution.status == Status.DIVERGING).all() and solution.iterations.sum() < 35 * 24
+
+
+def test_an_answer_of_the_path_is_put_on_the_bounds_that_hold_it():
+    torch.manual_seed(1)
+    solution, error = stressed.quadratic_programs(100, 3)
+    assert solution.converged.all() and error.max() < 1e-8
+
+
+def test_the_fading_curvature_of_a_slack_row_sets_no_scale():
+    assert stressed.geometric_programs(40, True).converged.all()
+
+
+def test_a_stiff_helper_bears_its_part_of_the_right_side():
+    assert stressed.cone_programs(100, 4, 1, 0)[0].converged.all()
+
+
+def test_newton_steps_follow_a_path_that_has_run_out_of_digits():
+    torch.manual_seed(17)
+    assert stressed.cone_programs(500, 2, 1e-5, 0.7)[0].converged.all()
+
+
+def test_a_path_on_torch_is_rescaled_as_it_goes():
+    torch.manual_seed(3)
+    assert stressed.geometric_programs(3, False, engine="torch").converged.all()
+
+
+def test_each_player_gets_units_of_its_own():
+    game = games.GAMES["hinge, capped"]
+    data = games.draw(game, 12, 0, games.UNITS)
+    assert stressed.solve(games.problem_of(game, data), *data, engine="torch").converged.all()
+
+
+def test_a_stalled_step_may_be_creeping():
+    torch.manual_seed(1)
+    solution, distance = stressed.valleys(20, torch.cosh, 1e12, engine="torch", tol=1e-5)
+    assert solution.converged.all() and distance.max() < 1e-4
+
+
+def test_a_restart_does_not_hide_a_move_along_faint_curvature(engine):
+    solution, distance = stressed.valleys(24, lambda y: y**4 + 1e-6 * y**2, 1e10)
+    assert solution.converged.all() and distance.max() < 1e-4
+
+
+def test_no_single_row_bears_the_rounding_of_many():
+    problem = ConvexProblem(
+        lambda x, y: x @ x + y * y,
+        lambda x, y, d: [x == 1, x.sum() + y == 30, y == d],
+        variables={"x": (30,), "y": ()},
+        inputs={"d": ()},
+    )
+    solution = stressed.solve(problem, d := torch.logspace(-7, -3, 20), engine="torch")
+    assert (solution.variables["y"] - d)[solution.converged].abs().max() < 1e-7
 
 
 def test_a_multiplier_that_is_not_unique_gets_the_gradient_of_the_pseudo_inverse(engine):

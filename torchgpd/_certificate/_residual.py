@@ -18,8 +18,6 @@ from ._equilibration import SHARE, Equilibration, lengths, reach
 
 #: A method's last move, raised to this power, estimates the distance left.
 _ORDER = 1.5
-#: An entry is leaving a pole if its curvature falls by this factor in a step, yet still matters.
-_FALLING, _MATTERS = 1.2, 100
 #: The most that the rows' forces count for, as a multiple of the cost's.
 _CANCELLING = 1e4
 
@@ -136,11 +134,9 @@ def _move(term: Term, x: Tensor, gradient: Tensor, sign: int, step: Tensor) -> T
     return (term.prox(torch.addcmul(x, step, gradient, value=sign), step) - x).abs()
 
 
-def drift(
-    batch: Batch, before: Point, earlier: Survey, point: Point, survey: Survey, lag: Tensor | float
-) -> Tensor:
+def drift(batch: Batch, before: Point, point: Point, survey: Survey, lag: Tensor | float) -> Tensor:
     """The distance left, taken as `lag` times the last move, on the scale of a backward error."""
-    old, sizes, first = earlier.magnitudes, survey.magnitudes, point.first
+    sizes, first = survey.magnitudes, point.first
     dv, units = (point.v - before.v).abs(), survey.equilibration.units
     # What was added for kinks need not be unique, and may wander with rounding errors.
     own = batch.structure.declared.v(dv if units is None else dv / units)
@@ -150,20 +146,4 @@ def drift(
         dw = (point.w - before.w).abs()
         terms = torch.addcmul(sizes.rows + first.grad_g.abs(), sizes.G, largest(sizes.w))
         move = move.maximum(largest(sizes.G * dw / (terms + TINY)))
-    distance = (move * lag).pow(_ORDER).nan_to_num(1.0)
-    if old.H is not sizes.H:
-        distance = distance + _escaping(old.H, sizes.H, first.grad_v, dv)
-    if batch.structure.has_g and old.G is not sizes.G:
-        distance = distance + _escaping(old.G, sizes.G, first.grad_w, dw)
-    return distance.clamp(max=1)
-
-
-def _escaping(before: Tensor, now: Tensor, force: Tensor, move: Tensor) -> Tensor:
-    """Whether an entry is leaving a pole, as from near 0 under a logarithm.
-
-    There the curvature is so large that both the error and the steps look negligible. What gives
-    it away is that the curvature falls while the steps grow.
-    """
-    needed = force.abs() / move  # The curvature at which the next step would equal the last.
-    leaving = (before > _FALLING * now) & (needed > now) & (needed < _MATTERS * before)
-    return leaving.any(-1, keepdim=True)
+    return (move * lag).pow(_ORDER).nan_to_num(1.0).clamp(max=1)

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.func import vjp, vmap
 from torch.fx import Graph
 
-from .._graph._domain import Poles, factorizes
+from .._graph._domain import Poles, factorizes, is_singular
 from .._graph._nodes import downstream, inputs_of, outputs_of, shape_of
 from .._graph._signs import quadratic_factors
 from .._graph._steady import run_apart
@@ -77,6 +77,7 @@ class Smooth:
         #: The most entries in any intermediate result of one sample.
         self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
         self.factorizes = factorizes(f) or factorizes(phi)
+        self.is_singular = any(is_singular(graph) for graph in (f, phi, g) if graph is not None)
         #: If some rows are quadratic and the rest affine, the slots that their Hessians depend on.
         self.curving: set[int] | None = None
         (v, *data), (m,) = inputs_of(phi), shape_of(outputs_of(phi)[0])

@@ -10,10 +10,17 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from ._nodes import downstream, extract, inputs_of, name_of, run, shape_of, upstream
+from ._nodes import downstream, extract, inputs_of, is_opaque, name_of, run, shape_of, upstream
 from ._signs import is_nonnegative
+from ._simplify import fill_of
 
 _OF_MATRICES = ("_linalg_slogdet", "_linalg_det", "linalg_inv_ex", "_linalg_solve_ex")
+#: Operations with a derivative that has no bound near some point, besides powers and divisions.
+_SINGULAR = {
+    *("log", "log1p", "log2", "log10", "logit", "xlogy", "special_entr", "special_xlog1py"),
+    *("sqrt", "rsqrt", "lgamma", "digamma", "tan", "asin", "acos", "acosh", "atanh", "erfinv"),
+    *("binary_cross_entropy", "linalg_cholesky_ex", *_OF_MATRICES),
+}
 #: A matrix counts as symmetric if it is so to this share of its size.
 _SYMMETRIC = 1e-6
 
@@ -50,6 +57,22 @@ def factorizes(graph: Graph) -> bool:
     """Whether it factorises a matrix that moves, and so may be undefined for a singular one."""
     names = (*_OF_MATRICES, "linalg_cholesky_ex", "_linalg_eigh")
     return any(name_of(node) in names for node in downstream(graph, inputs_of(graph)[:1]))
+
+
+def is_singular(graph: Graph) -> bool:
+    """Whether its curvature may have no bound near some point."""
+    moving = downstream(graph, inputs_of(graph)[:1])
+
+    def is_root(node: Node) -> bool:
+        if name_of(node) != "pow" or node.args[0] not in moving:
+            return False
+        power = fill_of(node.args[1])
+        return power is None or power < 2
+
+    return any(
+        name_of(x) in _SINGULAR or is_opaque(x) or is_root(x) or _divisor(x) in moving
+        for x in moving
+    )
 
 
 def _divisor(node: Node) -> Node | None:

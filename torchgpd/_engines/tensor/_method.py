@@ -72,13 +72,12 @@ class Method(ABC):
         batch: Batch,
         state: Any,
         before: Point,
-        earlier: Survey,
         survey: Survey,
         lag: float,
         late: bool,
     ) -> Tensor:
         """The certificate of a point. `late` says that `LATE` steps have been taken."""
-        return survey.error.maximum(drift(batch, before, earlier, state.point, survey, lag))
+        return survey.error.maximum(drift(batch, before, state.point, survey, lag))
 
     def accuracy(self, batch: Batch) -> float:
         """The backward error of an answer, as a multiple of its residual."""

@@ -40,7 +40,7 @@ def rolled_steps(
         state, survey = method.adapt(own, state, survey, done, k)
         new = method.step(own, state, survey, done, k)
         found = method.survey(own, new.point, survey.equilibration)
-        residual = method.residual(own, new, state.point, survey, found, 1.0, k + 1 >= LATE)
+        residual = method.residual(own, new, state.point, found, 1.0, k + 1 >= LATE)
         status = status_of(residual, tol)
         latest = Outcome(*new.point[:2], status, residual, (k + 1).expand_as(status))
         outcome = choose(done, outcome, latest)

@@ -13,6 +13,7 @@ from ..._linalg._loop import Remaining, finished, select
 from ..._solution import Status
 from ..._torch import is_exporting
 from .._base import Outcome, has_failed, status_of
+from .._clearance import clear_of_poles
 from .._plan import Plan
 from .._start import starting_point
 from .._verdict import judged, with_infeasible, with_placeholders
@@ -32,6 +33,7 @@ def run(
 ) -> tuple[Outcome, list[Outcome]]:
     """Solve every sample. If the plan asks for a history, also return each step's outcome."""
     skip, records = plan.options.early_exit, list[Outcome]()
+    v0, w0 = clear_of_poles(batch, v0, w0, skip)
     state, survey, origin, outcome = _begin(method, batch, starting_point(batch, v0, w0, skip))
     if is_exporting() and isinstance(method, Curvature) and not plan.history:
         outcome = rolled_steps(method, batch, state, survey, origin, outcome)
@@ -99,7 +101,7 @@ def _steps(
         if last or history or not finished(done | quiet, skip):  # Or else no verdict can change.
             with torch.no_grad():
                 lag = method.lag(k, k - checked_at)
-                residual = method.residual(batch, state, before, survey, found, lag, late)
+                residual = method.residual(batch, state, before, found, lag, late)
             status = _verdict(residual, tol, diverging) if checked else outcome.status
             latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
             outcome = remaining.freeze(done, outcome, latest)

@@ -45,7 +45,6 @@ def balance(
     # A row that v does not move takes the scale of the others.
     others = largest(rows)
     rows = torch.where(rows > 0, rows, torch.where(others > 0, others, spans[:, :1]))
-    if (lopsided := survey.equilibration.lopsided) is None:
-        return Scales(cost / squares, rows.square() / cost)
-    v_cost, w_cost = cost.maximum(force * spans * lopsided), cost.maximum(prices * lopsided)
-    return Scales(v_cost / squares, rows.square() / w_cost)
+    lopsided = survey.equilibration.lopsided
+    v_cost = cost if lopsided is None else cost.maximum(force * spans * lopsided)
+    return Scales(v_cost / squares, rows.square() / cost)

@@ -18,9 +18,7 @@ from .._base import Splitting
 
 #: An entry at zero is given this share of the largest as its length.
 _SHARE = 1e-3
-#: A force stiffens an entry that has curvature by no more than this factor.
-_STIFFEST = 1e4
-#: One that has none, or next to none, is taken to bear this share of the largest energy.
+#: One that has no curvature is taken to bear this share of the largest energy.
 _IDLE = 1e-6
 #: A point this far out shows whether a set has an end.
 _FAR = 1e60
@@ -52,8 +50,7 @@ def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor,
     stiffness = (forces / length).nan_to_num(0, 0, 0)
     # The forces on an entry with no curvature may be rounding errors.
     least = _IDLE * largest((H + stiffness) * length.square()) / length.square()
-    curved = H + stiffness.minimum((_STIFFEST * H).fmax(least))
-    stiffness = torch.where(H > 0, curved, stiffness.fmax(least))
+    stiffness = torch.where(H > 0, H + stiffness, stiffness.fmax(least))
 
     def steps(term: Term, stiffness: Tensor) -> Tensor:
         stiffness = term.pool(stiffness)

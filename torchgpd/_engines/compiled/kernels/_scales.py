@@ -105,12 +105,14 @@ def measure(s: Sample) -> None:
         stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
     wagered = _wagered(s)
     s.reach = largest + (s.zero if largest + s.steps else s.length)
-    least = math.inf
+    least = faintest = math.inf
     for i in range(n):
         own = s.cost[i] + curvature(s, i) * s.reach
         least = smaller(least, own) if own > 0 and not is_costless(s, i) else least
+        faintest = smaller(faintest, own) if own > 0 else faintest
     least = least if least < math.inf else s.force
-    typical = larger(energy / (n * largest), _FAINTEST * least) if largest > 0 else s.force
+    faintest = _FAINTEST * smaller(faintest, least)
+    typical = larger(energy / (n * largest), faintest) if largest > 0 else s.force
     s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
     least = smaller(larger(least, _WEAKEST * pull), typical)
 

@@ -6,7 +6,7 @@ from ._interior import ROUGH, interior_error
 from ._jit import kernel, larger, smaller
 from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
-from ._scales import curvature, is_costless
+from ._scales import curvature
 
 #: An error within this many rounding errors is as small as may be asked.
 _FINEST = 1e3
@@ -18,8 +18,6 @@ _DUALITY = 10
 _VAGUE = 100
 #: After a Newton step that makes v this much larger, the error must fall to the second share.
 _OUTWARDS, _SETTLED = 1.1, 1e-2
-#: By the path's own measure, a unique solution must be within this multiple of the tolerance.
-_DISTANT = 100
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
 #: A proof is looked for after this many steps, and after growth by the second number.
@@ -60,19 +58,10 @@ def lenient_residual(s: Sample) -> float:
     """
     error = larger(s.error, s.duality / _DUALITY)
     if s.phase == INTERIOR and s.error < ROUGH and not s.sharp:
-        error = smaller(error, larger(interior_error(s), _distance(s) / _DISTANT))
+        error = smaller(error, interior_error(s))
     if s.concave or _is_running_off(s) or not s.steps:
         return math.inf
     return error * larger(1.0, 1 / (_RELAXED * s.accuracy))
-
-
-@kernel
-def _distance(s: Sample) -> float:
-    """How far the gap lets v be from the solution, if the cost curves in every variable. Or 0."""
-    least = math.inf
-    for i in range(s.n):
-        least = smaller(least, 0.0 if is_costless(s, i) else curvature(s, i))
-    return math.sqrt(s.degree * abs(s.gap) / least) / s.reach if least > 0 else 0.0
 
 
 @kernel

@@ -40,11 +40,10 @@ _WEIGHT = (1e-10, 1e-8)
 _NONE = 1e-9
 #: A step on a curved problem is shortened by this factor, up to this many times.
 _SHORTER, _TRIALS = 0.6, 30
-#: What its model left out may undo this share of its work. On the way to the start, F may grow by
-#: the second factor.
-_UNDONE, _GROWTH = 0.7, 1e2
-#: The gap stays above this share of what the last model left out, but falls to the second.
-_BENT, _SLOWEST = 0.3, 0.5
+#: What its model left out may undo this share of its work.
+_UNDONE = 0.7
+#: A step aims to keep no more than this share of the residual.
+_SLOWEST = 0.5
 
 
 class _Problem(NamedTuple):
@@ -67,8 +66,7 @@ class _Iterate(NamedTuple):
     #: What counts as a curvature of 1, and the least proximal weight relative to that.
     scale: Tensor
     least: Tensor
-    #: The energy of what the last model left out, and the sides of any poles.
-    bent: Tensor
+    #: The sides of any poles.
     sides: Tensor
 
 
@@ -119,7 +117,6 @@ def _start(
     if quadratic:
         there = F + _times(matrices, move)
     else:
-        most = _GROWTH * (largest(F.abs() / scale.sqrt()) + reach)
         t, there = _search(
             batch,
             u,
@@ -127,11 +124,11 @@ def _start(
             first.sides,
             zero + 1,
             zero > 0,
-            lambda t, G: largest(G.abs() / scale.sqrt()) <= most,
+            lambda _, F: largest(F.abs()) < torch.inf,
         )
         move = t * move
     inside = barrier.centred(u + move, reach.square())
-    state = _Iterate(u + move, there, 0 * u, inside, scale, zero + _WEIGHT[0], zero, first.sides)
+    state = _Iterate(u + move, there, 0 * u, inside, scale, zero + _WEIGHT[0], first.sides)
     problem = _Problem(
         batch, matrices if quadratic else None, barrier, F, barrier.gap(inside), zero
     )
@@ -162,25 +159,16 @@ def _step(problem: _Problem, state: _Iterate, done: Tensor, k: int) -> tuple[_It
         matrices = Seats(batch).matrices(batch.matrices(*_unseated(batch, state.u)))
     if problem.matrices is None or batch.structure.declared.is_game:
         state = state._replace(scale=_rescaled(barrier, matrices, state))
-    u, F, shift, inside, scale, weight, _, sides = state
+    u, F, shift, inside, scale, weight, sides = state
     du, d_shift, step, t, kept = _direction(problem, matrices, state)
     dF, there = _times(matrices, du), None
     if problem.matrices is None:
         work = dot(du, dF).abs() + barrier.degree * barrier.gap(inside)
         t, there = _search(batch, u, du, sides, t, done, _closeness(state, du, dF, work))
     modelled = _Iterate(
-        u + t * du,
-        F + t * dF,
-        shift + t * d_shift,
-        inside.moved(t, step),
-        scale,
-        weight,
-        0 * t,
-        sides,
+        u + t * du, F + t * dF, shift + t * d_shift, inside.moved(t, step), scale, weight, sides
     )
-    new = modelled
-    if there is not None:
-        new = new._replace(F=there, bent=dot((there - new.F).abs(), new.u.abs()))
+    new = modelled if there is None else modelled._replace(F=there)
 
     energy = dot(new.u.abs(), problem.F.abs() + (new.F - problem.F).abs()) / u.shape[1]
     closed = barrier.gap(new.inside) <= _GAP * energy.add(problem.gap, alpha=_NONE)
@@ -212,7 +200,6 @@ def _direction(
     *_, step, t = towards(x._replace(price=0 * x.price, Z=tuple(0 * z for z in x.Z)), 0.0)
     gap, t = barrier.gap(x), (t / damped).clamp(max=1)
     centring = (barrier.gap(x.moved(t, step)) / gap).pow(3)
-    centring = centring.maximum((_BENT * state.bent / (barrier.degree * gap)).clamp(max=_SLOWEST))
     target = (centring * gap).unsqueeze(-1)
     price = (target - t.unsqueeze(-1) * step.slack * step.price) / x.slack * barrier.bounded
     Z = tuple(target * cone.power(s, -1) for cone, s in zip(cones, x.S))

@@ -68,4 +68,6 @@ def from_interior_path(
     )
     if k:  # Newton steps have not found v's size, so the path may have run off.
         fresh = fresh._replace(outwards=outwards(batch, state, found, point))
+        # A firmer hold than they have earned would hide a move along faint curvature.
+        fresh = fresh._replace(damping=damping._replace(rho=damping.rho.minimum(state.damping.rho)))
     return choose(usable, fresh, state), found

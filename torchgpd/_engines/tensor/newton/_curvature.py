@@ -115,12 +115,11 @@ class Curvature(Method):
         batch: Batch,
         state: State,
         before: Point,
-        earlier: Survey,
         survey: Survey,
         lag: float,
         late: Tensor | bool,
     ) -> Tensor:
-        return _stopping.residual(batch, state, before, earlier, survey, self.mu, late)
+        return _stopping.residual(batch, state, before, survey, self.mu, late)
 
     def accuracy(self, batch: Batch) -> float:
         return ACCURACY[batch.structure.dtype]

@@ -46,7 +46,6 @@ def residual(
     batch: Batch,
     state: State,
     before: Point,
-    earlier: Survey,
     survey: Survey,
     mu: float,
     late: Tensor | bool,
@@ -54,9 +53,7 @@ def residual(
     report, error, delta = state.report, survey.error, state.damping.delta
     starved, stalled = is_starved(report, error), error > STALLED * report.error
     lag = _lag(state, mu)
-    moving = drift(
-        batch, before, earlier, state.point, survey, torch.where(stalled, _CREEP * lag, lag)
-    )
+    moving = drift(batch, before, state.point, survey, torch.where(stalled, _CREEP * lag, lag))
 
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
     cheap = starved & (survey.magnitudes.is_curved | ~stalled) & (report.leftover < _NOISY * error)
