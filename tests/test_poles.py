@@ -38,7 +38,7 @@ def test_a_start_of_zeros():
         **SHAPES,
     )
     a, guard = 1 + torch.rand(20, 2), decades(-30, -12, 20)
-    for unit in (1, 1e-8):  # In the second, a move of any fixed size would go too far.
+    for unit in (1, 2**-27):  # In the second, a move of any fixed size would go too far.
         scaled = ConvexProblem(
             lambda x, y, a, guard, unit=unit: problem.cost(x / unit, y / unit, a, guard),
             problem.constraints,
