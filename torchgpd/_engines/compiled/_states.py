@@ -162,7 +162,7 @@ class States:
             x = x.contiguous()
             address, entries = x.data_ptr(), x.numel()
         else:
-            address, entries = ctypes.addressof(ctypes.c_char.from_buffer(x)), x.size
+            address, entries = ctypes.addressof(ctypes.c_char.from_buffer(x.data)), x.size
         height = x.shape[0]
         self._held[slot], self._job[slot : slot + 3] = x, [address, height, entries // height]
 

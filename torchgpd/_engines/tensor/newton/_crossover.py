@@ -17,8 +17,8 @@ from ._weights import SHRINK, scales_at
 #: The steps after which a problem may start anew from an interior path. At the first it
 #: must lack curvature and have this many variables and rows; at the other, have this much error.
 PATH_AT, _MANY_KINKS, _FOUND = (0, 10), 100, 1e-9
-#: After either path, the weights are those for this error.
-_AFTER = 1e-5
+#: After either path, the weights are those for the first error. Under the second, it is near.
+_AFTER, _NEAR = 1e-5, 1e-3
 #: After this step, a quadratic problem that lingers under this error starts its multipliers anew.
 RESET_AT, _LINGERING = 50, 1e-4
 
@@ -68,6 +68,7 @@ def from_interior_path(
     )
     if k:  # Newton steps have not found v's size, so the path may have run off.
         fresh = fresh._replace(outwards=outwards(batch, state, found, point))
-        # A firmer hold than they have earned would hide a move along faint curvature.
-        fresh = fresh._replace(damping=damping._replace(rho=damping.rho.minimum(state.damping.rho)))
+        # Near an answer, a firmer hold than theirs would hide a move along faint curvature.
+        rho = torch.where(found.error < _NEAR, damping.rho.minimum(state.damping.rho), damping.rho)
+        fresh = fresh._replace(damping=damping._replace(rho=rho))
     return choose(usable, fresh, state), found
