@@ -47,4 +47,4 @@ def direct_gradients(
     if found.ok is not None:
         report_gradient(found.ok | (residual > plan.options.tolerance(structure.dtype)), plan)
     # A view may be of one of the program's constants.
-    return [x.clone(memory_format=torch.contiguous_format) if is_view(x) else x for x in gradients]
+    return [(x.clone() if is_view(x) else x).contiguous() for x in gradients]
