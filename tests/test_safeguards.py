@@ -65,6 +65,11 @@ def test_no_planted_problem_is_wrong_with_torch(name):
     assert tally["wrong value"] == 0 and tally["converged"] > 0.99 * tally["problems"]
 
 
+def test_an_error_that_the_hold_keeps_up_is_no_answer():
+    tally = judged(Case("semidefinite", "nonnegative", "rows", F64, "quadratic"), 90, 41, "torch")
+    assert tally["wrong value"] == 0 and tally["converged"] >= 89
+
+
 @pytest.mark.slow
 def test_a_linear_program_needs_all_its_digits():
     tally = judged(Case("free", "nonnegative", "all", F64, "linear"), 20_000, 7)

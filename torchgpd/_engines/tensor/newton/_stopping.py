@@ -24,8 +24,8 @@ _CREEP, _RELAXED = 30, 1e-3
 _CHEAP = 100
 #: A hold of this many times the error is a map's noise, and not what the error is made of.
 _NOISY = 100
-#: A cause of this share of the error is to blame for it. A `delta` under the second can do no more.
-_BLAME, _FINEST = 0.1, 1e-13
+#: A cause of this share of the error is to blame for it.
+_BLAME = 0.1
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
 _UNHELD, _HELD = 1e-5, 2e-3
 #: Rows may disagree by this share of their terms, which is the rounding error of float32, so long
@@ -58,7 +58,7 @@ def residual(
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
     cheap = starved & (survey.magnitudes.is_curved | ~stalled) & (report.leftover < _NOISY * error)
     strict = error + torch.where(cheap, _CHEAP * excess, excess)
-    helpless = stalled & (~starved | (delta < _FINEST)) & (state.drag <= _BLAME * error)
+    helpless = stalled & ~starved & (state.drag <= _BLAME * error)
     helpless = helpless & has_tried_coarser(state.damping, error)
     error = torch.where(helpless, error.maximum(_RELAXED * (error + excess)), strict)
     if late is not False:
