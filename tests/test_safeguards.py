@@ -120,6 +120,16 @@ def test_newton_steps_follow_a_path_that_has_run_out_of_digits():
     assert stressed.cone_programs(500, 2, 1e-5, 0.7)[0].converged.all()
 
 
+def test_a_path_that_still_moves_along_faint_curvature_gives_no_answer():
+    solution, distance = stressed.cone_programs(1000, 0, 1e-5, 0.4)
+    assert solution.converged.sum() > 970 and distance[solution.converged].max() < 1e-4
+
+
+def test_the_last_newton_step_of_a_path_gets_more_iterations():
+    solution, distance = stressed.cone_programs(3000, 2, 1, 0.4)
+    assert solution.converged.all() and distance.max() < 1e-6
+
+
 def test_a_path_on_torch_is_rescaled_as_it_goes():
     torch.manual_seed(3)
     assert stressed.geometric_programs(3, False, engine="torch").converged.all()

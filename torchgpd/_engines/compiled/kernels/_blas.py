@@ -10,6 +10,7 @@ from ._jit import (
     LANES,
     Reals,
     call_dsyev,
+    clear,
     copy,
     fewer,
     fma,
@@ -22,6 +23,9 @@ from ._jit import (
     total,
 )
 from ._sample import Sample
+
+#: A product skips the zeros of a matrix with at most one nonzero in this many entries.
+_SPARSE = 4
 
 
 @inlined
@@ -71,6 +75,21 @@ def transpose(X: Reals, order: int) -> None:
 
 @kernel
 def matmul(A: Reals, B: Reals, out: Reals, order: int) -> None:
+    nonzeros = 0
+    for k in range(order * order):
+        nonzeros += A[k] != 0
+    if _SPARSE * nonzeros > order * order:
+        _dense_matmul(A, B, out, order)
+        return
+    clear(part(out, 0, order * order))
+    for i in range(order):
+        for j in range(order):
+            if A[i * order + j] != 0:
+                axpy(A[i * order + j], part(B, j * order, order), part(out, i * order, order))
+
+
+@kernel
+def _dense_matmul(A: Reals, B: Reals, out: Reals, order: int) -> None:
     """Two rows at a time, whose sums do not wait for each other. An odd last row is made twice."""
     for pair in range((order + 1) // 2):
         upper, lower, k = 2 * pair * order, fewer(2 * pair + 1, order - 1) * order, 0
@@ -87,12 +106,12 @@ def matmul(A: Reals, B: Reals, out: Reals, order: int) -> None:
 @kernel
 def congruence(s: Sample, A: Reals, X: Reals, order: int, transposed: bool) -> None:
     """Replace `X` by `A X' A'`, or if `transposed` by `A' X' A`."""
-    if transposed:
+    if not transposed:
         transpose(A, order)
-    matmul(A, X, s.product, order)
+    matmul(X, A, s.product, order)  # With `X` on the left, its zeros save work in both.
     transpose(s.product, order)
-    matmul(A, s.product, X, order)
-    if transposed:
+    matmul(s.product, A, X, order)
+    if not transposed:
         transpose(A, order)
 
 

@@ -179,12 +179,16 @@ def _repeated(builder: Any, x: Any) -> Any:
     return builder.shuffle_vector(builder.insert_element(blank, x, INT32(0)), blank, everywhere)
 
 
-def _masked(context: Any, builder: Any, x: Any, first: Any, count: Any) -> tuple[Any, Any]:
-    """The address of the lanes, and which of them are among the first `count`."""
-    used = builder.select(builder.icmp_signed("<", count, WORD(LANES)), count, WORD(LANES))
+def _masked(context: Any, builder: Any, x: Any, first: Any, count: Any) -> tuple[Any, Any, Any]:
+    """The address of the lanes, which are among the first `count`, and whether any is not.
+
+    Without AVX-512 a mask is slow, so it is used only then.
+    """
+    short = builder.icmp_signed("<", count, WORD(LANES))
+    used = builder.select(short, count, WORD(LANES))
     address = builder.bitcast(_address(context, builder, x, first, used), _VECTOR.as_pointer())
     numbers = ir.VectorType(WORD, LANES)([WORD(i) for i in range(LANES)])
-    return address, builder.icmp_signed("<", numbers, _repeated(builder, count))
+    return address, builder.icmp_signed("<", numbers, _repeated(builder, count)), short
 
 
 @_primitive(REALS, REALS, types.int64, types.int64)
@@ -204,17 +208,28 @@ def splat(context: Any, builder: Any, x: Any) -> Any:
 @_primitive(_LANES, REALS, types.int64, types.int64)
 def load(context: Any, builder: Any, x: Any, first: Any, count: Any) -> Any:
     """Up to `count` entries from `first` on, then zeros."""
-    address, mask = _masked(context, builder, x, first, count)
-    name = f"llvm.masked.load.v{LANES}f64.p0"
-    return _call(builder, name, _VECTOR, address, INT32(8), mask, _VECTOR(None))
+    address, mask, short = _masked(context, builder, x, first, count)
+    name, lanes = f"llvm.masked.load.v{LANES}f64.p0", cgutils.alloca_once(builder, _VECTOR)
+    with builder.if_else(short) as (some, every):
+        with some:
+            builder.store(
+                _call(builder, name, _VECTOR, address, INT32(8), mask, _VECTOR(None)), lanes
+            )
+        with every:
+            builder.store(builder.load(address, align=8), lanes)
+    return builder.load(lanes)
 
 
 @_primitive(types.none, REALS, types.int64, types.int64, _LANES)
 def store(context: Any, builder: Any, x: Any, first: Any, count: Any, lanes: Any) -> None:
     """The inverse of `load`."""
-    address, mask = _masked(context, builder, x, first, count)
+    address, mask, short = _masked(context, builder, x, first, count)
     name = f"llvm.masked.store.v{LANES}f64.p0"
-    _call(builder, name, ir.VoidType(), lanes, address, INT32(8), mask)
+    with builder.if_else(short) as (some, every):
+        with some:
+            _call(builder, name, ir.VoidType(), lanes, address, INT32(8), mask)
+        with every:
+            builder.store(lanes, address, align=8)
 
 
 @_primitive(_LANES, _LANES, _LANES, _LANES)

@@ -47,9 +47,9 @@ _WARM = 1e-2
 _HANDOVER, _AGAIN, _EXHAUSTED = 1e-4, 1e-2, 1e-26
 #: How many interior iterations count as one step, where they need no evaluation.
 _PER_STEP = 3
-#: How many Newton steps may make no progress, and how many iterations within one: at first, and at
-#: the end of a path.
-_PATIENCE, _INNER_PATIENCE = (8, 2), (5, 2)
+#: How many Newton steps may make no progress, and how many iterations within one: at first, along a
+#: path, and at its end.
+_PATIENCE, _INNER_PATIENCE = (8, 2, 2), (5, 2, 12)
 #: A step that leaves this share of the error has stalled.
 _STALLED = 0.5
 #: The first damping if `mu` is given, which would otherwise have nothing to divide.
@@ -193,7 +193,7 @@ def _propose(s: Sample) -> None:
         interior_subgradient(s)
     if s.phase == INTERIOR:
         _follow_path(s)
-    elif _try_newton(s):
+    elif _try_newton(s, ended):
         return
     elif s.status == CONVERGED:  # Nothing freezes, and the step stays where it is.
         clear(s.du)
@@ -209,9 +209,9 @@ def _is_near(s: Sample, gap: float) -> bool:
 
 
 @kernel
-def _try_newton(s: Sample) -> bool:
+def _try_newton(s: Sample, ended: bool) -> bool:
     """With no inequality there is no path to fall back on, and the step is taken as it is."""
-    late = int(s.paths > 0)
+    late = (2 if ended else 1) if s.paths else 0
     if s.degree and s.stalls >= _PATIENCE[late]:
         return False
     solved = newton_step(s, s.damping, _INNER_PATIENCE[late])
@@ -232,7 +232,8 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     elif s.least == math.inf:  # No step was taken.
         _follow_path(s)
     else:
-        copy(s.centre, s.trial)
+        for i in range(s.size):
+            s.trial[i], s.du[i] = s.centre[i], s.centre[i] - s.u[i]
         s.waiting, s.move = KNOWN, math.inf
 
 

@@ -325,18 +325,30 @@ def _turn(s: Sample, b: int, X: Reals, back: bool) -> None:
 
 @kernel
 def _rotate_matrix(s: Sample) -> None:
-    """Turn the columns, transpose, and turn them again. Each row has all of a block, or none."""
+    """Turn each block's columns, and mirror them in its rows. A row has all of a block, or none."""
     values = s.rotated
     copy(s.K, values)
-    for _ in range(2):
-        for b in range(len(s.kind)):
-            if s.kind[b] != SEMIDEFINITE:
-                continue
-            for e in range(s.row_start[s.first[b]], s.row_start[s.first[b] + 1]):
-                if e != s.diagonal_entry[s.first[b]] or s.filled[b]:
-                    X = part(values, s.mirror[e], s.count[b])
-                    if dot(X, X) != 0:
-                        _turn(s, b, X, False)
-        for e in range(len(values)):
-            if s.mirror[e] < e:
-                values[e], values[s.mirror[e]] = values[s.mirror[e]], values[e]
+    for b in range(len(s.kind)):
+        if s.kind[b] != SEMIDEFINITE:
+            continue
+        first, count = s.first[b], s.count[b]
+        if s.filled[b]:
+            _turn_own_rows(s, b)
+        for e in range(s.row_start[first], s.row_start[first + 1]):
+            if e != s.diagonal_entry[first] or s.filled[b]:
+                X = part(values, s.mirror[e], count)
+                if dot(X, X) != 0:
+                    _turn(s, b, X, False)
+        for e in range(s.row_start[first], s.row_start[first + count]):
+            values[e] = values[s.mirror[e]]
+
+
+@kernel
+def _turn_own_rows(s: Sample, b: int) -> None:
+    """A block's own square is turned from both sides. This is the first, and a transpose."""
+    values = s.rotated
+    for i in range(s.count[b]):
+        start = s.diagonal_entry[s.first[b] + i] - i
+        _turn(s, b, part(values, start, s.count[b]), False)
+        for e in range(start, start + i):
+            values[e], values[s.mirror[e]] = values[s.mirror[e]], values[e]

@@ -6,7 +6,7 @@ from ._interior import ROUGH, interior_error
 from ._jit import kernel, larger, smaller
 from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
-from ._scales import curvature
+from ._scales import curvature, is_costless
 
 #: An error within this many rounding errors is as small as may be asked.
 _FINEST = 1e3
@@ -51,6 +51,16 @@ def _is_running_off(s: Sample) -> bool:
 
 
 @kernel
+def _drift(s: Sample) -> float:
+    """Where the cost is curved, a point may be as far from the answer as the root of the gap."""
+    move = 0.0
+    for i in range(s.n):
+        if curvature(s, i) > 0 and not is_costless(s, i):
+            move = larger(move, abs(s.du[i]) / s.reach)
+    return move**_ORDER
+
+
+@kernel
 def lenient_residual(s: Sample) -> float:
     """What must be within the tolerance if no step can do better.
 
@@ -58,7 +68,7 @@ def lenient_residual(s: Sample) -> float:
     """
     error = larger(s.error, s.duality / _DUALITY)
     if s.phase == INTERIOR and s.error < ROUGH and not s.sharp:
-        error = smaller(error, interior_error(s))
+        error = smaller(error, larger(interior_error(s), _drift(s)))
     if s.concave or _is_running_off(s) or not s.steps:
         return math.inf
     return error * larger(1.0, 1 / (_RELAXED * s.accuracy))
@@ -105,5 +115,7 @@ def is_suspect(s: Sample) -> bool:
     if s.status == CONVERGED or not (due or (s.steps > 1 and bulk > s.alarm)):
         return False
     s.alarm = larger(s.alarm, _GROWTH * bulk) if bulk > s.alarm else s.alarm
+    if s.detours and s.phase == INTERIOR and not due:  # The start of a path is far out by choice.
+        return False
     s.next_check = smaller(s.steps + _CHECK_EVERY, s.iterations) + (s.steps == s.iterations)
     return True
