@@ -11,6 +11,7 @@ import torch
 from kinked import KINKED
 from problems import FAMILIES, nearest, projection_layer, value_and_gradients
 from test_convex_problem import controller
+from test_engines import python
 from test_prox import TERMS, coupled, draw
 from torch import nn
 from torch.testing import assert_close
@@ -206,6 +207,26 @@ def test_a_plan_outlives_its_layer_only_until_the_backward_pass():
     torch.compiler.reset()
     gc.collect()
     assert handles and handles.isdisjoint(_operators._plans)
+
+
+@whole_graph
+@pytest.mark.slow
+def test_compiling_is_the_first_that_a_process_does():
+    """The layer's part in it is then imported while Dynamo traces."""
+    code = """
+torch.compile(layer(), fullgraph=True, backend="aot_eager")(x.requires_grad_()).sum().backward()
+print(x.grad.tolist())
+"""
+    assert python(code).stdout == "[1.0, 0.0, 0.0]\n"
+
+
+def test_compiled_autograd_is_kept_out_of_the_layers_own_derivatives():
+    def refuse(graph):
+        raise AssertionError("a graph reached the compiler")
+
+    x = torch.randn(3)
+    with torch._dynamo.compiled_autograd._enable(refuse):
+        assert_close(_torch.vjp(torch.sin, x)[1](torch.ones(3))[0], x.cos())
 
 
 def test_what_cannot_be_traced_runs_between_the_compiled_parts():

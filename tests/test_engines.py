@@ -204,3 +204,15 @@ for case, method in zip(cases, ["curvature", "sparse", "sparse"] * len(cases)):
     )
     assert result.stdout.startswith(str(package)) and result.stderr.count(NOTICE) == 1
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.slow
+def test_a_later_process_loads_the_engine_and_no_compiler_of_torchs():
+    assert projection_layer().solve(torch.ones(4)).engine == "compiled"
+    code = """
+import sys
+layer()(x.requires_grad_()).sum().backward()
+print(x.grad.tolist(), sorted({"sympy", "torch._dynamo"} & set(sys.modules)))
+"""
+    result = python(code)
+    assert result.stdout == "[1.0, 0.0, 0.0] []\n" and NOTICE not in result.stderr

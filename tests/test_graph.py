@@ -191,7 +191,8 @@ def test_graphs_that_are_dropped_leave_nothing_behind():
         for _ in range(steps):
             weight += 0.01
             layer(x).sum().backward()
-        gc.collect()
+        for _ in range(8):  # Each pass stops tracking one more level of tuples of constants.
+            gc.collect()
         counts.append(len(gc.get_objects()) + len(linecache.cache))
     assert counts[1] - counts[0] < 40
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from ._batch._bind import Start, bind, home_device
-from ._call._dynamo import can_trace, traced_solve
 from ._call._export import vet_export
 from ._call._present import Solved, flat_variables, present, unpacked
 from ._call._relax import relax
@@ -22,7 +21,7 @@ from ._modes import full_precision, is_autocasting
 from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
 from ._solution import Solution
-from ._torch import in_any_autocast
+from ._torch import has_dynamo, in_any_autocast
 
 
 class GPDCMLayer(nn.Module):
@@ -121,11 +120,15 @@ class GPDCMLayer(nn.Module):
 
         Positional inputs follow the order of the problem's `inputs`.
         """
-        if torch.compiler.is_dynamo_compiling() and can_trace(self, inputs, named_inputs, start):
+        if not has_dynamo():
+            return self._variables(inputs, named_inputs, start)
+        from ._call._dynamo import traced_solve, untraced
+
+        if torch.compiler.is_dynamo_compiling():
             traced = traced_solve(self, inputs, named_inputs, start, False)
             if traced is not None:
                 return traced
-        return self._forward_untraced(inputs, named_inputs, start)
+        return untraced(self._variables, inputs, named_inputs, start)
 
     def solve(
         self,
@@ -142,12 +145,15 @@ class GPDCMLayer(nn.Module):
                 It broadcasts like an input. The default is the point of V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
-        traces = torch.compiler.is_dynamo_compiling() and not history
-        if traces and can_trace(self, inputs, named_inputs, start):
+        if not has_dynamo():
+            return self._solution(inputs, named_inputs, start, history)
+        from ._call._dynamo import traced_solve, untraced
+
+        if torch.compiler.is_dynamo_compiling() and not history:
             solution = traced_solve(self, inputs, named_inputs, start, True)
             if solution is not None:
                 return solution
-        return self._solve_untraced(inputs, named_inputs, start, history)
+        return untraced(self._solution, inputs, named_inputs, start, history)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options()).items())
@@ -155,14 +161,12 @@ class GPDCMLayer(nn.Module):
     def _options(self) -> Options:
         return checked_options(*[getattr(self, name) for name in OPTIONS])
 
-    @torch.compiler.disable
-    def _solve_untraced(
+    def _solution(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None, history: bool
     ) -> Solution:
         return present(self.problem, self._run(self.problem, inputs, named, start, history))
 
-    @torch.compiler.disable
-    def _forward_untraced(
+    def _variables(
         self, inputs: Sequence[Tensor], named: dict[str, Tensor], start: Start | None
     ) -> Any:
         problem = self.problem

@@ -2,24 +2,25 @@
 
 import functools
 import importlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
-import torch._dynamo
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.eager_transforms import enable_inplace_requires_grad
 from torch._functorch.utils import unwrap_dead_wrappers
 from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd.graph import _engine_run_backward
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _python_dispatch, _pytree
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
-DispatchMode = _python_dispatch.TorchDispatchMode
 #: The depth of the `torch.func` transform that wraps a tensor; -1 for a plain one.
 level_of = _functorch.maybe_get_level
 in_transform = torch._C._are_functorch_transforms_active
@@ -33,6 +34,19 @@ OPERATORS = torch._C._VariableFunctions
 LIBRARY = torch._C.__file__
 CAN_EXPORT = hasattr(torch.compiler, "is_exporting")
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
+
+
+class DispatchMode(_python_dispatch.TorchDispatchMode):
+    """One that never runs under Dynamo. Torch would import that merely to switch it off."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def has_dynamo() -> bool:
+    """Whether it has been imported. Until then nothing can be under `torch.compile`."""
+    return torch.compiler.is_dynamo_compiling() or "torch._dynamo" in sys.modules
 
 
 def is_exporting() -> bool:
@@ -149,6 +163,39 @@ def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
         _functorch._vmap_decrement_nesting()
 
 
+def vjp(function: Callable[..., Any], *points: Tensor) -> tuple[Any, Callable[..., tuple]]:
+    """As `torch.func.vjp`, for a tensor or a tuple of them. That imports Dynamo, in a second."""
+    level = _functorch._grad_increment_nesting()
+    try:
+        with torch.enable_grad():
+            leaves = [_functorch._wrap_for_grad(x, level) for x in points]
+            with enable_inplace_requires_grad(True):
+                leaves = [x.requires_grad_() for x in leaves]
+            outputs = (out,) if isinstance(out := function(*leaves), Tensor) else out
+            results = tuple(_functorch._unwrap_for_grad(x, level) for x in outputs)
+    finally:
+        _functorch._grad_decrement_nesting()
+
+    def pull_back(weights: Any, create_graph: bool = False) -> tuple:
+        pairs = zip(outputs, (weights,) if isinstance(out, Tensor) else weights)
+        found: Sequence[Tensor | None] = [None] * len(leaves)
+        if live := [pair for pair in pairs if pair[0].requires_grad]:
+            found = _gradients(*zip(*live), tuple(leaves), create_graph or torch.is_grad_enabled())
+        return tuple(torch.zeros_like(x) if y is None else y for x, y in zip(leaves, found))
+
+    return results[0] if isinstance(out, Tensor) else results, pull_back
+
+
+def _gradients(outputs: tuple, weights: tuple, leaves: tuple, create_graph: bool) -> tuple:
+    """As `torch.autograd.grad`, which imports SymPy to compare shapes. Never compiled."""
+    compiler: Any = sys.modules.get("torch._dynamo.compiled_autograd")
+    compiling = getattr(compiler, "compiled_autograd_enabled", False)
+    with compiler._disable() if compiling else nullcontext():
+        return _engine_run_backward(
+            outputs, weights, True, create_graph, leaves, True, accumulate_grad=False
+        )
+
+
 _load_vmap_rules = functools.cache(
     importlib.import_module("torch._functorch.vmap").lazy_load_decompositions
 )
@@ -230,7 +277,7 @@ def is_recording() -> bool:
 
 def inline_only(function: F) -> F:
     """Dynamo may trace `function` as part of its caller, but never a part of it by itself."""
-    torch._dynamo.eval_frame.skip_code(function.__code__)
+    importlib.import_module("torch._dynamo.eval_frame").skip_code(function.__code__)
     return function
 
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import vjp
 
 from .._batch._batch import Batch
 from .._engines._plan import Plan
 from .._modes import backward_modes
+from .._torch import vjp
 from ._products import given, push_forward, put, scatter
 
 

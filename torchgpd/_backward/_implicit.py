@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import vjp
 from torch.nn.functional import pad
 
 from .._engines._base import Outcome, Splitting, has_failed, stack_history
@@ -18,7 +17,7 @@ from .._engines._plan import Plan
 from .._modes import backward_modes
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
-from .._torch import in_transform, is_zero_tensor, over_legacy_vmap
+from .._torch import in_transform, is_zero_tensor, over_legacy_vmap, vjp
 from ._direct import direct_gradients
 from ._products import given, plain_vjp, push_forward, put, scatter
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.func import vjp
+
+from .._torch import vjp
 
 
 def plain_vjp(
@@ -35,7 +36,7 @@ def push_forward(
     function: Callable[..., Tensor], points: Sequence[Tensor], moves: Sequence[Tensor]
 ) -> Tensor:
     """A Jacobian-vector product by two reverse passes, since forward mode cannot be nested."""
-    out, pull_back, *_ = vjp(function, *points)
+    out, pull_back = vjp(function, *points)
     return vjp(pull_back, torch.zeros_like(out))[1](tuple(moves))[0]
 
 

@@ -3,6 +3,8 @@
 Dynamo must trace the user's functions itself. Only then does it know every tensor and Python value
 that they read, and compile again when one changes. It makes each function a graph, and the layer's
 usual capture later runs on those graphs, behind a call that Dynamo does not look into.
+
+Importing this module imports Dynamo, which takes over a second, so it waits until the user has.
 """
 
 import copy
@@ -29,7 +31,13 @@ _layers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 _call = threading.local()
 
 
-def can_trace(
+@torch.compiler.disable
+def untraced(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it with Dynamo switched off, which would otherwise try to compile the solver."""
+    return function(*args)
+
+
+def _can_trace(
     layer: Any, inputs: Sequence[object], named: Mapping[str, object], start: object
 ) -> bool:
     """If not, the layer runs eagerly, where any mistake in the arguments is explained."""
@@ -48,7 +56,7 @@ def traced_solve(
     layer: Any, inputs: Sequence[Tensor], named: Mapping[str, Tensor], start: Any, whole: bool
 ) -> Any:
     """The `whole` solution, or what `forward` returns. None if Dynamo cannot trace all of it."""
-    if not torch.compiler.is_dynamo_compiling():
+    if not (torch.compiler.is_dynamo_compiling() and _can_trace(layer, inputs, named, start)):
         return None
     problem = layer.problem
     given = dict(zip(problem.inputs, inputs)) | dict(named)

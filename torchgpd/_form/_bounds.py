@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import vjp
 from torch.fx import Graph, Node
 
 from .._graph._nodes import (
@@ -22,6 +21,7 @@ from .._graph._nodes import (
 )
 from .._graph._pattern import Patterns, TooDense
 from .._graph._signs import curved_nodes
+from .._torch import vjp
 from ..prox import Box, Free, NonNegative
 from ._derivatives import Tensors
 
@@ -115,7 +115,7 @@ class Bounds:
         """Each row is its slope times its entry, plus its offset."""
         meta, count = inputs_of(self._graph)[0].meta, len(inputs_of(self._graph)) - 1
         zero = torch.zeros(meta["shape"], dtype=meta["dtype"], device=meta["device"])
-        offsets, pull_back, *_ = vjp(lambda v: torch.cat(run(self._graph, v, *data[:count])), zero)
+        offsets, pull_back = vjp(lambda v: torch.cat(run(self._graph, v, *data[:count])), zero)
         push = vjp(lambda y: pull_back(y)[0], torch.zeros_like(offsets))[1]
         return push(zero + 1)[0], offsets
 

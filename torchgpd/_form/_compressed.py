@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import vjp
 
 from .._graph._nodes import run
 from .._linalg._colouring import Colouring
 from .._linalg._matrices import temper
 from .._linalg._sparse import Layout
+from .._torch import vjp
 from ._derivatives import Smooth, Tensors, defined, each
 
 #: Products are taken in groups whose intermediate results have about this many entries.
@@ -40,9 +40,9 @@ class Compressed:
 
     def _both(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         smooth, (of_H, of_J) = self.smooth, self.colourings
-        _, hessian, *_ = vjp(lambda v: smooth.plain_gradient(data, v, w), v)
-        _, backward, *_ = vjp(lambda v: smooth.signed_w(run(smooth.phi, v, *data)[0]), v)
-        _, forward, *_ = vjp(lambda w: backward(w)[0], torch.zeros_like(w))
+        _, hessian = vjp(lambda v: smooth.plain_gradient(data, v, w), v)
+        _, backward = vjp(lambda v: smooth.signed_w(run(smooth.phi, v, *data)[0]), v)
+        _, forward = vjp(lambda w: backward(w)[0], torch.zeros_like(w))
         return self._entries(of_H, hessian, hessian, v), self._entries(of_J, forward, backward, v)
 
     def _entries(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import vjp, vmap
+from torch.func import vmap
 from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes, is_singular
@@ -25,6 +25,7 @@ from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
 from .._linalg._ops import diagonal, identity, semidefinite_root
+from .._torch import vjp
 
 Tensors = Sequence[Tensor]
 Runner = Callable[..., tuple[Tensor, ...]]
@@ -102,7 +103,7 @@ class Smooth:
         """The fields of `FirstOrder`. Give it `run_apart` if they will be differentiated."""
         value, grad_f = _with_gradient(self.f, data, v, run)
         grad_f = self.signed_v(grad_f)
-        phi, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
+        phi, pull_back = vjp(lambda v: run(self.phi, v, *data)[0], v)
         phi = phi.clamp(min=SLACK)
         (pull,) = pull_back(w)
         grad_v, grad_g, grad_w = grad_f + pull, torch.zeros_like(w), phi
@@ -126,13 +127,13 @@ class Smooth:
         self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor, dw: Tensor
     ) -> tuple[Tensor, ...]:
         """H dv and G dw, for the Hessian H in v and the Hessian G of g."""
-        _, primal, *_ = vjp(lambda v: self.grad_v(data, v, w), v)
-        _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
+        _, primal = vjp(lambda v: self.grad_v(data, v, w), v)
+        _, dual = vjp(lambda w: self.dual_cost(data, w)[1], w)
         return defined(primal(dv)[0]), defined(dual(dw)[0])
 
     def matrices(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         """H' and J', which one sweep of n cotangents yields together, then G and the diagonals."""
-        _, primal, *_ = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
+        _, primal = vjp(lambda v, w: self.grad_v(data, v, w), v, w)
         H, Jt = each(primal, identity(v))
         H = self.signed_v(H.T)
         H = self.signed_v(defined(H + H.T) / 2)  # Rounding can leave it far from symmetric.
@@ -149,7 +150,7 @@ class Smooth:
 
         These are the plain derivatives of the one Lagrangian that a game's players fight over.
         """
-        _, primal, *_ = vjp(lambda v, w: self.plain_gradient(data, v, w), v, w)
+        _, primal = vjp(lambda v, w: self.plain_gradient(data, v, w), v, w)
         first, (H, Jt) = self.joined_first_order(data, v, w), each(primal, identity(v))
         return first, H, Jt, self.dual_entries(data, w)
 
@@ -201,11 +202,11 @@ class Smooth:
 
     def dual_diagonal(self, data: Tensors, w: Tensor) -> Tensor:
         """The diagonal of a diagonal |G|."""
-        _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
+        _, dual = vjp(lambda w: self.dual_cost(data, w)[1], w)
         return defined(dual(torch.ones_like(w))[0]).abs()
 
     def dual_hessian(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
-        _, dual, *_ = vjp(lambda w: self.dual_cost(data, w)[1], w)
+        _, dual = vjp(lambda w: self.dual_cost(data, w)[1], w)
         (G,) = each(dual, identity(w))
         return (defined(G + G.T) / 2,)
 
@@ -215,12 +216,12 @@ class Smooth:
 
     def extrapolate(self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor) -> tuple[Tensor, ...]:
         """phi, J dv and J'w."""
-        phi, pull_back, *_ = vjp(lambda v: run(self.phi, v, *data)[0], v)
-        pulled, push, *_ = vjp(lambda w: pull_back(w)[0], w)
+        phi, pull_back = vjp(lambda v: run(self.phi, v, *data)[0], v)
+        pulled, push = vjp(lambda w: pull_back(w)[0], w)
         return phi.clamp(min=SLACK), push(dv)[0], pulled
 
     def grad_v(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
-        _, pull_back, *_ = vjp(lambda v: run_apart(self.phi, v, *data)[0], v)
+        _, pull_back = vjp(lambda v: run_apart(self.phi, v, *data)[0], v)
         return self.signed_v(_with_gradient(self.f, data, v, run_apart)[1]) + pull_back(w)[0]
 
     def plain_gradient(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
@@ -230,7 +231,7 @@ class Smooth:
 def _with_gradient(
     cost: Graph, data: Tensors, x: Tensor, run: Runner = run
 ) -> tuple[Tensor, Tensor]:
-    value, pull_back, *_ = vjp(lambda x: run(cost, x, *data)[0], x)
+    value, pull_back = vjp(lambda x: run(cost, x, *data)[0], x)
     return value.reshape(1), pull_back(torch.ones_like(value))[0]
 
 
@@ -238,5 +239,5 @@ def prox_products(
     prox: Callable[..., Tensors], data: Tensors, x: Tensor, step: Tensor, directions: Tensor
 ) -> tuple[Tensor, ...]:
     """The Jacobian of a proximal map, which is symmetric, times each row of `directions`."""
-    _, pull_back, *_ = vjp(lambda x: prox(data, x, step)[0], x)
+    _, pull_back = vjp(lambda x: prox(data, x, step)[0], x)
     return each(pull_back, directions)

@@ -121,7 +121,7 @@ class Patterns:
         return found
 
     def _pointwise(self, node: Node) -> Pattern:
-        shape = torch.broadcast_shapes(*map(shape_of, node.all_input_nodes))
+        shape = np.broadcast_shapes(*map(shape_of, node.all_input_nodes))
         sources = [x for x in node.all_input_nodes if x in self._of and is_real(x)]
         parts = [self._spread(x, shape) for x in sources]
         total = (

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.func import vjp
 from torch.fx import Graph, Node
 from torch.nn.functional import pad
 
@@ -29,6 +28,7 @@ from .._graph._nodes import (
 from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._program import trace
 from .._graph._signs import curved_nodes
+from .._torch import vjp
 from ..prox import Free
 from ._analysis import Verdicts, analyse, analyse_objective
 from ._atoms import NAMED
@@ -82,7 +82,7 @@ class Extension:
     def tightened(self, data: Tensors, v: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
         """v with its added variables on their kinks, and what `forces` on those do to the rest."""
         lift, n = self.lifts["f"], self.n
-        tight, pull_back, *_ = vjp(lambda x: lift.tight(x, data[: self.slots]), v[:n])
+        tight, pull_back = vjp(lambda x: lift.tight(x, data[: self.slots]), v[:n])
         (pulled,) = pull_back(forces[n : n + lift.size])
         return torch.cat([v[:n], tight, v[n + lift.size :]]), pad(pulled, (0, len(v) - n))
 
@@ -160,7 +160,7 @@ class Extension:
 
                 return run(self.written[role], own.get(role, own["f"]), *data, call=call)[0]
 
-            out, pull_back, *_ = vjp(
+            out, pull_back = vjp(
                 nudged, *(own["f"].new_zeros(x.meta["shape"]) for x in verdicts.bare)
             )
             for node, slope in zip(
@@ -303,7 +303,7 @@ def _lift_g(
         return None, None
 
     def coupling(y: Tensor, *data: Tensor) -> list[Tensor]:
-        b, pull_back, *_ = vjp(lambda x: run(rows, x, *data)[0], y.new_zeros(len(zero)))
+        b, pull_back = vjp(lambda x: run(rows, x, *data)[0], y.new_zeros(len(zero)))
         return [b @ y, pull_back(y)[0]]
 
     return lift, trace(coupling, [w.new_ones(outputs_of(rows)[0].meta["shape"]), *data])

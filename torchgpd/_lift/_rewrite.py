@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.func import vjp
 from torch.fx import Graph, Node
 
 from .._graph._nodes import (
@@ -25,6 +24,7 @@ from .._graph._nodes import (
 from .._graph._players import MINIMIZER
 from .._graph._record import call_whole, record
 from .._graph._simplify import fill_of, simplify
+from .._torch import vjp
 from ..prox._base import BuiltIn
 from ._atoms import NUCLEAR_NORM, Atom, Shape
 from ._kinks import Kink
@@ -229,9 +229,7 @@ class Lifted:
         of_cost, elsewhere = extract(self._graph, inputs, [cost]), upstream(others)
 
         def slopes(x: Tensor, *rest: Tensor) -> Tensors:
-            out, pull_back, *_ = vjp(
-                lambda *t: run(of_cost, x, *t, *rest[count:])[0], *rest[:count]
-            )
+            out, pull_back = vjp(lambda *t: run(of_cost, x, *t, *rest[count:])[0], *rest[:count])
             return [use.side * x for use, x in zip(self._uses, pull_back(torch.ones_like(out)))]
 
         graph = simplify(
