@@ -163,7 +163,7 @@ def on_one_sample(function: Callable[..., T], samples: Sequence[Tensor]) -> T:
         _functorch._vmap_decrement_nesting()
 
 
-def vjp(function: Callable[..., Any], *points: Tensor) -> tuple[Any, Callable[..., tuple]]:
+def vjp(function: Callable[..., Any], *points: Tensor) -> tuple[Any, Callable[..., Any]]:
     """As `torch.func.vjp`, for a tensor or a tuple of them. That imports Dynamo, in a second."""
     level = _functorch._grad_increment_nesting()
     try:
@@ -180,19 +180,20 @@ def vjp(function: Callable[..., Any], *points: Tensor) -> tuple[Any, Callable[..
         pairs = zip(outputs, (weights,) if isinstance(out, Tensor) else weights)
         found: Sequence[Tensor | None] = [None] * len(leaves)
         if live := [pair for pair in pairs if pair[0].requires_grad]:
-            found = _gradients(*zip(*live), tuple(leaves), create_graph or torch.is_grad_enabled())
+            ends, cotangents = zip(*live)
+            found = _gradients(ends, cotangents, leaves, create_graph or torch.is_grad_enabled())
         return tuple(torch.zeros_like(x) if y is None else y for x, y in zip(leaves, found))
 
     return results[0] if isinstance(out, Tensor) else results, pull_back
 
 
-def _gradients(outputs: tuple, weights: tuple, leaves: tuple, create_graph: bool) -> tuple:
+def _gradients(outputs: tuple, weights: tuple, leaves: list, create_graph: bool) -> tuple:
     """As `torch.autograd.grad`, which imports SymPy to compare shapes. Never compiled."""
     compiler: Any = sys.modules.get("torch._dynamo.compiled_autograd")
     compiling = getattr(compiler, "compiled_autograd_enabled", False)
     with compiler._disable() if compiling else nullcontext():
         return _engine_run_backward(
-            outputs, weights, True, create_graph, leaves, True, accumulate_grad=False
+            outputs, weights, True, create_graph, tuple(leaves), True, accumulate_grad=False
         )
 
 
