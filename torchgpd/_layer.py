@@ -21,7 +21,7 @@ from ._modes import full_precision, is_autocasting
 from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
 from ._solution import Solution
-from ._torch import has_dynamo, in_any_autocast
+from ._torch import in_any_autocast, in_dynamo
 
 
 class GPDCMLayer(nn.Module):
@@ -120,7 +120,7 @@ class GPDCMLayer(nn.Module):
 
         Positional inputs follow the order of the problem's `inputs`.
         """
-        if not has_dynamo():
+        if not in_dynamo():
             return self._variables(inputs, named_inputs, start)
         from ._call._dynamo import traced_solve, untraced
 
@@ -145,7 +145,7 @@ class GPDCMLayer(nn.Module):
                 It broadcasts like an input. The default is the point of V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
-        if not has_dynamo():
+        if not in_dynamo():
             return self._solution(inputs, named_inputs, start, history)
         from ._call._dynamo import traced_solve, untraced
 

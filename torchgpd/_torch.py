@@ -33,6 +33,7 @@ OPERATORS = torch._C._VariableFunctions
 #: The shared library through which those that torch links to can be reached.
 LIBRARY = torch._C.__file__
 CAN_EXPORT = hasattr(torch.compiler, "is_exporting")
+_frame_callback = torch._C._dynamo.eval_frame.get_eval_frame_callback
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
 
@@ -44,9 +45,9 @@ class DispatchMode(_python_dispatch.TorchDispatchMode):
         return False
 
 
-def has_dynamo() -> bool:
-    """Whether it has been imported. Until then nothing can be under `torch.compile`."""
-    return torch.compiler.is_dynamo_compiling() or "torch._dynamo" in sys.modules
+def in_dynamo() -> bool:
+    """Whether it is tracing the caller, or has passed that by and waits for the next frame."""
+    return torch.compiler.is_dynamo_compiling() or _frame_callback() is not None
 
 
 def is_exporting() -> bool:

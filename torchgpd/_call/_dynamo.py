@@ -4,7 +4,7 @@ Dynamo must trace the user's functions itself. Only then does it know every tens
 that they read, and compile again when one changes. It makes each function a graph, and the layer's
 usual capture later runs on those graphs, behind a call that Dynamo does not look into.
 
-Importing this module imports Dynamo, which takes over a second, so it waits until the user has.
+Importing this module imports Dynamo, which takes over a second, so it waits until that runs.
 """
 
 import copy
