@@ -174,8 +174,10 @@ class State:
     #: The factor by which the search has cut it, and its curvature in the metric.
     shortened: float
     rayleigh: float
-    #: The work that the barrier does in it, and whether it left most of the error.
-    barrier_work: float
+    #: The longest share that has met no change of curvature, and the shortest that met too much.
+    within: float
+    beyond: float
+    #: Whether it left most of the error.
     stalled: float
     #: The energy of what its model left out.
     bent: float
@@ -277,6 +279,8 @@ class Scratch:
     of_v: Unknowns
     of_w: Unknowns
 
+    #: The subgradient from which each attempt at a Newton step starts.
+    guess: Unknowns
     #: A proximal map's argument, its result and its inverse step.
     argument: Unknowns
     point: Unknowns

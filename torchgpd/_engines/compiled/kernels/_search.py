@@ -1,6 +1,8 @@
-"""Shorten a step until the functions are close enough to their linear model.
+"""Shorten a step until the functions are close enough to their linear model, and damp the next.
 
-Only F is used, since a game has no value that must fall.
+Only F is used, since a game has no value that must fall. What the model may leave out is measured
+against the whole step, however little of it is tried. Past a jump in curvature, as in Huber's loss,
+it shrinks no faster than the trial, so a limit that shrank with that would make the jump a wall.
 """
 
 import math
@@ -9,7 +11,7 @@ from ._jit import Reals, copy, kernel, larger, smaller
 from ._prox import prox
 from ._sample import DONE, STEP, Sample
 
-#: What the model left out of F may be this multiple of the step, in the metric,
+#: What the model left out of F may be this multiple of the whole step, in the metric,
 _BEND = 1.0
 #: and may undo this share of the work that the step does.
 _UNDONE = 0.7
@@ -18,6 +20,9 @@ _SHORTER = 0.7
 #: One outside the functions' domain is by the first number over the count of trials, and no other
 #: by less than the second share of that.
 _BACK_INSIDE, _GENTLEST = 0.9, 0.5
+#: A shortened trial with less nonlinearity than this has stopped short of what bent the longer one,
+#: so the next model would miss it again. The two are bisected until they differ by the second share.
+_BLIND, _NARROW = 1e-2, 1e-3
 #: After this many trials the solve ends.
 _TRIALS = 60
 #: F may grow by this factor on the way to the start of a path.
@@ -38,15 +43,22 @@ def set_trial(s: Sample) -> None:
 
 @kernel
 def is_acceptable(s: Sample, F: Reals, defined: bool) -> bool:
-    """Judge the trial by `F` there. If it will not do, set a nearer one."""
+    """Judge the trial by `F` there. If it will not do, set another."""
     s.nonlinearity = math.inf
     if defined:
         s.nonlinearity = _nonlinearity(s, F) if s.waiting == STEP else _growth(s, F)
-    if s.nonlinearity <= 1:
+    if not s.nonlinearity <= 1:
+        s.beyond = s.fraction if s.waiting == STEP and (defined or s.within > 0) else 0
+    elif s.nonlinearity < _BLIND and s.beyond > (1 + _NARROW) * s.fraction:
+        s.within = s.fraction
+    else:
         return True
     s.trials += 1
     factor = _BACK_INSIDE / s.trials
-    if defined:
+    if s.within:
+        narrow = s.beyond <= (1 + _NARROW) * s.within
+        factor = (s.within if narrow else (s.within + s.beyond) / 2) / s.fraction
+    elif defined:
         factor = larger(_SHORTER / math.sqrt(s.nonlinearity), factor * _GENTLEST)
     s.fraction, s.shortened = s.fraction * factor, s.shortened * factor
     set_trial(s)
@@ -89,11 +101,10 @@ def _nonlinearity(s: Sample, F: Reals) -> float:
         work += abs(s.du[i] * (s.dF[i] + s.damping * m[i] * s.du[i]))
         size += m[i] * s.trial[i] * s.trial[i]
     noise = _NOISE * s.eps * math.sqrt(size + s.size * s.energy)
-    work += s.barrier_work
     s.rayleigh = work / step
     return larger(
-        math.sqrt(bend) / (_BEND * t * math.sqrt(step) + noise),
-        undone / (_UNDONE * t * work + noise * math.sqrt(step)),
+        math.sqrt(bend) / (_BEND * math.sqrt(step) + noise),
+        undone / (_UNDONE * work + noise * math.sqrt(step)),
     )
 
 

@@ -1,14 +1,25 @@
 """The solve of one sample, from one evaluation of its functions to the next.
 
-Newton steps come first where they are likely to succeed: with curvature in every variable, or near
-an answer. Otherwise, or once they fail, interior steps follow the central path, and hand over to
-Newton steps as the gap closes. If those fail again, the path goes on from where it was left.
+Newton steps come first, except on a flat quadratic problem that is far from its answer. Then, or
+once they fail, interior steps follow the central path, and hand over to Newton steps as the gap
+closes. If those fail again, the path goes on from where it was left.
+
+Where a function is all but linear, as in the tails of a logistic loss, the model may have no answer
+or a very distant one. So, unless it is exact, each step is damped by a share of its residual. That
+bounds its length, and fades fast enough to keep the convergence quadratic.
 """
 
 import math
 
 from ._blas import axpy, dot
-from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
+from ._interior import (
+    centre,
+    enter,
+    interior_residual,
+    interior_step,
+    interior_subgradient,
+    take_interior_step,
+)
 from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
 from ._newton import SOFTNESS, newton_step, withdraw_shift
 from ._prox import is_live, prox
@@ -50,6 +61,10 @@ _PER_STEP = 3
 #: How many Newton steps may make no progress, and how many iterations within one: at first, along a
 #: path, and at its end.
 _PATIENCE, _INNER_PATIENCE = (8, 2, 2), (5, 2, 12)
+#: The least damping as a share of the residual, for a Newton step and for an interior one.
+_NEWTON_DAMPING, _INTERIOR_DAMPING = 3e-3, 0.3
+#: Before any path, a Newton step is tried this many times, each with this factor more damping.
+_ATTEMPTS, _FIRMER = 4, 10.0
 #: A step that leaves this share of the error has stalled.
 _STALLED = 0.5
 #: The first damping if `mu` is given, which would otherwise have nothing to divide.
@@ -174,13 +189,13 @@ def _begin(s: Sample) -> None:
     s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
     s.damping = 0.0 if s.mu == 1 else _FOR_MU
     s.polyhedral, s.sharp = polyhedral, curved and polyhedral
-    s.stalls = 0 if curved or warm else math.inf
+    s.stalls = 0 if curved or warm or not s.quadratic else math.inf
 
 
 @kernel
 def _propose(s: Sample) -> None:
     """Set the next `trial`, and say in `waiting` what it is."""
-    s.trials, s.shortened, s.fraction, s.barrier_work = 0, 1, 1, 0
+    s.trials, s.shortened, s.fraction, s.within, s.beyond = 0, 1, 1, 0, 0
     ended = s.jams >= _JAMS or s.idle >= _IDLE or not s.gap > _EXHAUSTED * s.energy
     if s.phase == INTERIOR and s.infeasibility > _EARLY and s.jams >= _EARLY_JAMS:
         s.depth += 1
@@ -214,7 +229,17 @@ def _try_newton(s: Sample, ended: bool) -> bool:
     late = (2 if ended else 1) if s.paths else 0
     if s.degree and s.stalls >= _PATIENCE[late]:
         return False
-    solved = newton_step(s, s.damping, _INNER_PATIENCE[late])
+    if not s.quadratic:
+        s.damping = larger(s.damping, _NEWTON_DAMPING * s.error)
+    copy(s.subgradient, s.guess)
+    solved = False
+    for attempt in range(1 if s.quadratic or s.paths else _ATTEMPTS):
+        if attempt:
+            s.damping *= _FIRMER
+            copy(s.guess, s.subgradient)
+        solved = newton_step(s, s.damping, _INNER_PATIENCE[late])
+        if solved:
+            break
     copy(s.point, s.trial)
     return solved or not s.degree
 
@@ -267,6 +292,8 @@ def _is_doubtful(s: Sample) -> bool:
 
 @kernel
 def _follow_path(s: Sample) -> None:
+    if not s.quadratic:
+        s.damping = larger(s.damping, _INTERIOR_DAMPING * interior_residual(s))
     for k in range(_PER_STEP if s.quadratic else 1):
         if k:
             copy(s.trial, s.u)
@@ -280,4 +307,3 @@ def _follow_path(s: Sample) -> None:
         set_trial(s)
         if _is_near(s, s.gap * (1 - s.fraction)):
             break
-    s.barrier_work = s.degree * s.gap

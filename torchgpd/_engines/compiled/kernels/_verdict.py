@@ -47,7 +47,7 @@ def note_growth(s: Sample, error: float, reach: float) -> None:
 @kernel
 def _is_running_off(s: Sample) -> bool:
     """Along a valley with no end, v grows until rounding hides the slope, and nothing settles."""
-    return 0 < s.outwards < s.tol and s.error > _SETTLED * s.outwards
+    return 0 < _SETTLED * s.outwards < smaller(s.tol, s.error)
 
 
 @kernel
