@@ -33,6 +33,7 @@ from ._costs import Cost, dense_cost, is_diagonal, may_gain, rotation_seconds, s
 from ._declared import Declared
 from ._derivatives import Signs, Smooth
 from ._rows import sort_rows
+from ._symmetry import symmetrized
 
 #: A dense factorisation that takes up to this many seconds is cheap beside a new analysis.
 _QUICK = 0.1
@@ -143,6 +144,8 @@ def build_form(
     declared = Declared(len(v), len(w), request.minimized, request.entries, rows.are_bounds)
     if "f" not in graphs:
         graphs["f"] = trace(lambda v, *_: [v.new_zeros(())], [v, *data])
+    if request.lift:
+        graphs |= {role: symmetrized(graphs[role], ties, [v, *data]) for role in ("f", "phi")}
     written: dict[str, Graph] = {
         role: graphs.pop(role) for role in ("f", "phi", "g") if role in graphs
     }

@@ -1,21 +1,20 @@
 """Sort a problem's comparisons into bounds and rows, and find whose they are."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.fx import Graph, Node
+from torch.fx import Graph
 
-from .._graph._nodes import extract, inputs_of, name_of, outputs_of, shape_of, upstream
-from .._graph._pattern import Patterns
+from .._graph._nodes import extract, inputs_of, name_of, outputs_of, upstream
 from .._graph._players import BOTH, players_of
 from .._lift._rewrite import Piece, graph_of, run_whole
 from ..prox import Free, NonNegative, Semidefinite
 from ._bounds import Bounds, Slice, bounded_by
 from ._constraints import Entry, no_variable
+from ._symmetry import find_ties
 
 _EQUAL, _BELOW, _DEFINITE = Free(), NonNegative(), Semidefinite()
 
@@ -60,7 +59,7 @@ def sort_rows(
             _append(pieces, entry, players[rows])
     inside = (x for x in upstream(rest[: len(entries)]) if name_of(x) == "_linalg_eigh")
     matrices = [*rest[len(entries) :], *(x.args[0] for x in inside)]
-    ties, flags = _ties(graph, matrices), [i in bounding for i in range(len(entries))]
+    ties, flags = find_ties(graph, matrices), [i in bounding for i in range(len(entries))]
     if not (blocks and bounding):
         return Rows(extract(graph, inputs, [phi]), pieces, flags, None, ties)
     parts = extract(graph, inputs, kept)
@@ -77,17 +76,3 @@ def _append(pieces: list[Piece], entry: Entry, side: int) -> None:
     joins = pieces and (pieces[-1].term, pieces[-1].length, pieces[-1].side) == (term, length, side)
     count = entry.rows // length + (pieces.pop().count if joins else 0)
     pieces.append(Piece(term, count, length, side=side))
-
-
-def _ties(graph: Graph, matrices: Sequence[Node]) -> list[tuple[int, int]]:
-    """`eigvalsh` reads one triangle. Where the other has variables of its own, they must follow."""
-    ties: set[tuple[int, int]] = set()
-    for matrix in matrices:
-        (pattern,) = Patterns(extract(graph, inputs_of(graph), [matrix]), {}, math.inf).outputs
-        single = np.diff(pattern.indptr) == 1
-        own = np.full(len(single), -1)
-        own[single] = pattern.indices[pattern.indptr[:-1][single]]
-        own = own.reshape(shape_of(matrix))
-        pairs = zip(own.ravel().tolist(), own.swapaxes(-2, -1).ravel().tolist())
-        ties |= {(i, j) for i, j in pairs if 0 <= i < j}
-    return sorted(ties)

@@ -15,11 +15,12 @@ from ._signs import is_nonnegative
 from ._simplify import fill_of
 
 _OF_MATRICES = ("_linalg_slogdet", "_linalg_det", "linalg_inv_ex", "_linalg_solve_ex")
+_FACTORIZATIONS = (*_OF_MATRICES, "linalg_cholesky_ex")
 #: Operations with a derivative that has no bound near some point, besides powers and divisions.
 _SINGULAR = {
     *("log", "log1p", "log2", "log10", "logit", "xlogy", "special_entr", "special_xlog1py"),
     *("sqrt", "rsqrt", "lgamma", "digamma", "tan", "asin", "acos", "acosh", "atanh", "erfinv"),
-    *("binary_cross_entropy", "linalg_cholesky_ex", *_OF_MATRICES),
+    *("binary_cross_entropy", *_FACTORIZATIONS),
 }
 #: A matrix counts as symmetric if it is so to this share of its size.
 _SYMMETRIC = 1e-6
@@ -55,8 +56,14 @@ class Poles:
 
 def factorizes(graph: Graph) -> bool:
     """Whether it factorises a matrix that moves, and so may be undefined for a singular one."""
-    names = (*_OF_MATRICES, "linalg_cholesky_ex", "_linalg_eigh")
-    return any(name_of(node) in names for node in downstream(graph, inputs_of(graph)[:1]))
+    moving = downstream(graph, inputs_of(graph)[:1])
+    return any(name_of(node) in (*_FACTORIZATIONS, "_linalg_eigh") for node in moving)
+
+
+def factorized(graph: Graph) -> list[Node]:
+    """The nodes that take triangular factors of a matrix that moves."""
+    moving = downstream(graph, inputs_of(graph)[:1])
+    return [x for x in graph.nodes if name_of(x) in _FACTORIZATIONS and x.args[0] in moving]
 
 
 def is_singular(graph: Graph) -> bool:
