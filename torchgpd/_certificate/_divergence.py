@@ -22,6 +22,8 @@ from ._postsolve import Scales, irregular
 _CANCELLED = 1e-9
 #: Rows that miss each other by this share of the problem's length may do so by rounding alone.
 _ROUNDED = 1e-14
+#: A row under this may be a norm at its tip, which is kept off zero for its derivatives' sake.
+_TIP = TINY**0.4
 #: The rate along a ray is taken at this multiple of the problem's length, and at the second length.
 _NEAR, _FAR = 1e6, 1e100
 #: A force that does not cancel must leave the rate positive for any reply within this multiple of
@@ -113,7 +115,7 @@ def _climbs(
 
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
         rows = phi - batch.dual_cost(w + distance * d)[1] if batch.structure.has_g else phi
-        return dot(rows, d) - _CANCELLED * dot(terms, d.abs())
+        return dot(rows, d) - dot(_CANCELLED * terms + _TIP, d.abs())
 
     phi = batch.values(v, w)[2]
     phi = phi.masked_fill((phi <= SLACK) & (d != 0), torch.nan)

@@ -57,11 +57,15 @@ class Survey(NamedTuple):
     matrices: Matrices | None
 
 
-def magnitudes_of(point: Point, matrices: Matrices, equilibration: Equilibration) -> Magnitudes:
+def magnitudes_of(
+    batch: Batch, point: Point, matrices: Matrices, equilibration: Equilibration
+) -> Magnitudes:
     v, w, J = point.v.abs(), point.w.abs(), matrices.J.absolute
     spans = lengths(equilibration, v)
     diagonals = matrices.curvature, matrices.dual_curvature, matrices.tempered
-    return Magnitudes(v, w, spans, J.forward(spans), J.backward(w), *diagonals)
+    # An entry of a ball or a cone has the rounding error of the largest, unless it is held at zero.
+    prices = w if batch.dual.separable else w.maximum(SHARE * batch.dual.pool(w) * (w > 0))
+    return Magnitudes(v, w, spans, J.forward(spans), J.backward(prices), *diagonals)
 
 
 def survey_of(

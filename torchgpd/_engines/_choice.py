@@ -29,8 +29,8 @@ def _limits(options: Options) -> Cost:
     )
 
 
-def _obstacle(options: Options, device: torch.device) -> str | None:
-    """What rules the compiled engine out, before the problem has been read."""
+def _bars_interior(options: Options) -> str | None:
+    """The option that rules out interior steps, on either engine."""
     if options.method not in ("auto", "curvature", "sparse"):
         return f"method={options.method!r}"
     if not options.early_exit:
@@ -39,6 +39,13 @@ def _obstacle(options: Options, device: torch.device) -> str | None:
         return f"inner_iterations={options.inner_iterations}"
     if options.backward == "unroll":
         return "backward='unroll'"
+    return None
+
+
+def _obstacle(options: Options, device: torch.device) -> str | None:
+    """What rules the compiled engine out, before the problem has been read."""
+    if option := _bars_interior(options):
+        return option
     if device.type == "meta":
         return "the meta device"
     if isinstance(engine := compiled.load(), ImportError):
@@ -59,13 +66,13 @@ def _allowed(options: Options, obstacle: str | None) -> bool:
 
 
 def wishes(options: Options, device: torch.device) -> Wishes:
-    relaxes = options.infeasible == "relax"
+    cones = options.infeasible == "relax" or not _bars_interior(options)
     bounds = options.method not in _PAPER  # Those take the problem as it is written.
     if not _wants_compiled(options, device):
         nuclear = math.inf if options.method == "sparse" else 0
-        return Wishes(_preference(options, device), relaxes, nuclear, bounds, False)
+        return Wishes(_preference(options, device), cones, nuclear, bounds, False)
     nuclear = math.inf if options.engine == "compiled" else _SMALL_MATRIX
-    return Wishes(_preference(options, device), True, nuclear, bounds, True)
+    return Wishes(_preference(options, device), cones, nuclear, bounds, True)
 
 
 def _preference(options: Options, device: torch.device) -> Preference | None:

@@ -54,7 +54,11 @@ class Method(ABC):
                     batch, point, units, matrices.curvature, rows, self.skip
                 )
             return survey_of(
-                batch, point, magnitudes_of(point, matrices, equilibration), equilibration, matrices
+                batch,
+                point,
+                magnitudes_of(batch, point, matrices, equilibration),
+                equilibration,
+                matrices,
             )
 
     def adapt(

@@ -21,7 +21,7 @@ _SHORTER = 0.7
 #: by less than the second share of that.
 _BACK_INSIDE, _GENTLEST = 0.9, 0.5
 #: A shortened trial with less nonlinearity than this has stopped short of what bent the longer one,
-#: so the next model would miss it again. The two are bisected until they differ by the second share.
+#: so the next model would miss it too. The two are bisected until they differ by the second share.
 _BLIND, _NARROW = 1e-2, 1e-3
 #: After this many trials the solve ends.
 _TRIALS = 60
