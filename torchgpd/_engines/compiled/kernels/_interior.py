@@ -165,21 +165,13 @@ def interior_step(s: Sample) -> None:
 
 
 @kernel
-def interior_residual(s: Sample) -> float:
-    """The largest relative force that the path's own multipliers leave."""
-    interior_subgradient(s)
-    error = 0.0
-    for i in range(s.size):
-        error = larger(error, abs(s.F[i] + s.subgradient[i]) / (s.metric[i] * s.span[i]))
-    return error
-
-
-@kernel
 def interior_error(s: Sample) -> float:
-    """How far u is from feasible, and its cost from the least, by those multipliers."""
-    error, excess = interior_residual(s), s.degree * abs(s.gap)
+    """How far u is from feasible, and its cost from the least, by the path's own multipliers."""
+    interior_subgradient(s)
+    error, excess = 0.0, s.degree * abs(s.gap)
     for i in range(s.size):
-        excess += abs((s.F[i] + s.subgradient[i]) * s.u[i])
+        r = abs(s.F[i] + s.subgradient[i])
+        error, excess = larger(error, r / (s.metric[i] * s.span[i])), excess + r * abs(s.u[i])
     return larger(error, excess / s.stake)
 
 

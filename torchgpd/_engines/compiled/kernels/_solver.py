@@ -5,21 +5,14 @@ once they fail, interior steps follow the central path, and hand over to Newton 
 closes. If those fail again, the path goes on from where it was left.
 
 Where a function is all but linear, as in the tails of a logistic loss, the model may have no answer
-or a very distant one. So, unless it is exact, each step is damped by a share of its residual. That
+or a very distant one. So, unless it is exact, a Newton step is damped by a share of the error. That
 bounds its length, and fades fast enough to keep the convergence quadratic.
 """
 
 import math
 
 from ._blas import axpy, dot
-from ._interior import (
-    centre,
-    enter,
-    interior_residual,
-    interior_step,
-    interior_subgradient,
-    take_interior_step,
-)
+from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
 from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
 from ._newton import SOFTNESS, newton_step, withdraw_shift
 from ._prox import is_live, prox
@@ -44,6 +37,7 @@ from ._search import adapt_damping, is_acceptable, set_trial
 from ._system import jacobian
 from ._verdict import (
     is_suspect,
+    is_trading,
     keep_answer,
     lenient_residual,
     note_growth,
@@ -61,8 +55,8 @@ _PER_STEP = 3
 #: How many Newton steps may make no progress, and how many iterations within one: at first, along a
 #: path, and at its end.
 _PATIENCE, _INNER_PATIENCE = (8, 2, 2), (5, 2, 12)
-#: The least damping as a share of the residual, for a Newton step and for an interior one.
-_NEWTON_DAMPING, _INTERIOR_DAMPING = 3e-3, 0.3
+#: The least damping of a Newton step whose model is not exact, as a share of the error.
+_DAMPING = 3e-3
 #: Before any path, a Newton step is tried this many times, each with this factor more damping.
 _ATTEMPTS, _FIRMER = 4, 10.0
 #: A step that leaves this share of the error has stalled.
@@ -146,7 +140,8 @@ def _accept(s: Sample, evaluated: bool) -> None:
     if reason == START:
         _begin(s)
     if reason == STEP:
-        s.move, s.stalled = relative_move(s), s.error > _STALLED * before
+        s.move = relative_move(s)
+        s.stalled = s.error > _STALLED * before and not is_trading(s)
         s.stalls = 0 if s.error < _STALLED * s.least else s.stalls + 1
         s.least = s.least if s.stalls else s.error
         s.idle = s.idle + 1 if s.best <= s.tol and _is_idle(s, lenient) else 0
@@ -230,7 +225,7 @@ def _try_newton(s: Sample, ended: bool) -> bool:
     if s.degree and s.stalls >= _PATIENCE[late]:
         return False
     if not s.quadratic:
-        s.damping = larger(s.damping, _NEWTON_DAMPING * s.error)
+        s.damping = larger(s.damping, _DAMPING * s.error)
     copy(s.subgradient, s.guess)
     solved = False
     for attempt in range(1 if s.quadratic or s.paths else _ATTEMPTS):
@@ -292,8 +287,6 @@ def _is_doubtful(s: Sample) -> bool:
 
 @kernel
 def _follow_path(s: Sample) -> None:
-    if not s.quadratic:
-        s.damping = larger(s.damping, _INTERIOR_DAMPING * interior_residual(s))
     for k in range(_PER_STEP if s.quadratic else 1):
         if k:
             copy(s.trial, s.u)

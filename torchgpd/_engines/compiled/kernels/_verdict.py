@@ -20,6 +20,8 @@ _VAGUE = 100
 _OUTWARDS, _SETTLED = 1.1, 1e-2
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
+#: A multiplier that moves by this share of its span has not settled.
+_TRADED = 1e-2
 #: A proof is looked for after this many steps, and after growth by the second number.
 _CHECK_EVERY, _GROWTH = 20, 1e8
 #: A sample that has had a lenient residual this small waits for such growth, or for its last step.
@@ -35,6 +37,18 @@ def relative_move(s: Sample) -> float:
     for i in range(s.n, s.size):
         move = larger(move, curvature(s, i) * abs(s.du[i]) / s.terms[i])
     return move
+
+
+@kernel
+def is_trading(s: Sample) -> bool:
+    """Whether the step passed a load between rows that are all but dependent.
+
+    The error then stands still until one of them goes slack, and v moves only after that.
+    """
+    share = 0.0
+    for i in range(s.n, s.size):
+        share = larger(share, abs(s.du[i]) / s.span[i])
+    return s.sharp != 0 and share > _TRADED
 
 
 @kernel
