@@ -3,6 +3,7 @@
 import convergence
 import degenerate
 import games
+import losses
 import planted
 import pytest
 import stressed
@@ -17,7 +18,7 @@ PLANTED = {
     "withdraw_shift": (Case("box", "nonnegative", "all", F64, "curved"), 40, 0),
     "free_size": (Case("box", "nonnegative", "masks", F32, "quadratic"), 40, 0),
     "zero": (Case("nonnegative", "nonnegative", "all", F64, "curved"), 900, 11),
-    "_is_endless": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
+    "_is_endless, is_trading": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
     "a mask's rounding": (Case("free", "box", "all", F64, "curved"), 500, 21),
     "_EARLY_JAMS": (Case("box", "nonnegative", "all", F32, "curved"), 120, 0),
     "_FAINTEST": (Case("box", "nonnegative", "all", F32, "curved"), 40, 0),
@@ -242,3 +243,31 @@ def test_a_matrix_game_has_the_same_solution_in_any_units(engine):
     layer = GPDCMLayer(SaddleProblem(lambda v, A: A @ v, 5, inputs={"A": (5, 5)}, **sets))
     v = layer(torch.logspace(-9, 18, 28)[:, None, None] * torch.randn(5, 5))
     torch.testing.assert_close(v, v[9].expand_as(v))
+
+
+@pytest.mark.parametrize("misfit", [lambda z: z.abs().max(), lambda z: z @ z], ids=["max", "sum"])
+def test_a_logarithm_that_falls_for_ever_beside_terms_that_cancel(misfit):
+    problem = ConvexProblem(
+        lambda x, A, price: misfit(A @ x - 1) - (1 + x).log().sum() + price * x.sum(),
+        lambda x: x >= 0,
+        variables={"x": (6,)},
+        inputs={"A": (4, 6), "price": ()},
+    )
+    A = torch.randn(300, 4, 6)
+    A = A - A.mean(-1, keepdim=True)
+    assert not stressed.solve(problem, A, torch.tensor(0.0)).converged.any()
+    assert stressed.solve(problem, A, torch.tensor(1e-3)).converged.all()
+
+
+#: The loss, the prior and the shape.
+FITS = {
+    "_DAMPING": ("huber", "budget", losses.SHAPES[2]),
+    "Newton steps first": ("huber", "lasso", losses.SHAPES[0]),
+    "_ATTEMPTS": ("squared hinge", "nonnegative", losses.SHAPES[0]),
+    "_BLIND": ("log-sum-exp", "budget", losses.SHAPES[0]),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_on_losses_that_are_all_but_linear(name):
+    assert +losses.judge(*FITS[name], 20, 0) == {"problems": 20, "converged": 20}

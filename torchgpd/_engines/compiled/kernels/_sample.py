@@ -155,7 +155,7 @@ class State:
     best: float
     idle: float
     least_gap: float
-    #: The backward error before the last step that made v much larger, or 0.
+    #: The least backward error times the size of v before a step that made v much larger, or 0.
     outwards: float
     #: The backward error of the answer.
     answer_error: float

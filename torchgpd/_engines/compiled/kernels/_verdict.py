@@ -16,7 +16,8 @@ _RELAXED = 1e3
 _DUALITY = 10
 #: No point is an answer whose cost is in doubt by this multiple of the tolerance.
 _VAGUE = 100
-#: After a Newton step that makes v this much larger, the error must fall to the second share.
+#: If a Newton step near the tolerance makes v this much larger, the error times the size of v must
+#: then fall to the second share.
 _OUTWARDS, _SETTLED = 1.1, 1e-2
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
@@ -54,14 +55,18 @@ def is_trading(s: Sample) -> bool:
 @kernel
 def note_growth(s: Sample, error: float, reach: float) -> None:
     """After a step from that error and that reach."""
-    if s.reach > _OUTWARDS * reach and s.phase != INTERIOR and not s.quadratic:
-        s.outwards = error
+    grew = s.reach > _OUTWARDS * reach and s.phase != INTERIOR and not s.quadratic
+    if grew and 0 < _SETTLED * error < s.tol:
+        s.outwards = smaller(error * reach, s.outwards if s.outwards else math.inf)
 
 
 @kernel
 def _is_running_off(s: Sample) -> bool:
-    """Along a valley with no end, v grows until rounding hides the slope, and nothing settles."""
-    return 0 < _SETTLED * s.outwards < smaller(s.tol, s.error)
+    """Along a valley with no end, the error falls only as fast as v grows, until rounding hides it.
+
+    Their product does not fall, as it would near an answer.
+    """
+    return 0 < _SETTLED * s.outwards < larger(s.error, s.eps) * s.reach
 
 
 @kernel
