@@ -1,12 +1,12 @@
 """The solve of one sample, from one evaluation of its functions to the next.
 
-Newton steps come first, except on a flat quadratic problem that is far from its answer. Then, or
-once they fail, interior steps follow the central path, and hand over to Newton steps as the gap
-closes. If those fail again, the path goes on from where it was left.
+Newton steps come first, unless the start is cold and the problem flat, with a cost that is linear
+or quadratic. Then, or once they fail, interior steps follow the central path, and hand over to
+Newton steps as the gap closes. If those fail again, the path goes on from where it was left.
 
 Where a function is all but linear, as in the tails of a logistic loss, the model may have no answer
-or a very distant one. So, unless it is exact, a Newton step is damped by a share of the error. That
-bounds its length, and fades fast enough to keep the convergence quadratic.
+or a very distant one. So, until there is a path, an inexact model is damped by a share of the
+error. That bounds the step, and fades fast enough to keep the convergence quadratic.
 """
 
 import math
@@ -55,9 +55,9 @@ _PER_STEP = 3
 #: How many Newton steps may make no progress, and how many iterations within one: at first, along a
 #: path, and at its end.
 _PATIENCE, _INNER_PATIENCE = (8, 2, 2), (5, 2, 12)
-#: The least damping of a Newton step whose model is not exact, as a share of the error.
+#: The share of the error that damps an inexact model.
 _DAMPING = 3e-3
-#: Before any path, a Newton step is tried this many times, each with this factor more damping.
+#: Such a model is tried this many times, each with this factor more damping.
 _ATTEMPTS, _FIRMER = 4, 10.0
 #: A step that leaves this share of the error has stalled.
 _STALLED = 0.5
@@ -184,7 +184,7 @@ def _begin(s: Sample) -> None:
     s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
     s.damping = 0.0 if s.mu == 1 else _FOR_MU
     s.polyhedral, s.sharp = polyhedral, curved and polyhedral
-    s.stalls = 0 if curved or warm or not s.quadratic else math.inf
+    s.stalls = 0 if curved or warm or not (s.quadratic or s.linear_cost) else math.inf
 
 
 @kernel
@@ -224,11 +224,12 @@ def _try_newton(s: Sample, ended: bool) -> bool:
     late = (2 if ended else 1) if s.paths else 0
     if s.degree and s.stalls >= _PATIENCE[late]:
         return False
-    if not s.quadratic:
+    careful = not (s.quadratic or s.paths)
+    if careful:
         s.damping = larger(s.damping, _DAMPING * s.error)
     copy(s.subgradient, s.guess)
     solved = False
-    for attempt in range(1 if s.quadratic or s.paths else _ATTEMPTS):
+    for attempt in range(_ATTEMPTS if careful else 1):
         if attempt:
             s.damping *= _FIRMER
             copy(s.guess, s.subgradient)
