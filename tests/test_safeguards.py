@@ -15,10 +15,11 @@ from torchgpd import ConvexProblem, GPDCMLayer, SaddleProblem, Status, prox
 F32, F64 = torch.float32, torch.float64
 #: The case, the count of problems, the seed as in the census, and the engine if it is torch.
 PLANTED = {
-    "withdraw_shift": (Case("box", "nonnegative", "all", F64, "curved"), 40, 0),
     "free_size": (Case("box", "nonnegative", "masks", F32, "quadratic"), 40, 0),
     "zero": (Case("nonnegative", "nonnegative", "all", F64, "curved"), 900, 11),
-    "_is_endless, is_trading": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
+    "_is_endless": (Case("box", "nonnegative", "all", F64, "quadratic"), 10_000, 32),
+    "a stall at a bound": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 30),
+    "a stall between rows": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
     "a mask's rounding": (Case("free", "box", "all", F64, "curved"), 500, 21),
     "_EARLY_JAMS": (Case("box", "nonnegative", "all", F32, "curved"), 120, 0),
     "_FAINTEST": (Case("box", "nonnegative", "all", F32, "curved"), 40, 0),
@@ -87,7 +88,7 @@ def test_a_cost_that_falls_ever_more_slowly_does_not_converge(name, engine):
     assert not in_many_units(*UNBOUNDED[name], 30).converged.any()
 
 
-def test_finer_softness_and_a_spent_path_lead_to_the_ray():
+def test_a_root_that_falls_for_ever_has_a_ray():
     torch.manual_seed(2)
     assert (in_many_units(*UNBOUNDED["root"], 60).status == Status.DIVERGING).all()
 
@@ -191,16 +192,15 @@ def test_the_floor_under_the_weakest_force():
 
 
 def test_short_steps_at_the_tip_of_a_cone():
-    """No derivative exists there, so about a tenth do not converge. Two thirds would not."""
     problem = ConvexProblem(
         lambda x, c: c @ x,
         lambda x: [x[1] * (x[0] / x[1]).exp() <= x[2], x[1] >= 0],
         variables={"x": (3,)},
         inputs={"c": (3,)},
     )
-    c = torch.cat([-0.2 - 2 * torch.rand(200, 1), 1 + torch.rand(200, 2)], 1)
+    c = torch.cat([-0.2 - 2 * torch.rand(1000, 1), 1 + torch.rand(1000, 2)], 1)
     solution = GPDCMLayer(problem, on_failure="ignore").solve(c)
-    assert solution.converged.sum() > 160 and solution.v[solution.converged].abs().max() < 1e-6
+    assert solution.converged.all() and solution.v.abs().max() < 1e-6
 
 
 def test_a_written_row_inherits_the_errors_of_its_lifted_ones():
@@ -271,3 +271,42 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_on_losses_that_are_all_but_linear(name):
     assert +losses.judge(*FITS[name], 20, 0) == {"problems": 20, "converged": 20}
+
+
+#: The rows, and each entry of the answer if there is one.
+IN_A_TAIL = {
+    "contradiction": (lambda x: [x.sum() <= 1, x.sum() >= 2], None),
+    "ball": (lambda x: x.norm() <= 1, 3**-0.5),
+    "tip": (lambda x: x[:2].norm() <= -x[2] / 2, 0.0),
+}
+
+
+@pytest.mark.parametrize("name", IN_A_TAIL)
+def test_the_faint_curvature_of_a_tail_makes_no_length_count_as_zero(name, engine):
+    rows, answer = IN_A_TAIL[name]
+    problem = ConvexProblem(
+        lambda x, a: torch.logaddexp(x - a, a - x).sum(),
+        rows,
+        variables={"x": (3,)},
+        inputs={"a": ()},
+    )
+    solution = stressed.solve(problem, torch.linspace(18, 23, 11))
+    if answer is None:
+        assert (solution.status == Status.DIVERGING).all()
+    else:
+        assert solution.converged.any()
+        assert (solution.v - answer)[solution.converged].abs().max() < 1e-6
+
+
+def test_a_contradiction_that_passed_for_rounding_far_out_is_judged_again():
+    problem = ConvexProblem(
+        lambda v, y, c: c * v @ v + (y - 1) ** 2,
+        lambda v: [v.sum() == 1, v.sum() == 1.01],
+        variables={"v": (3,), "y": ()},
+        inputs={"c": ()},
+    )
+    v = torch.randn(100, 3)
+    v = (v - v.mean(-1, True)) * stressed.decades(4, 9, 100, 1) + 1 / 3
+    start = torch.cat([v, torch.ones(100, 1)], 1), None
+    solution = stressed.solve(problem, stressed.decades(-30, 0, 100), start=start)
+    assert not (solution.converged & (solution.v.abs().amax(-1) < 100)).any()

@@ -65,6 +65,7 @@ def equilibration_at(
         moves = _moves(batch, point, own_curvature)
         moved = _typical(moves if units is None else moves / units)
         pulled = torch.where(lopsided & (moved < pulled), moved, pulled)
+    nearby = bounded.maximum(start)
     bounded = torch.where(bounded < _ROUNDING * pulled, pulled, bounded)
     length, extent = torch.fmin(pulled, bounded), torch.where(pulled > 0, pulled, bounded)
     length, extent = (torch.fmax(x, start) for x in (length, extent))
@@ -79,6 +80,8 @@ def equilibration_at(
     if units is not None:
         negligible, ceiling = negligible / units, ceiling / units
     zero = _ZERO * extent
+    if not batch.is_quadratic:  # In a tail, the curvature puts the minimum far too far.
+        zero = zero.fmin(nearby)
     return Equilibration(units, length, zero, energy, negligible, ceiling, lopsided)
 
 

@@ -22,10 +22,10 @@ _PROGRESS = 0.1
 NOISE = 10
 #: The relative residual of the linear solves, where the model is not exact.
 _TOLERANCE = 1e-10
-#: A linear solve that leaves this share of its residual has fallen short.
-_SHORT = 1e-3
-#: The first regularisation is then multiplied by the second number, down to the third.
-SOFTNESS, _FINER, _FINEST = 1e-9, 1e-3, 1e-15
+#: An iteration that removes less than this share of its residual is stuck.
+_STUCK = 1e-3
+#: The proximal weight of the factors.
+_REGULARISATION = 1e-9
 #: Rows contradict each other if w climbs while v moves by no more than this share of that.
 _STILL = 1e-9
 #: The climb is followed to this multiple of w's span, and the sets may turn the second share aside.
@@ -49,7 +49,7 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.stiffness[i] < math.inf else 0.0
     goal, idle = larger(forcing * forcing * first, NOISE * NOISE * noise), 0
     for _ in range(_ITERATIONS):
-        prepare(s, damping, s.softness)
+        prepare(s, damping, _REGULARISATION)
         tolerance = math.sqrt(noise / residual) / NOISE
         tolerance = larger(tolerance, s.eps if s.quadratic else _TOLERANCE)
         left = solve(s, tolerance, 0 if s.concave else BASIS)
@@ -63,11 +63,9 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         before, residual = residual, _residual(s, damping)
         if residual <= goal:
             return True
-        if left > _SHORT and abs(residual / (left * left * before) - 1) < _SHORT:
-            if left > 1 - _SHORT and _is_contradiction(s):
-                return _reconcile(s)
-            if left > 1 - _SHORT or idle:
-                s.softness = larger(_FINER * s.softness, _FINEST)
+        stuck = left > 1 - _STUCK and abs(residual / (left * left * before) - 1) < _STUCK
+        if stuck and _is_contradiction(s):
+            return _reconcile(s)
         best, idle = smaller(best, residual), 0 if residual < best / 2 else idle + 1
         if idle >= patience:
             break

@@ -179,12 +179,10 @@ class State:
     #: The longest share that has met no change of curvature, and the shortest that met too much.
     within: float
     beyond: float
-    #: Whether it left most of the error.
+    #: How many steps in a row have left most of the error.
     stalled: float
     #: The energy of what its model left out.
     bent: float
-    #: The regularisation of the Newton steps.
-    softness: float
     #: Whether every set has flat faces; and every variable curvature too, so the solution is sharp.
     polyhedral: float
     sharp: float

@@ -49,6 +49,8 @@ def is_acceptable(s: Sample, F: Reals, defined: bool) -> bool:
         s.nonlinearity = _nonlinearity(s, F) if s.waiting == STEP else _growth(s, F)
     if not s.nonlinearity <= 1:
         s.beyond = s.fraction if s.waiting == STEP and (defined or s.within > 0) else 0
+        if not s.steps:
+            _limit_zero(s)
     elif s.nonlinearity < _BLIND and s.beyond > (1 + _NARROW) * s.fraction:
         s.within = s.fraction
     else:
@@ -65,6 +67,15 @@ def is_acceptable(s: Sample, F: Reals, defined: bool) -> bool:
     if s.trials > _TRIALS:
         s.waiting = DONE
     return False
+
+
+@kernel
+def _limit_zero(s: Sample) -> None:
+    """A first move that bends the functions too much is not one that can count as none."""
+    move = 0.0
+    for i in range(s.n):
+        move = larger(move, abs(s.trial[i] - s.u[i]))
+    s.zero = smaller(s.zero, move) if move > 0 else s.zero
 
 
 @kernel

@@ -14,7 +14,7 @@ import math
 from ._blas import axpy, dot
 from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
 from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
-from ._newton import SOFTNESS, newton_step, withdraw_shift
+from ._newton import newton_step, withdraw_shift
 from ._prox import is_live, prox
 from ._sample import (
     CONVERGED,
@@ -37,7 +37,6 @@ from ._search import adapt_damping, is_acceptable, set_trial
 from ._system import jacobian
 from ._verdict import (
     is_suspect,
-    is_trading,
     keep_answer,
     lenient_residual,
     note_growth,
@@ -141,7 +140,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
         _begin(s)
     if reason == STEP:
         s.move = relative_move(s)
-        s.stalled = s.error > _STALLED * before and not is_trading(s)
+        s.stalled = s.stalled + 1 if s.error > _STALLED * before else 0
         s.stalls = 0 if s.error < _STALLED * s.least else s.stalls + 1
         s.least = s.least if s.stalls else s.error
         s.idle = s.idle + 1 if s.best <= s.tol and _is_idle(s, lenient) else 0
@@ -181,7 +180,7 @@ def _begin(s: Sample) -> None:
     for b in range(len(s.kind)):
         s.degree += is_live(s, b)
         polyhedral = polyhedral and (s.kind[b] == SIMPLEX or s.count[b] == 1)
-    s.least, s.residual, s.best, s.softness = s.error, math.inf, math.inf, SOFTNESS
+    s.least, s.residual, s.best = s.error, math.inf, math.inf
     s.damping = 0.0 if s.mu == 1 else _FOR_MU
     s.polyhedral, s.sharp = polyhedral, curved and polyhedral
     s.stalls = 0 if curved or warm or not (s.quadratic or s.linear_cost) else math.inf
@@ -197,7 +196,7 @@ def _propose(s: Sample) -> None:
         enter(s)
         return
     if s.phase == INTERIOR and (ended or _is_near(s, s.gap)):
-        s.phase, s.least, s.stalls, s.softness = NEWTON, math.inf, 0, SOFTNESS
+        s.phase, s.least, s.stalls = NEWTON, math.inf, 0
         s.handover = _AGAIN * s.gap
         copy(s.u, s.centre)
         interior_subgradient(s)

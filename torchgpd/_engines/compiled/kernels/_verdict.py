@@ -21,8 +21,6 @@ _VAGUE = 100
 _OUTWARDS, _SETTLED = 1.1, 1e-2
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
-#: A multiplier that moves by this share of its span has not settled.
-_TRADED = 1e-2
 #: A proof is looked for after this many steps, and after growth by the second number.
 _CHECK_EVERY, _GROWTH = 20, 1e8
 #: A sample that has had a lenient residual this small waits for such growth, or for its last step.
@@ -38,18 +36,6 @@ def relative_move(s: Sample) -> float:
     for i in range(s.n, s.size):
         move = larger(move, curvature(s, i) * abs(s.du[i]) / s.terms[i])
     return move
-
-
-@kernel
-def is_trading(s: Sample) -> bool:
-    """Whether the step passed a load between rows that are all but dependent.
-
-    The error then stands still until one of them goes slack, and v moves only after that.
-    """
-    share = 0.0
-    for i in range(s.n, s.size):
-        share = larger(share, abs(s.du[i]) / s.span[i])
-    return s.sharp != 0 and share > _TRADED
 
 
 @kernel
@@ -97,7 +83,8 @@ def lenient_residual(s: Sample) -> float:
 def strict_residual(s: Sample, lenient: float) -> float:
     """Newton steps make digits cheap, and ill-conditioning eats them, so more are asked for."""
     residual = s.error + larger(0.0, s.error - _FINEST * s.eps) / s.accuracy
-    if s.stalled and s.phase != INTERIOR:
+    # On the way to a sharp answer, one step may only release a bound or pass a load between rows.
+    if s.stalled > s.sharp and s.phase != INTERIOR:
         residual = smaller(residual, lenient)
     if s.error > NOISE * s.eps or s.steps == 0:
         residual = larger(residual, s.move**_ORDER if s.damping <= _HELD else 1.0)
