@@ -98,10 +98,10 @@ def main() -> None:
     parser.add_argument("--engine", choices=("compiled", "torch"), default="compiled")
     args = parser.parse_args()
     total: Counter[str] = Counter()
-    for k, case in enumerate(itertools.product(LOSSES, PRIORS, SHAPES)):
-        tally = judge(*case, args.count, 1000 * args.seed + k, engine=args.engine)
+    for k, (loss, prior, shape) in enumerate(itertools.product(LOSSES, PRIORS, SHAPES)):
+        tally = judge(loss, prior, shape, args.count, 1000 * args.seed + k, engine=args.engine)
         if tally["wrong"] or tally["converged"] < args.count:
-            print(*case, dict(tally), flush=True)
+            print(loss, prior, shape, dict(tally), flush=True)
         total.update(tally)
     print(dict(total))
 

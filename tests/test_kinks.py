@@ -298,8 +298,8 @@ def test_a_smooth_function_that_is_spelt_with_kinks_is_left_alone(name):
     assert found._whole is None
 
 
-def test_bounded_norms_add_nothing_on_the_torch_engine():
-    layer = layer_of(close, lambda v: v.view(1, 3).norm(dim=1) <= 1, engine="torch")
+def test_bounded_norms_add_nothing_where_there_are_no_interior_steps():
+    layer = layer_of(close, lambda v: v.view(1, 3).norm(dim=1) <= 1, inner_iterations=4)
     assert layer.solve(torch.randn(3))._whole is None
 
 
