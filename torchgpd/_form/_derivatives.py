@@ -20,7 +20,7 @@ from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes, is_singular
 from .._graph._nodes import downstream, inputs_of, outputs_of, shape_of
-from .._graph._signs import curved_nodes, quadratic_factors
+from .._graph._signs import is_polynomial, quadratic_factors
 from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
@@ -77,7 +77,7 @@ class Smooth:
         moving = (x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1]))
         #: The most entries in any intermediate result of one sample.
         self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
-        self.has_linear_cost = not curved_nodes(f, downstream(f, inputs_of(f)[:1]))
+        self.has_polynomial_cost = is_polynomial(f)
         self.factorizes = factorizes(f) or factorizes(phi)
         self.is_singular = any(is_singular(graph) for graph in (f, phi, g) if graph is not None)
         #: If some rows are quadratic and the rest affine, the slots that their Hessians depend on.

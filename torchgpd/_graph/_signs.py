@@ -87,6 +87,20 @@ def curved_nodes(
     return found
 
 
+def _is_square(node: Node) -> bool:
+    return name_of(node) == "pow" and fill_of(node.args[1]) == 2
+
+
+def is_polynomial(graph: Graph) -> bool:
+    """Whether the first input meets only linear maps, products and squares."""
+    moving = downstream(graph, inputs_of(graph)[:1])
+    return all(
+        is_linear(x, moving) or name_of(x) in PRODUCTS or _is_square(x)
+        for x in moving
+        if x.op == "call_function"
+    )
+
+
 def quadratic_factors(graph: Graph) -> set[Node] | None:
     """If the outputs are quadratic in the first input: all that their curvature is made from."""
     moving, degrees = downstream(graph, inputs_of(graph)[:1]), dict[Node, float]()
@@ -97,7 +111,7 @@ def quadratic_factors(graph: Graph) -> set[Node] | None:
             degrees[node] = max(own, default=1)
         elif name_of(node) in PRODUCTS:
             degrees[node] = degrees[node.args[0]] + degrees[node.args[1]]
-        elif name_of(node) == "pow" and fill_of(node.args[1]) == 2:
+        elif _is_square(node):
             degrees[node] = 2 * degrees[node.args[0]]
         else:
             return None

@@ -43,7 +43,7 @@ class Layout:
             "size": size,
             "quadratic": quadratic,
             "affine": quadratic and structure.form.is_smooth,
-            "linear_cost": structure.form.smooth.has_linear_cost,
+            "polynomial": quadratic or structure.form.smooth.has_polynomial_cost,
             "common_panels": common,
             "rotates": blocks["side"].any(),
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),

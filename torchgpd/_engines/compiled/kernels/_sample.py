@@ -57,8 +57,8 @@ class Layout:
     quadratic: int
     #: Whether F is known to be affine, too.
     affine: int
-    #: Whether f is linear.
-    linear_cost: int
+    #: Whether f is a polynomial.
+    polynomial: int
     #: The address of LAPACK's eigensolver.
     dsyev: int
     #: +1 for what is minimised and -1 for what is maximised, helpers included.

@@ -1,8 +1,8 @@
 """The solve of one sample, from one evaluation of its functions to the next.
 
-Newton steps come first, unless the start is cold and the problem flat, with a cost that is linear
-or quadratic. Then, or once they fail, interior steps follow the central path, and hand over to
-Newton steps as the gap closes. If those fail again, the path goes on from where it was left.
+Newton steps come first, unless the start is cold and the cost a polynomial that is flat in some
+variable. Then, or once they fail, interior steps follow the central path, and hand over to Newton
+steps as the gap closes. If those fail again, the path goes on from where it was left.
 
 Where a function is all but linear, as in the tails of a logistic loss, the model may have no answer
 or a very distant one. So, until there is a path, an inexact model is damped by a share of the
@@ -183,7 +183,7 @@ def _begin(s: Sample) -> None:
     s.least, s.residual, s.best = s.error, math.inf, math.inf
     s.damping = 0.0 if s.mu == 1 else _FOR_MU
     s.polyhedral, s.sharp = polyhedral, curved and polyhedral
-    s.stalls = 0 if curved or warm or not (s.quadratic or s.linear_cost) else math.inf
+    s.stalls = 0 if curved or warm or not s.polynomial else math.inf
 
 
 @kernel
