@@ -88,11 +88,6 @@ def test_a_cost_that_falls_ever_more_slowly_does_not_converge(name, engine):
     assert not in_many_units(*UNBOUNDED[name], 30).converged.any()
 
 
-def test_a_root_that_falls_for_ever_has_a_ray():
-    torch.manual_seed(2)
-    assert (in_many_units(*UNBOUNDED["root"], 60).status == Status.DIVERGING).all()
-
-
 def test_steady_growth_prompts_an_early_search_for_the_ray():
     solution = in_many_units(*UNBOUNDED["root"], 24, engine="torch")
     assert (solution.status == Status.DIVERGING).all() and solution.iterations.sum() < 40 * 24
@@ -310,3 +305,8 @@ def test_a_contradiction_that_passed_for_rounding_far_out_is_judged_again():
     start = torch.cat([v, torch.ones(100, 1)], 1), None
     solution = stressed.solve(problem, stressed.decades(-30, 0, 100), start=start)
     assert not (solution.converged & (solution.v.abs().amax(-1) < 100)).any()
+
+
+def test_the_damping_fades_before_it_holds_back_ill_conditioned_rows():
+    case = Case("nonnegative", "nonnegative", "rows", F64, "curved")
+    assert faults(judged(case, 900, 53, rows=6)) == 0

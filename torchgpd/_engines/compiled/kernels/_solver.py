@@ -54,8 +54,9 @@ _PER_STEP = 3
 #: How many Newton steps may make no progress, and how many iterations within one: at first, along a
 #: path, and at its end.
 _PATIENCE, _INNER_PATIENCE = (8, 2, 2), (5, 2, 12)
-#: The share of the error that damps an inexact model.
-_DAMPING = 3e-3
+#: The share of the error that damps an inexact model. Under the second error it falls in step with
+#: that, or it would outweigh the curvature that ill-conditioned rows leave.
+_DAMPING, _FADING = 3e-3, 1e-3
 #: Such a model is tried this many times, each with this factor more damping.
 _ATTEMPTS, _FIRMER = 4, 10.0
 #: A step that leaves this share of the error has stalled.
@@ -225,7 +226,7 @@ def _try_newton(s: Sample, ended: bool) -> bool:
         return False
     careful = not (s.quadratic or s.paths)
     if careful:
-        s.damping = larger(s.damping, _DAMPING * s.error)
+        s.damping = larger(s.damping, _DAMPING * s.error * smaller(1.0, s.error / _FADING))
     copy(s.subgradient, s.guess)
     solved = False
     for attempt in range(_ATTEMPTS if careful else 1):
