@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.fx import Graph, Node
 
 from .._graph._domain import factorized
-from .._graph._nodes import extract, inputs_of, is_opaque, run, shape_of
+from .._graph._nodes import extract, inputs_of, run, shape_of
 from .._graph._pattern import Patterns
-from .._graph._record import call_whole
-from .._lift._rewrite import graph_of, run_whole
+from .._lift._rewrite import call_node, graph_of, run_whole
 
 
 def find_ties(graph: Graph, matrices: Sequence[Node]) -> list[tuple[int, int]]:
@@ -45,9 +44,7 @@ def symmetrized(graph: Graph, ties: Sequence[tuple[int, int]], examples: Sequenc
         matrices = dict(zip(nodes, run_whole(arguments, (v + v[partners]) / 2, *data)))
 
         def call(node: Node, args: Any, kwargs: Any) -> Any:
-            if is_opaque(node):
-                return call_whole(node.target, *args)
-            return node.target(*((matrices[node], *args[1:]) if node in nodes else args), **kwargs)
+            return call_node(node, (matrices[node], *args[1:]) if node in nodes else args, kwargs)
 
         return run(graph, v, *data, call=call)
 

@@ -73,10 +73,8 @@ class Rewrite(NamedTuple):
                 value = kink.square(*sources(kink)).reshape(node.meta["shape"])
             elif (kink := self.smooth.get(node)) and kink.round:
                 value = safe_norm(kink, *sources(kink)).reshape(node.meta["shape"])
-            elif is_opaque(node):
-                value = call_whole(node.target, *args)
             else:
-                value = node.target(*args, **kwargs)
+                value = call_node(node, args, kwargs)
             values[node] = value
             return value
 
@@ -99,15 +97,14 @@ def graph_of(function: Callable[..., Tensors], examples: Tensors) -> Graph:
     return simplify(record(function, examples), keep_detach=True)
 
 
+def call_node(node: Node, args: Any, kwargs: Any) -> Any:
+    """A recording keeps the node opaque if it is."""
+    return call_whole(node.target, *args) if is_opaque(node) else node.target(*args, **kwargs)
+
+
 def run_whole(graph: Graph, *inputs: Tensor) -> tuple[Tensor, ...]:
     """As `run`, but a recording keeps the opaque nodes opaque."""
-    return run(
-        graph,
-        *inputs,
-        call=lambda node, args, kwargs: (
-            call_whole(node.target, *args) if is_opaque(node) else node.target(*args, **kwargs)
-        ),
-    )
+    return run(graph, *inputs, call=call_node)
 
 
 class Lifted:
