@@ -33,7 +33,7 @@ class FirstOrder(NamedTuple):
     pull: Tensor
     #: A column: whether all of the above are finite.
     finite: Tensor
-    #: The point's distance from each pole, on each side of it.
+    #: The point's distance from each pole on its positive side, and then on its negative.
     sides: Tensor
 
     def follows(self, before: "FirstOrder") -> Tensor:
@@ -144,6 +144,13 @@ class Batch:
             function = partial(smooth.first_order, run=run_apart)
             return FirstOrder(*self.data.map("first order, apart", function, v, w))
         return FirstOrder(*self._map("first_order", v, w))
+
+    def positive(self, first: FirstOrder) -> Tensor:
+        """For each pole, whether its divisor is positive or its matrix definite."""
+        return first.sides[:, : sum(x.positive for x in self.structure.form.smooth.poles)] > 0
+
+    def plain_rows(self, v: Tensor) -> Tensor:
+        return self._map("plain_rows", v)[0]
 
     def values(self, v: Tensor, w: Tensor) -> Sequence[Tensor]:
         """f and g as columns, and phi."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Point
 from .._linalg._ops import dot, largest
+from ._poles import is_behind_pole
 from ._residual import Survey, dual_failure, primal_failure
 
 #: The written functions may differ from the lifted ones by this share of their terms,
@@ -67,7 +68,7 @@ def holds_as_written(
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
     if batch.structure.form.smooth.poles:
-        ok = ok & _rises_from_poles(batch, point, scales)
+        ok = ok & _is_off_poles(batch, point, scales) & _rises_from_poles(batch, point, scales)
     if any(role != "g" for role, _ in extension.kinks("lone")):
         ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
     return ok, suspect | negative
@@ -92,6 +93,19 @@ def _is_off_kinks(batch: Batch, point: Point, scales: Scales, allowed: float) ->
         error = primal_failure(batch, v, first.grad_v, scales.lengths, scales.columns)
         error = error.maximum(dual_failure(batch, w, first.grad_w, scales.rows, scales.energy))
         ok = ok & ~(error > scales.error + allowed)
+    return ok
+
+
+def _is_off_poles(batch: Batch, point: Point, scales: Scales) -> Tensor:
+    """Just behind its pole, 1 / z is as low as any row asks, and z >= 0 holds within `tol`.
+
+    Where z is rounding error, it is on neither side.
+    """
+    v, w, first = point
+    ok = ~is_behind_pole(batch, v, w, irregular(v) * largest(scales.lengths))
+    for nudge in (_NUDGE, -_NUDGE):
+        near = batch.first_order(batch.primal.project(v + nudge * irregular(v) * v), w)
+        ok = ok & (batch.positive(near) == batch.positive(first)).all(-1, True)
     return ok
 
 

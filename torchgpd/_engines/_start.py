@@ -6,14 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch, Point
-from .._batch._term import Term
+from .._batch._batch import Batch, FirstOrder, Point
 from .._linalg._loop import choose, finished
-from .._linalg._ops import TINY, dot, identity
+from .._linalg._ops import dot, identity
+from ._inside import across_poles, defined_point, moved
 
-#: The search for a start inside the rows takes up to this many steps, of this multiple of the way
-#: to the rows that are violated.
-_REFLECTIONS, _OVERSHOOT = 100, 1.8
 #: The search for the size of a move changes it by this factor, up to this many times.
 _STRIDE, _STRIDES = 30.0, 16
 #: A change of this share of a value may be rounding error.
@@ -30,33 +27,37 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
     v, w = chosen = batch.primal.project(v0), batch.dual.project(w0)
     with torch.no_grad():
         point = Point.at(batch, v, w)
-        ok = point.first.finite
+        origin, ok = point.first, point.first.finite
     for dv, dw, inwards in _directions(batch, v, w):
         if finished(ok, skip):
             break
-        other, size = _moved(batch.dual, w, dw), v.new_ones(())
+        other, size = moved(batch.dual, w, dw), v.new_ones(())
         with torch.no_grad():
             for own in batch.players(dv) if skip else ():
                 part = dv if own is None else dv * own
-                found = _size_of(
-                    batch, _moved(batch.primal, v, size * (dv - part)), other, part, ok, inwards
-                )
+                base = moved(batch.primal, v, size * (dv - part))
+                found = _size_of(batch, Point(base, other, origin), part, ok, inwards)
                 size = found if own is None else torch.where(own, found, size)
-        chosen = choose(ok, chosen, (_moved(batch.primal, v, size * dv), other))
+        chosen = choose(ok, chosen, (moved(batch.primal, v, size * dv), other))
         with torch.no_grad():
             point = Point.at(batch, *chosen)
-            ok = point.first.finite
+            ok = _is_usable(batch, point.first, origin)
     if skip and batch.structure.m and not finished(ok, skip):
         with torch.no_grad():
-            found, defined = _inside_rows(batch, _moved(batch.primal, v, torch.ones_like(v)), w)
+            found, defined = defined_point(batch, moved(batch.primal, v, torch.ones_like(v)), w)
         chosen = choose(ok | ~defined, chosen, (found, w))
+        point = Point.at(batch, *chosen)
+    if skip and (across := across_poles(batch, *chosen)) is not chosen[0]:
+        chosen = across, chosen[1]
         point = Point.at(batch, *chosen)
     return Point.at(batch, *chosen) if torch.is_grad_enabled() else point
 
 
-def _moved(term: Term, x: Tensor, move: Tensor) -> Tensor:
-    """Half of the way to a point of the set, so that it stops short of the far boundary."""
-    return x.lerp(term.project(x + move), 0.5)
+def _is_usable(batch: Batch, first: FirstOrder, origin: FirstOrder) -> Tensor:
+    """Whether the functions are defined, and no divisor that was positive has ceased to be."""
+    if not batch.structure.form.smooth.poles:
+        return first.finite
+    return first.finite & (batch.positive(first) | ~batch.positive(origin)).all(-1, True)
 
 
 def _directions(batch: Batch, v: Tensor, w: Tensor) -> Iterator[tuple[Tensor, Tensor, bool]]:
@@ -85,19 +86,20 @@ def _directions(batch: Batch, v: Tensor, w: Tensor) -> Iterator[tuple[Tensor, Te
         yield dv, dw, False
 
 
-def _size_of(batch: Batch, v: Tensor, w: Tensor, d: Tensor, done: Tensor, inwards: bool) -> Tensor:
+def _size_of(batch: Batch, start: Point, d: Tensor, done: Tensor, inwards: bool) -> Tensor:
     """A multiple of `d` near the one that violates the rows least, and then costs least.
 
     It is 1 unless that is two strides or more from a clear best, or is undefined though `inwards`.
     """
+    v, w, origin = start
     one, rows = torch.ones_like(batch.data.like), batch.structure.declared.rows
     sign = batch.structure.form.smooth.signed_v(d.abs()).sum(-1, True).sign()
 
     def merit(size: Tensor) -> tuple[Tensor, Tensor]:
-        first = batch.first_order(_moved(batch.primal, v, size * d), w)
+        first = batch.first_order(moved(batch.primal, v, size * d), w)
         excess = batch.dual.project(first.phi)[:, :rows]
         both = dot(excess, excess), sign * first.value
-        return torch.where(first.finite, both[0], torch.inf), both[1]
+        return torch.where(_is_usable(batch, first, origin), both[0], torch.inf), both[1]
 
     def exceeds(a: Tensor, b: Tensor) -> Tensor:
         return a > b + _NOISE * b.abs()
@@ -115,22 +117,9 @@ def _size_of(batch: Batch, v: Tensor, w: Tensor, d: Tensor, done: Tensor, inward
             )
             turns = worse & (last[0] < torch.inf) & ~ended
             far = turns & ((k > 1) | (first[0] == torch.inf))
+            size = torch.where(
+                (last[0] == torch.inf) & (new[0] < torch.inf) & ~ended, stride * trial, size
+            )
             size, done = torch.where(far, trial, size), done | (turns & (k > 0))
             last, trial, ended = new, stride * trial, ended | turns
     return size
-
-
-def _inside_rows(batch: Batch, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
-    """Overshoot the violated rows until the functions are defined (Motzkin and Schoenberg, 1954).
-
-    Also returns where they are.
-    """
-    for _ in range(_REFLECTIONS):
-        first = batch.first_order(v, w)
-        excess = batch.dual.project(first.phi.nan_to_num(0, 0, 0))
-        pull = batch.couplings(v, torch.zeros_like(v), excess)[1].nan_to_num(0, 0, 0)
-        if finished(first.finite | (dot(pull, pull) == 0), True):
-            break
-        length = _OVERSHOOT * dot(excess, first.phi.nan_to_num(0, 0, 0)) / (dot(pull, pull) + TINY)
-        v = torch.where(first.finite, v, _moved(batch.primal, v, -2 * length * pull))
-    return v, batch.first_order(v, w).finite

@@ -11,6 +11,7 @@ from .._certificate._postsolve import Scales, holds_as_written
 from .._form._variants import least_violation
 from .._solution import Status
 from ._base import Outcome, has_failed
+from ._inside import may_be_on_wrong_side
 from ._plan import Findings, Plan
 
 #: A sample with this residual after this many Newton steps is worth a search for a proof.
@@ -28,6 +29,9 @@ def judged(
     plan.findings.wrong_signs.append(wrong_sign)
     # A lifted problem has more points than the written one, so if it has none, that is certain.
     doubtful = torch.where(unbounded, fails | bool(_lone_roles(batch)), _has_doubtful_rows(batch))
+    if batch.structure.form.smooth.row_poles.any:  # A ray tells nothing of a pole's other side.
+        asked = status == Status.DIVERGING
+        doubtful = doubtful | may_be_on_wrong_side(batch, point, asked, plan.options.early_exit)
     withdrawn = (status == Status.CONVERGED) & fails
     withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
     return outcome._replace(

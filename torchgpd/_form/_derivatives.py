@@ -89,7 +89,8 @@ class Smooth:
             and (factors := quadratic_factors(phi))
         ):
             self.curving = {slot for slot, x in enumerate(data) if x in factors}
-        self.poles = [poles for poles in map(Poles, (f, phi)) if poles.any]
+        self.row_poles = Poles(phi)
+        self.poles = [poles for poles in (Poles(f), self.row_poles) if poles.any]
 
     def signed_v(self, x: Tensor) -> Tensor:
         """With the maximiser's entries negated, along the last dimension."""
@@ -112,8 +113,13 @@ class Smooth:
             g, grad_g = self.dual_cost(data, w)
             value, grad_w = value + g, phi - grad_g
         finite = (value + grad_w.sum() + grad_v.sum()).abs() < torch.inf
-        sides = torch.cat([v.new_zeros(0), *(poles.sides(data, v) for poles in self.poles)])
+        kinds = zip(*(poles.sides(data, v) for poles in self.poles))
+        sides = torch.cat([v.new_zeros(0), *(x for kind in kinds for part in kind for x in part)])
         return value, phi, grad_f, grad_g, grad_v, grad_w, pull, finite, sides
+
+    def plain_rows(self, data: Tensors, v: Tensor) -> tuple[Tensor, ...]:
+        """The rows that have no pole, with 0 for the rest and for any that is undefined."""
+        return (self.row_poles.without(data, v).nan_to_num(0, 0, 0),)
 
     def values(self, data: Tensors, v: Tensor, w: Tensor) -> tuple[Tensor, ...]:
         """f, g and phi."""

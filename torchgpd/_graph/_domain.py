@@ -4,7 +4,8 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,10 +17,12 @@ from ._simplify import fill_of
 
 _OF_MATRICES = ("_linalg_slogdet", "_linalg_det", "linalg_inv_ex", "_linalg_solve_ex")
 _FACTORIZATIONS = (*_OF_MATRICES, "linalg_cholesky_ex")
+#: Operations with a pole where their argument is zero.
+_WITH_POLES = ("reciprocal", "lgamma", "digamma")
 #: Operations with a derivative that has no bound near some point, besides powers and divisions.
 _SINGULAR = {
     *("log", "log1p", "log2", "log10", "logit", "xlogy", "special_entr", "special_xlog1py"),
-    *("sqrt", "rsqrt", "lgamma", "digamma", "tan", "asin", "acos", "acosh", "atanh", "erfinv"),
+    *("sqrt", "rsqrt", "tan", "asin", "acos", "acosh", "atanh", "erfinv"),
     *("binary_cross_entropy", *_FACTORIZATIONS),
 }
 #: A matrix counts as symmetric if it is so to this share of its size.
@@ -30,28 +33,50 @@ class Poles:
     """Tells on which side of each pole a point lies."""
 
     def __init__(self, graph: Graph) -> None:
-        moving = downstream(graph, inputs_of(graph)[:1])
+        inputs = inputs_of(graph)
+        moving = downstream(graph, inputs[:1])
         guarded = upstream(node for node in moving if name_of(node) == "where")
         nodes = [node for node in graph.nodes if node in moving]
-        divisors = [
-            x
-            for x in (_divisor(x) for x in nodes if x not in guarded)
-            if x in moving and not is_nonnegative(x)
-        ]
-        matrices = [x.args[0] for x in nodes if name_of(x) in _OF_MATRICES and x.args[0] in moving]
-        self._count, self.any = len(divisors), bool(divisors or matrices)
-        #: Of the sides.
-        self.count = sum(2 * math.prod(shape_of(x)) for x in divisors)
-        self.count += sum(math.prod(shape_of(x)[:-2]) for x in matrices)
-        self._graph = extract(graph, inputs_of(graph), [*divisors, *matrices])
+        quotients = {
+            x: found for x in nodes if x not in guarded and (found := _divisors(x, moving))
+        }
+        factors = [x for x in nodes if name_of(x) in _OF_MATRICES and x.args[0] in moving]
+        divisors = [(x, quotient) for quotient, found in quotients.items() for x in found]
+        matrices = [x.args[0] for x in factors]
+        self.any = bool(divisors or matrices)
+        #: How many sides of each kind there are.
+        self.negative = sum(math.prod(shape_of(x)) for x, _ in divisors)
+        self.positive = self.negative + sum(math.prod(shape_of(x)[:-2]) for x in matrices)
+        self._graph = extract(graph, inputs, [*(x for x, _ in divisors), *matrices])
+        self._readings = [_reading(quotient, x) for x, quotient in divisors]
+        self._whole, self._nodes = graph, {*quotients, *factors}
 
-    def sides(self, data: Sequence[Tensor], v: Tensor) -> Tensor:
-        """The distance from each pole on each side, or 0 on the other. None may fall to 0."""
-        values = run(self._graph, v.detach(), *data)
-        signed = [side.detach() for x in values[: self._count] for side in (x, -x)]
-        sides = [torch.where(x > 0, x, 0.0) for x in signed]
-        sides += [_is_definite(x).to(v.dtype) for x in values[self._count :]]
-        return torch.cat([x.flatten() for x in sides])
+    def sides(self, data: Sequence[Tensor], v: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The distance from each pole on its positive side and on its negative, or 0 on the other.
+
+        None may fall to 0. A matrix has one side, where it is definite.
+        """
+        v = v.detach()
+        values, positive, negative = run(self._graph, v, *data), [], []
+        for x, read in zip(values, self._readings):
+            x = read(x, v, *data).detach().flatten()
+            positive.append(torch.where(x > 0, x, 0.0))
+            negative.append(torch.where(x < 0, -x, 0.0))
+        matrices = values[len(negative) :]
+        return positive + [_is_definite(x).to(v.dtype).flatten() for x in matrices], negative
+
+    def without(self, data: Sequence[Tensor], v: Tensor) -> Tensor:
+        """The function, with NaN for each entry that has a pole."""
+
+        def call(node: Node, args: Any, kwargs: Any) -> Any:
+            result = node.target(*args, **kwargs)
+            if node not in self._nodes:
+                return result
+            if isinstance(result, Tensor):
+                return result * math.nan
+            return [x * math.nan if x.is_floating_point() else x for x in result]
+
+        return run(self._whole, v, *data, call=call)[0]
 
 
 def factorizes(graph: Graph) -> bool:
@@ -84,12 +109,45 @@ def is_singular(graph: Graph) -> bool:
 
 def _divisor(node: Node) -> Node | None:
     name = name_of(node)
-    if name == "div" and isinstance(divisor := node.args[1], Node):
-        # In expm1(z) / z the pole cancels.
-        cancels = isinstance(node.args[0], Node) and divisor in upstream(node.args[:1])
-        return None if cancels else divisor
+    if name == "div" and isinstance(node.args[1], Node):
+        return node.args[1]
     inverts = name == "pow" and isinstance(node.args[1], (int, float)) and node.args[1] < 0
-    return node.args[0] if inverts or name == "reciprocal" else None
+    return node.args[0] if inverts or name in _WITH_POLES else None
+
+
+def _divisors(node: Node, moving: Collection[Node]) -> list[Node]:
+    if name_of(node) == "tan":
+        return node.all_input_nodes
+    return _signed_factors(_divisor(node), moving)
+
+
+def _signed_factors(x: Node | None, moving: Collection[Node]) -> list[Node]:
+    """The factors of a divisor that may change sign. In z * z they do so unseen."""
+    if x is None or x not in moving:
+        return []
+    name = name_of(x)
+    if name == "prod" or (name == "pow" and (fill_of(x.args[1]) or 0) > 0):
+        return _signed_factors(x.args[0], moving)
+    if name == "mul" and all(isinstance(y, Node) and y in moving for y in x.args):
+        return [z for y in x.all_input_nodes for z in _signed_factors(y, moving)]
+    return [] if is_nonnegative(x) else [x]
+
+
+def _reading(quotient: Node, divisor: Node) -> Callable[..., Tensor]:
+    """From the divisor and the graph's inputs to what changes sign at the pole."""
+    name, top = name_of(quotient), quotient.args[0]
+    if name == "tan":
+        return lambda x, *_: x.cos()
+    if not (name == "div" and isinstance(top, Node) and divisor in upstream([top])):
+        return lambda x, *_: x
+    numerator = extract(quotient.graph, [*inputs_of(quotient.graph), divisor], [top])
+
+    def unless_cancelled(x: Tensor, *inputs: Tensor) -> Tensor:
+        """expm1(z) / z has no pole."""
+        (left,) = run(numerator, *inputs, torch.zeros_like(x))
+        return torch.where((left == 0).all(), 1.0, x)
+
+    return unless_cancelled
 
 
 def _is_definite(matrix: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from ..._solution import Status
 from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Linear, Outcome, Splitting, Weights
 from .._clearance import clear_of_poles
+from .._inside import across_poles
 from .._plan import Plan
 from .._start import starting_point
 from .._verdict import judged, with_infeasible, with_placeholders
@@ -31,7 +32,8 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     dtype, last = batch.structure.dtype, options.iterations
     given = options.tolerance(dtype), ACCURACY[dtype], options.mu, batch.eps, options.tol != 0, last
     states.array[:, : len(given)] = given
-    states.begin(torch.cat(clear_of_poles(batch, v0, w0, True), -1))
+    v, w = clear_of_poles(batch, v0, w0, True)
+    states.begin(torch.cat([across_poles(batch, v, w), w], -1))
     start, unbounded = states["trial"].copy(), np.zeros(v0.shape[0], bool)
     for until in range(1 if plan.history else last, last + 1):
         with torch.inference_mode():  # Each small operation is cheaper in it.

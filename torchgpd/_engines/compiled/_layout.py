@@ -57,7 +57,7 @@ class Layout:
             "blocks": len(filled),
             "cones": blocks["place"][-1],
             "entries": pattern.nnz,
-            "sides": sum(poles.count for poles in structure.form.smooth.poles),
+            "sides": sum(x.positive + x.negative for x in structure.form.smooth.poles),
             "basis": 2 * BASIS * len(sign),
             "overlaps": BASIS,
             "factor": factor_length,

@@ -1,0 +1,21 @@
+"""Tell the two sides of a pole apart.
+
+`1 / z` has values on both. It is concave on the wrong one, where a row such as `1 / z <= 1` holds
+for no good reason.
+"""
+
+import torch
+from torch import Tensor
+
+from .._batch._batch import Batch
+from .._linalg._ops import dot
+
+#: Beside a pole, the slope changes by its own size within one part in this many of a move.
+_ABRUPT = 100
+
+
+def is_behind_pole(batch: Batch, v: Tensor, w: Tensor, move: Tensor) -> Tensor:
+    """Whether the cost or a row, however slack, bends down abruptly along `move`."""
+    w = batch.dual.project(w + 1)
+    bend = dot(batch.curvatures(v, w, move, torch.zeros_like(w))[0], move)
+    return bend < -_ABRUPT * dot(batch.first_order(v, w).grad_v, move).abs()
