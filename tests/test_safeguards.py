@@ -176,7 +176,7 @@ def test_the_finest_regularisation_of_the_adjoint():
     assert faults(judged(Case("free", "nonnegative", "rows", F64, "linear"), 500, 0, rows=6)) == 0
 
 
-def test_the_limit_on_growth_at_the_start_of_a_path():
+def test_a_sixth_power():
     assert faults(degenerate.judge("power 6", "1", F64, 100, 40, engine="compiled")) == 0
 
 
@@ -203,7 +203,7 @@ def test_a_written_row_inherits_the_errors_of_its_lifted_ones():
     assert convergence.riccati_error(GPDCMLayer(problem)(**data), data).max() < 1e-8
 
 
-def test_the_limit_on_the_work_that_a_model_leaves_out():
+def test_a_large_temperature_in_float32():
     tally = degenerate.judge("temperature in a set", "large", F32, 1000, 10_069, engine="compiled")
     assert faults(tally) == 0
 

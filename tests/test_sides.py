@@ -68,6 +68,54 @@ def test_a_negative_domain_gets_no_false_verdict(row):
     assert (solution.status != Status.DIVERGING).all()
 
 
+def test_a_start_just_behind_a_pole():
+    Q, b = frames(40)
+    b = torch.cat([-1 - b[:, :1].abs(), 2 + b[:, 1:]], 1)
+    start = b * torch.tensor([1.0, 0, 0]) + torch.logspace(-9, -6, 40)[:, None]
+    problem = nearest(lambda z: -1 / z <= 2, -1)
+    solution = solve(problem, Q, b, start=(times(Q.mT, start), None), tol=1e-5)
+    assert not solution.converged.any()
+
+
+def test_a_divisor_that_is_rounding_error():
+    problem = ConvexProblem(
+        lambda x, Q, b: (1 / (Q @ x - b)).max() + x @ x, lambda x, Q, b: Q @ x - b >= 0, **SHAPES
+    )
+    Q, b = frames(60)
+    solution = solve(problem, Q, b, **FIXED)
+    assert (times(Q, solution.v) - b)[solution.converged].min() > 0.1
+
+
+@pytest.mark.parametrize("options", [{}, FIXED])
+def test_a_ray_proves_nothing_where_a_divisor_is_negative(options):
+    problem = ConvexProblem(lambda x: x @ x, lambda x, Q, b: [x**-2 <= 1, x >= -0.5], **SHAPES)
+    solution = solve(problem, *frames(2), start=(torch.full((3,), -0.3), None), **options)
+    assert (solution.status == Status.MAX_ITERATIONS).all()
+
+
+def test_each_factor_of_a_divisor_has_a_side():
+    def rows(x, Q, b):
+        return [Q @ x - b >= 0, 1 / (Q @ x - b).prod() <= 8]
+
+    Q, b = frames()
+    solution = solve(ConvexProblem(lambda x, Q: (Q @ x).sum(), rows, **SHAPES), Q, b)
+    assert solution.converged.all()
+    torch.testing.assert_close(times(Q, solution.v), b + 0.5)
+
+
+def test_the_search_goes_on_where_bounds_hold_most_entries():
+    problem = ConvexProblem(
+        lambda x, a: 1 / (1 - a @ x) + (x - 2) @ (x - 2),
+        lambda x, a: [x >= 0, a @ x <= 1],
+        variables={"x": (3,)},
+        inputs={"a": (3,)},
+    )
+    a = torch.tensor([5.0, 5.0, 0.1])
+    solution = solve(problem, a, start=(torch.tensor([0.0, 0.0, 27.0]), None))
+    assert solution.converged
+    torch.testing.assert_close(solution.v, solve(problem, a).v)
+
+
 def test_a_start_on_the_convex_negative_side_stays():
     """The nearest point of the row lies across the pole at x[0] == 1."""
     problem = ConvexProblem(
@@ -138,6 +186,6 @@ def test_the_move_off_a_bound_stops_short_of_a_pole():
     )
     a = torch.tensor([[0.02, 0.03], [0.3, 0.4], [0.45, 2.0]])
     solution = solve(problem, a)
-    assert (solution.v < a).all() and solution.converged[1:].all()
+    assert (solution.v < a).all() and solution.converged.all()
     slope = (a - solution.v) ** -2 + solution.v.log() + 1
     assert slope[1:].abs().max() < 1e-6

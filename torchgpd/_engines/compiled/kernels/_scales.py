@@ -70,14 +70,12 @@ def set_first_scales(s: Sample) -> None:
         s.span[i], start = s.cost[i] / curvature(s, i), larger(start, abs(s.u[i]))
     for i in range(s.n, s.size):
         s.span[i] = abs(s.F[i]) / s.of_v[i]
-    s.length, bounded = _distance(s, start, 1.0), _typical(s, s.n, s.size)
+    s.length = _distance(s, start, 1.0)
     for i in range(s.size):  # A mask's huge force, or its slack row, moves nothing that far.
         room = s.u[i] - s.lower[i] if s.F[i] > 0 else s.upper[i] - s.u[i]
         if room == 0 or (i < s.n and room < s.span[i] < math.inf):
             s.span[i] = room
     s.zero = _ZERO * smaller(s.length, _distance(s, start, s.length))
-    if bounded > 0 and not s.quadratic:  # In a tail, the curvature puts the minimum far too far.
-        s.zero = smaller(s.zero, larger(bounded, start))
     most = logs = count = 0.0
     for i in range(s.n):
         force = s.cost[i] + curvature(s, i) * s.length
