@@ -68,6 +68,24 @@ def test_a_negative_domain_gets_no_false_verdict(row):
     assert (solution.status != Status.DIVERGING).all()
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda z, on: torch.where(on, 1 / z, 0.0).sum(),
+        lambda z, on: torch.where(on, 1 / z, 0.0).max(),
+        lambda z, on: (z ** -on.double()).max(),
+    ],
+)
+def test_a_pole_that_the_data_may_switch_off_gets_no_false_verdict(term):
+    problem = ConvexProblem(
+        lambda x, Q, b: term(Q @ x - b, b < 1) + x @ x, lambda x, Q, b: Q @ x - b >= 0, **SHAPES
+    )
+    Q, b = frames(60)
+    solution = solve(problem, Q, b)
+    assert solution.converged[(b < 0).all(-1)].all()
+    assert (times(Q, solution.v) - b)[solution.converged].min() > 0.1
+
+
 def test_a_start_just_behind_a_pole():
     Q, b = frames(40)
     b = torch.cat([-1 - b[:, :1].abs(), 2 + b[:, 1:]], 1)

@@ -16,6 +16,6 @@ _ABRUPT = 100
 
 def is_behind_pole(batch: Batch, v: Tensor, w: Tensor, move: Tensor) -> Tensor:
     """Whether the cost or a row, however slack, bends down abruptly along `move`."""
-    w = batch.dual.project(w + 1)
+    w = w + batch.dual.project(torch.ones_like(w))
     bend = dot(batch.curvatures(v, w, move, torch.zeros_like(w))[0], move)
     return bend < -_ABRUPT * dot(batch.first_order(v, w).grad_v, move).abs()

@@ -102,10 +102,11 @@ def _is_off_poles(batch: Batch, point: Point, scales: Scales) -> Tensor:
     Where z is rounding error, it is on neither side.
     """
     v, w, first = point
-    ok = ~is_behind_pole(batch, v, w, irregular(v) * largest(scales.lengths))
+    ok, move = torch.ones_like(first.finite), irregular(v) * largest(scales.lengths)
     for nudge in (_NUDGE, -_NUDGE):
-        near = batch.first_order(batch.primal.project(v + nudge * irregular(v) * v), w)
-        ok = ok & (batch.positive(near) == batch.positive(first)).all(-1, True)
+        near = batch.primal.project(v + nudge * irregular(v) * v)
+        stays = batch.positive(batch.first_order(near, w)) == batch.positive(first)
+        ok = ok & stays.all(-1, True) & ~is_behind_pole(batch, near, w, move)
     return ok
 
 

@@ -43,7 +43,10 @@ class Poles:
         factors = [x for x in nodes if name_of(x) in _OF_MATRICES and x.args[0] in moving]
         divisors = [(x, quotient) for quotient, found in quotients.items() for x in found]
         matrices = [x.args[0] for x in factors]
-        self.any = bool(divisors or matrices)
+        #: A pole under a `where`, or of a power that is data, may be none, and so has no sides.
+        self.any = bool(matrices) or any(
+            _divisors(x, moving) or _may_invert(x, moving) for x in nodes
+        )
         #: How many sides of each kind there are.
         self.negative = sum(math.prod(shape_of(x)) for x, _ in divisors)
         self.positive = self.negative + sum(math.prod(shape_of(x)[:-2]) for x in matrices)
@@ -119,6 +122,11 @@ def _divisors(node: Node, moving: Collection[Node]) -> list[Node]:
     if name_of(node) == "tan":
         return node.all_input_nodes
     return _signed_factors(_divisor(node), moving)
+
+
+def _may_invert(node: Node, moving: Collection[Node]) -> bool:
+    is_unknown = name_of(node) == "pow" and fill_of(node.args[1]) is None
+    return is_unknown and bool(_signed_factors(node.args[0], moving))
 
 
 def _signed_factors(x: Node | None, moving: Collection[Node]) -> list[Node]:
