@@ -18,6 +18,7 @@ ROWS = {
     "negative power": lambda z: z**-2 <= 4,
     "shared divisor": lambda z: (1 - z) / z <= 1,
     "largest": lambda z: (1 / z).max() <= 2,
+    "singular values": lambda z: torch.linalg.svdvals((1 / z).view(3, 1, 1)) <= 2,
     "digamma": lambda z: z.digamma() >= digamma(0.5),
 }
 FIXED = {"early_exit": False, "iterations": 30}

@@ -69,17 +69,18 @@ class Poles:
         return positive + [_is_definite(x).to(v.dtype).flatten() for x in matrices], negative
 
     def without(self, data: Sequence[Tensor], v: Tensor) -> Tensor:
-        """The function, with NaN for each entry that has a pole."""
+        """The function, with 0 for each entry that changes when the poles are doubled."""
 
         def call(node: Node, args: Any, kwargs: Any) -> Any:
             result = node.target(*args, **kwargs)
             if node not in self._nodes:
                 return result
             if isinstance(result, Tensor):
-                return result * math.nan
-            return [x * math.nan if x.is_floating_point() else x for x in result]
+                return 2 * result
+            return [2 * x if x.is_floating_point() else x for x in result]
 
-        return run(self._whole, v, *data, call=call)[0]
+        (plain,), (doubled,) = run(self._whole, v, *data), run(self._whole, v, *data, call=call)
+        return torch.where(plain == doubled, plain, 0.0)
 
 
 def factorizes(graph: Graph) -> bool:
