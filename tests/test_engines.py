@@ -209,10 +209,11 @@ for case, method in zip(cases, ["curvature", "sparse", "sparse"] * len(cases)):
 @pytest.mark.slow
 def test_a_later_process_loads_the_engine_and_no_compiler_of_torchs():
     assert projection_layer().solve(torch.ones(4)).engine == "compiled"
-    code = """
-import sys
-layer()(x.requires_grad_()).sum().backward()
-print(x.grad.tolist(), sorted({"sympy", "torch._dynamo"} & set(sys.modules)))
-"""
-    result = python(code)
-    assert result.stdout == "[1.0, 0.0, 0.0] []\n" and NOTICE not in result.stderr
+    loaded = "import sys; print(sorted({'sympy', 'torch._dynamo'} & set(sys.modules)))"
+    # The oldest torch loads both in `vmap`. The later ones load neither.
+    alone = f"import torch; torch.vmap(torch.sin)(torch.ones(1)); {loaded}"
+    by_torch = subprocess.check_output([sys.executable, "-c", alone], text=True)
+    result = python(
+        f"layer()(x.requires_grad_()).sum().backward(); print(x.grad.tolist()); {loaded}"
+    )
+    assert result.stdout == f"[1.0, 0.0, 0.0]\n{by_torch}" and NOTICE not in result.stderr
