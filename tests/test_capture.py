@@ -14,6 +14,7 @@ import torch.autograd.forward_ad as forward_ad
 import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 from torchgpd import GPDCMLayer, SaddleProblem
@@ -391,6 +392,7 @@ def test_threads_leave_the_global_modes_alone():
             torch.get_float32_matmul_precision(),
             torch.is_anomaly_enabled(),
             torch.get_default_dtype(),
+            is_in_torch_dispatch_mode(),
         )
 
     layers = [layer_of(lambda v, k=k: (k * v).exp() - 3) for k in (0.31, 0.32, 0.33, 0.34)]

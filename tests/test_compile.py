@@ -3,8 +3,10 @@
 import gc
 import subprocess
 import sys
+import threading
 import warnings
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -15,10 +17,11 @@ from test_engines import python
 from test_prox import TERMS, coupled, draw
 from torch import nn
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, is_in_torch_dispatch_mode
 
 from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _torch
 from torchgpd._call import _operators
+from torchgpd._graph._record import record
 from torchgpd.prox import Box
 
 FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
@@ -235,6 +238,39 @@ def test_what_cannot_be_traced_runs_between_the_compiled_parts():
     for phi in (lambda v: D @ v - 0.1, lambda v: B @ v - 0.1):
         layer = GPDCMLayer(SaddleProblem(phi, 4, f=nearest, inputs={"x": (4,)}))
         assert_close(torch.compile(layer, backend="aot_eager")(x), x.clamp(max=0.1))
+
+
+def test_a_call_that_dynamo_passes_by_keeps_the_references_to_its_callback():
+    layer, x = projection_layer(), torch.randn(3, 4)
+    compiled = torch.compile(layer, backend="eager")
+    callback, counts = compiled.dynamo_ctx.callback, []
+    for _ in range(2):
+        with Operations():  # Dynamo compiles nothing under a mode.
+            assert_close(compiled(x), layer(x))
+        counts.append(sys.getrefcount(callback))
+    assert counts[0] == counts[1]
+
+
+def test_recordings_that_overlap_in_threads_leave_the_compiler_on():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+    flagged, graphs = [], []
+
+    def hold(arrived, awaited):
+        arrived.set()
+        assert awaited.wait(30)
+        flagged.append(is_in_torch_dispatch_mode())
+        return ()
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(record, lambda: hold(first_in, second_in), [])
+        assert first_in.wait(30)
+        second = pool.submit(record, lambda: hold(second_in, first_out), [])
+        first.result()
+        first_out.set()
+        second.result()
+    assert flagged == [True, True] and not is_in_torch_dispatch_mode()
+    torch.compile(lambda x: x.sin(), backend=lambda x, _: graphs.append(x) or x)(torch.ones(1))
+    assert len(graphs) == 1
 
 
 @pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.7")

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -33,21 +34,46 @@ OPERATORS = torch._C._VariableFunctions
 #: The shared library through which those that torch links to can be reached.
 LIBRARY = torch._C.__file__
 CAN_EXPORT = hasattr(torch.compiler, "is_exporting")
-_frame_callback = torch._C._dynamo.eval_frame.get_eval_frame_callback
+_swap_frame_callback = torch._C._dynamo.eval_frame.set_eval_frame
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
 
 class DispatchMode(_python_dispatch.TorchDispatchMode):
-    """One that never runs under Dynamo. Torch would import that merely to switch it off."""
+    """One that threads may enter and leave in any order.
+
+    Torch flags the whole process while a mode is on, and each mode saves the flags on stacks of its
+    own. Two that overlap would leave them set, and `torch.compile` may then compile nothing. These
+    modes share their stacks, so the last to leave restores what the first found.
+    """
+
+    _stacks = vars(_python_dispatch.TorchDispatchMode())
+    _lock = threading.Lock()
+
+    def __init__(self) -> None:
+        vars(self).update(self._stacks)
+
+    def __enter__(self) -> Any:
+        with self._lock:
+            return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            super().__exit__(*error)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
+        """It never runs under Dynamo. Torch would import that merely to switch it off."""
         return False
 
 
 def in_dynamo() -> bool:
     """Whether it is tracing the caller, or has passed that by and waits for the next frame."""
-    return torch.compiler.is_dynamo_compiling() or _frame_callback() is not None
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    # Before torch 2.8, `get_eval_frame_callback` drops a reference to it, and so frees it in use.
+    if (callback := _swap_frame_callback(None)) is not None:
+        _swap_frame_callback(callback)
+    return callback is not None
 
 
 def is_exporting() -> bool:
