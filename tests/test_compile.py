@@ -37,6 +37,14 @@ def traced(function, **options):
     return torch.compile(function, fullgraph=True, **{"backend": "aot_eager", **options})
 
 
+def noting(graphs):
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    return backend
+
+
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -240,15 +248,17 @@ def test_what_cannot_be_traced_runs_between_the_compiled_parts():
         assert_close(torch.compile(layer, backend="aot_eager")(x), x.clamp(max=0.1))
 
 
-def test_a_call_that_dynamo_passes_by_keeps_the_references_to_its_callback():
-    layer, x = projection_layer(), torch.randn(3, 4)
-    compiled = torch.compile(layer, backend="eager")
-    callback, counts = compiled.dynamo_ctx.callback, []
+def test_a_call_that_dynamo_passes_by_compiles_nothing_and_frees_nothing(monkeypatch):
+    for function in (GPDCMLayer.forward, _torch.in_dynamo):
+        # The mark outlasts a reset, so it goes on a copy.
+        monkeypatch.setattr(function, "__code__", function.__code__.replace())
+        _torch.inline_only(function)
+    layer, x, graphs, references = projection_layer(), torch.randn(3, 4), [], []
+    compiled = torch.compile(layer, backend=noting(graphs))
     for _ in range(2):
-        with Operations():  # Dynamo compiles nothing under a mode.
-            assert_close(compiled(x), layer(x))
-        counts.append(sys.getrefcount(callback))
-    assert counts[0] == counts[1]
+        assert_close(compiled(x), layer(x))
+        references.append(sys.getrefcount(compiled.dynamo_ctx.callback))
+    assert not graphs and references[0] == references[1]
 
 
 def test_recordings_that_overlap_in_threads_leave_the_compiler_on():
@@ -269,7 +279,7 @@ def test_recordings_that_overlap_in_threads_leave_the_compiler_on():
         first_out.set()
         second.result()
     assert flagged == [True, True] and not is_in_torch_dispatch_mode()
-    torch.compile(lambda x: x.sin(), backend=lambda x, _: graphs.append(x) or x)(torch.ones(1))
+    torch.compile(lambda x: x.sin(), backend=noting(graphs))(torch.ones(1))
     assert len(graphs) == 1
 
 
