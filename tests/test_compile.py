@@ -283,7 +283,7 @@ def test_recordings_that_overlap_in_threads_leave_the_compiler_on():
     assert len(graphs) == 1
 
 
-@pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.7")
+@pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.9")
 @pytest.mark.slow
 def test_an_exported_program_runs_without_the_package(tmp_path):
     problem, data = KINKED["total_variation"].build(5)

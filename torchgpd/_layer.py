@@ -21,7 +21,7 @@ from ._modes import full_precision, is_autocasting
 from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
 from ._solution import Solution
-from ._torch import in_any_autocast, in_dynamo
+from ._torch import constant_result, in_any_autocast, in_dynamo
 
 
 class GPDCMLayer(nn.Module):
@@ -154,6 +154,13 @@ class GPDCMLayer(nn.Module):
             if solution is not None:
                 return solution
         return untraced(self._solution, inputs, named_inputs, start, history)
+
+    @constant_result
+    def _register(self) -> tuple:
+        """Dynamo runs this while it traces. It is a method, so that it gets the real layer."""
+        from ._call._dynamo import register
+
+        return register(self)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in vars(self._options()).items())

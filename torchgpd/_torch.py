@@ -33,7 +33,8 @@ call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
 OPERATORS = torch._C._VariableFunctions
 #: The shared library through which those that torch links to can be reached.
 LIBRARY = torch._C.__file__
-CAN_EXPORT = hasattr(torch.compiler, "is_exporting")
+#: Before it, the tracer of `torch.export` fails on the tensors of `vmap`.
+CAN_EXPORT = torch.__version__ >= "2.9"
 _swap_frame_callback = torch._C._dynamo.eval_frame.set_eval_frame
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
@@ -78,7 +79,7 @@ def in_dynamo() -> bool:
 
 def is_exporting() -> bool:
     """Before torch 2.7, only Dynamo's absence tells an export from a compilation."""
-    if CAN_EXPORT:
+    if hasattr(torch.compiler, "is_exporting"):
         return torch.compiler.is_exporting()
     return torch.compiler.is_compiling() and is_faking()
 
@@ -306,6 +307,12 @@ def is_recording() -> bool:
 def inline_only(function: F) -> F:
     """Dynamo may trace `function` as part of its caller, but never a part of it by itself."""
     importlib.import_module("torch._dynamo.eval_frame").skip_code(function.__code__)
+    return function
+
+
+def constant_result(function: F) -> F:
+    """As `torch.compiler.assume_constant_result`, which imports Dynamo."""
+    vars(function)["_dynamo_marked_constant"] = True
     return function
 
 

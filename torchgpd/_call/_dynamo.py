@@ -26,7 +26,8 @@ from .._torch import call_lifted, inline_only, is_faking, is_recording, output_s
 from ..prox import Blocks, Prox
 from ._present import flat_variables, present, unpacked
 
-_layers: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+#: Layers, problems and terms by `id`. Before torch 2.12, a constant function can take no module.
+_known: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 #: While a graph stands in for its function: the arguments by name, and then the results.
 _call = threading.local()
 
@@ -72,9 +73,9 @@ def traced_solve(
         dtype = torch.promote_types(dtype, x.dtype)
     device = [*ordered, *own, torch.empty(0)][0].device
     # Comparing with what was so at this moment makes Dynamo watch for a change.
-    if (id(layer), _settings(layer)) != _register(layer) or (
-        probe := _probe_dtype(layer, dtype, device)
-    ) is None:
+    if any(now != then for now, then in zip(_settings(layer), layer._register())):
+        return None
+    if (probe := _probe_dtype(id(problem), dtype, device)) is None:
         return None
 
     pair = (start.v, start.w) if isinstance(start, Solution) else start or (None, None)
@@ -125,10 +126,10 @@ def _settings(layer: Any) -> tuple:
     )
 
 
-@torch.compiler.assume_constant_result
-def _register(layer: Any) -> tuple[int, tuple]:
-    _layers[id(layer)] = layer
-    return id(layer), _settings(layer)
+def register(layer: Any) -> tuple:
+    """Make the layer and its parts known by `id`, and return its settings."""
+    _known.update({id(x): x for x in (layer, layer.problem, *_all_terms(layer.problem))})
+    return _settings(layer)
 
 
 def _samples(
@@ -148,12 +149,12 @@ def _samples(
 
 
 @torch.compiler.assume_constant_result
-def _probe_dtype(layer: Any, dtype: torch.dtype, device: torch.device) -> torch.dtype | None:
+def _probe_dtype(key: int, dtype: torch.dtype, device: torch.device) -> torch.dtype | None:
     """A dtype that the tensors which the functions capture can be mixed with.
 
     The layer casts them, but Dynamo runs the functions as they are.
     """
-    problem = layer.problem
+    problem = _known[key]
     leading = int(not isinstance(problem, NamedProblem))
     roles = (problem._goal, "constraints") if isinstance(problem, NamedProblem) else ("f", "phi")
     functions = {name: getattr(problem, name) for name in roles}
@@ -164,7 +165,7 @@ def _probe_dtype(layer: Any, dtype: torch.dtype, device: torch.device) -> torch.
             for name, function in functions.items():
                 if function is not None:
                     copy.deepcopy(function)(
-                        *v, **{key: samples[key].clone() for key in _names(problem, name)}
+                        *v, **{x: samples[x].clone() for x in _names(key, name)}
                     )
         except Exception as error:
             if "dtype" in str(error) or "scalar type" in str(error):
@@ -174,7 +175,8 @@ def _probe_dtype(layer: Any, dtype: torch.dtype, device: torch.device) -> torch.
 
 
 @torch.compiler.assume_constant_result
-def _names(problem: SaddleProblem, attribute: str) -> tuple[str, ...]:
+def _names(key: int, attribute: str) -> tuple[str, ...]:
+    problem = _known[key]
     return tuple(
         problem._arguments_of(
             attribute, getattr(problem, attribute), int(not isinstance(problem, NamedProblem))
@@ -183,8 +185,8 @@ def _names(problem: SaddleProblem, attribute: str) -> tuple[str, ...]:
 
 
 @torch.compiler.assume_constant_result
-def _term_names(problem: SaddleProblem, term: Prox) -> tuple[str, ...]:
-    return tuple(problem._arguments_of("prox", term.prox, 2))
+def _term_names(key: int, term: int) -> tuple[str, ...]:
+    return tuple(_known[key]._arguments_of("prox", _known[term].prox, 2))
 
 
 def _lift_all(
@@ -193,6 +195,7 @@ def _lift_all(
     """Each function's role, keys, and a token that carries its graph; then the rows' layout."""
     roles: list[tuple[str, Any]] = []
     tokens: list[Tensor] = []
+    key = id(problem)
 
     def lift(
         role: str, function: Any, names: Sequence[str], *shapes: tuple[int, ...]
@@ -216,17 +219,17 @@ def _lift_all(
     rows: dict[Any, Tensor] = {}
     if isinstance(problem, NamedProblem):
         if problem.constraints is not None:
-            rows = lift("constraints", problem.constraints, _names(problem, "constraints"))
+            rows = lift("constraints", problem.constraints, _names(key, "constraints"))
         if (goal := getattr(problem, problem._goal)) is not None:
-            lift(problem._goal, goal, _names(problem, problem._goal))
+            lift(problem._goal, goal, _names(key, problem._goal))
         sides = problem._players()
     else:
-        rows = lift("phi", problem.phi, _names(problem, "phi"), (problem.n,))
+        rows = lift("phi", problem.phi, _names(key, "phi"), (problem.n,))
         m = rows[0].numel()
         if problem.f is not None:
-            lift("f", problem.f, _names(problem, "f"), (problem.n,))
+            lift("f", problem.f, _names(key, "f"), (problem.n,))
         if problem.g is not None and m:
-            lift("g", problem.g, _names(problem, "g"), (m,))
+            lift("g", problem.g, _names(key, "g"), (m,))
         sides = [("primal", problem.primal, problem.n), ("dual", problem.dual, m)]
     for side, whole, total in sides:
         for term, length in _terms(whole, total):
@@ -234,7 +237,7 @@ def _lift_all(
                 lift(
                     f"{side} ({type(term).__name__})",
                     term.prox,
-                    _term_names(problem, term),
+                    _term_names(key, id(term)),
                     (length,),
                     (),
                 )
@@ -294,7 +297,7 @@ def _finish(
     `like` is like the multipliers.
     """
     layer, batch, wide = (
-        _layers[key],
+        _known[key],
         like.shape[:-1],
         torch.promote_types(like.dtype, torch.float32),
     )

@@ -31,7 +31,7 @@ def vet_export(options: Options) -> None:
             f"input took. {_HOW}"
         )
     if not CAN_EXPORT:
-        raise RuntimeError("GPDCMLayer cannot be exported by a torch before 2.7.")
+        raise RuntimeError("GPDCMLayer cannot be exported by a torch before 2.9.")
     if options.early_exit or options.on_failure == "raise" or options.method == "sparse":
         raise RuntimeError(
             "GPDCMLayer cannot be exported with early_exit=True, on_failure='raise' or "
