@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, is_in_torch_dispatch
 
 from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _torch
 from torchgpd._call import _operators
-from torchgpd._graph._record import record
+from torchgpd._graph._record import apart, record
 from torchgpd.prox import Box
 
 FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
@@ -238,6 +238,16 @@ def test_compiled_autograd_is_kept_out_of_the_layers_own_derivatives():
     x = torch.randn(3)
     with torch._dynamo.compiled_autograd._enable(refuse):
         assert_close(_torch.vjp(torch.sin, x)[1](torch.ones(3))[0], x.cos())
+
+
+def test_a_derivative_leaves_nothing_for_its_thread_to_free():
+    """That would need the interpreter, and abort a process that is already on its way out."""
+
+    def differentiate():
+        _torch.vjp(torch.sin, torch.ones(3))[1](torch.ones(3))
+        return torch._C._is_key_in_tls("context")
+
+    assert not apart(differentiate)
 
 
 def test_what_cannot_be_traced_runs_between_the_compiled_parts():

@@ -16,7 +16,6 @@ from torch._functorch.eager_transforms import enable_inplace_requires_grad
 from torch._functorch.utils import unwrap_dead_wrappers
 from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
-from torch.autograd.graph import _engine_run_backward
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _python_dispatch, _pytree
 
@@ -216,11 +215,15 @@ def vjp(function: Callable[..., Any], *points: Tensor) -> tuple[Any, Callable[..
 
 
 def _gradients(outputs: tuple, weights: tuple, leaves: list, create_graph: bool) -> tuple:
-    """As `torch.autograd.grad`, which imports SymPy to compare shapes. Never compiled."""
+    """As `torch.autograd.grad`, but never compiled.
+
+    That imports SymPy to compare shapes. In torch 2.12 it also leaves a Python object for the
+    thread to free as it ends, which aborts the process if that is ending too.
+    """
     compiler: Any = sys.modules.get("torch._dynamo.compiled_autograd")
     compiling = getattr(compiler, "compiled_autograd_enabled", False)
     with compiler._disable() if compiling else nullcontext():
-        return _engine_run_backward(
+        return torch.autograd.Variable._execution_engine.run_backward(
             outputs, weights, True, create_graph, tuple(leaves), True, accumulate_grad=False
         )
 
