@@ -299,10 +299,11 @@ def test_an_exported_program_runs_without_the_package(tmp_path):
     problem, data = KINKED["total_variation"].build(5)
     layer = GPDCMLayer(problem, 14, **FIXED)
     shapes = {"inputs": ({0: torch.export.Dim("batch")},)}
-    torch.export.save(
-        torch.export.export(layer, (data["x"][:3].clone(),), dynamic_shapes=shapes, strict=False),
-        tmp_path / "p.pt2",
-    )
+    example = (data["x"][:3].clone(),)
+    program = torch.export.export(layer, example, dynamic_shapes=shapes, strict=False)
+    if torch.__version__ < "2.13":  # Those cannot save the nodes of `vmap`.
+        program = program.run_decompositions({})
+    torch.export.save(program, tmp_path / "p.pt2")
     torch.save(data["x"], tmp_path / "x.pt")
     code = (
         "import sys, torch; sys.modules['torchgpd'] = None; "
