@@ -154,9 +154,10 @@ def plot(ratios: Sequence[tuple[str, float]], path: Path) -> None:
     bars = axes.barh(names, [x - 1 for x in values], left=1, color=colours)
     axes.bar_label(bars, [f"{x:.2g}" for x in values], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(
-        xscale="log", xlim=(min(values) / 2, 2 * max(values)), ylabel="workload and size, batch"
-    )
+    limits = min(1, min(values) / 2), 2 * max(values)
+    axes.set(xscale="log", xlim=limits, ylabel="workload and size, batch")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.set_xlabel("torchgpd's speed over Moreau's, forward plus backward")
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)
@@ -200,9 +201,7 @@ def main() -> None:
     for group, name, make, case in jobs:
         if args.workloads and not any(x == group or name.startswith(x) for x in args.workloads):
             continue
-        # Through cvxpylayers 1.2, Moreau ignores a plain `v >= 0`, so it solves other tasks.
-        peers = [x for x in args.peers if x != "Moreau" or group in SUITE]
-        results = measure(make(), case, argparse.Namespace(**vars(args) | {"peers": peers}))
+        results = measure(make(), case, args)
         for solver, x in results.items():
             print(
                 f"| {name} | {solver} | {1e3 * x.seconds:.1f} | "

@@ -166,7 +166,7 @@ def _market(batch: int, assets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _simplex(v: cp.Variable) -> list[Any]:
-    return [2 * v >= -1e-13, cp.sum(v) == 1]  # With CVXPY 1.9.4, Moreau ignores a plain v >= 0.
+    return [v >= 0, cp.sum(v) == 1]
 
 
 def portfolio(batch: int, assets: int) -> Workload:
@@ -204,7 +204,7 @@ def transport(batch: int, k: int) -> Workload:
 
     def conic(C: Any) -> Conic:
         P = cp.Variable((k, k))
-        rows = [2 * P >= -1e-13, cp.sum(P, axis=0) == 1, cp.sum(P, axis=1) == 1]
+        rows = [P >= 0, cp.sum(P, axis=0) == 1, cp.sum(P, axis=1) == 1]
         return [P], cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, P)) + cp.sum_squares(P) / 2), rows)
 
     return Workload(problem, data, conic)
