@@ -1,6 +1,7 @@
 """Every term, built in or a user's, on either side and in every method."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -100,7 +101,7 @@ def test_the_solution_matches_cvxpy(name, side, method):
         best = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
         x.value = found.numpy()
         assert cost.value == pytest.approx(best, rel=1e-6)
-        assert all(c.violation().max() < 1e-12 for c in constraints)
+        assert all(np.max(c.violation()) < 1e-12 for c in constraints)
 
 
 @pytest.mark.parametrize(
