@@ -32,15 +32,19 @@ def report(name: str, layer: GPDCMLayer, x: torch.Tensor) -> None:
     )
 
 
-def main() -> None:
-    torch.manual_seed(0)
-    problem = ConvexProblem(
+def readme_problem() -> ConvexProblem:
+    return ConvexProblem(
         lambda v, x: (v - x).square().sum(),
         lambda v, B: torch.exp(B @ v) <= 2,
         variables={"v": (10,)},
         inputs={"x": (10,)},
         params={"B": torch.nn.Parameter(torch.randn(5, 10))},
     )
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    problem = readme_problem()
     x = torch.nn.Linear(32, 10)(torch.randn(64, 32)).detach().requires_grad_()
     report("compiled", GPDCMLayer(problem, engine="compiled"), x)
     report("torch", GPDCMLayer(problem, engine="torch"), x)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import torch
+from lazy import cp
 from torch import Tensor
 from workloads import Conic, Workload, problem_of, tensors_of
 

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import torch
+from lazy import cp
 from torch import Tensor
 
 from torchgpd import ConvexProblem, SaddleProblem
 from torchgpd.prox import Blocks, Free, NonNegative, Simplex
 
 Data = dict[str, Tensor]
-Conic = tuple[list[cp.Variable], cp.Problem]
+#: CVXPY's variables, and its problem.
+Conic = tuple[list[Any], Any]
 
 
 @dataclass
@@ -165,7 +166,7 @@ def _market(batch: int, assets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return F, D, rng.normal(size=(batch, assets)) / 10
 
 
-def _simplex(v: cp.Variable) -> list[Any]:
+def _simplex(v: Any) -> list[Any]:
     return [v >= 0, cp.sum(v) == 1]
 
 

@@ -7,7 +7,6 @@ import argparse
 from pathlib import Path
 
 import lightning as L
-import matplotlib.pyplot as plt
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -70,12 +69,26 @@ class Coupling(L.LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)]
 
 
+def plot(B: Tensor, guess: Tensor, found: Tensor, curve: list[Tensor], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    left.semilogy([(x - B).norm() / B.norm() for x in curve])
+    left.set(xlabel="training step", ylabel="relative error of B")
+    right.plot(B.flatten(), guess.flatten(), "x", color="silver", label="start")
+    right.plot(B.flatten(), found.flatten(), ".", label="learnt")
+    right.set(xlabel="true entry of B", ylabel="estimate")
+    right.legend()
+    figure.savefig(path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a run of a few seconds")
     parser.add_argument("--accelerator", default="cpu", help="as in Lightning: cpu, cuda or auto")
     parser.add_argument("--devices", type=int, default=1, help="more than one trains with DDP")
     parser.add_argument("--out", type=Path, default=Path("outputs"), help="where results go")
+    parser.add_argument("--no-plot", action="store_true", help="run without Matplotlib")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     L.seed_everything(0)
@@ -113,15 +126,9 @@ def main() -> None:
             f"held-out RMS error, {name}: {(points - test.tensors[3]).square().mean().sqrt():.2e}"
         )
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    left.semilogy([(x - B).norm() / B.norm() for x in model.curve])
-    left.set(xlabel="training step", ylabel="relative error of B")
-    right.plot(B.flatten(), guess.flatten(), "x", color="silver", label="start")
-    right.plot(B.flatten(), found.flatten(), ".", label="learnt")
-    right.set(xlabel="true entry of B", ylabel="estimate")
-    right.legend()
-    figure.savefig(args.out / "learn_coupling.png")
-    print(f"the plot and the checkpoint are in {args.out}")
+    if not args.no_plot:
+        plot(B, guess, found, model.curve, args.out / "learn_coupling.png")
+    print(f"the results are in {args.out}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -22,6 +23,9 @@ settings.load_profile("quick")
 # Test workers and the scripts that they start share the cores.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    str(Path(__file__).parents[1] / folder) for folder in ("", "tests", "benchmarks")
+)
 
 
 def pytest_addoption(parser):

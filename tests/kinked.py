@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import cvxpy as cp
 import numpy as np
 import torch
+from lazy import cp
 from problems import shapes, stacked
 from torch.linalg import eigvalsh, matrix_norm
 

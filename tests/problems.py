@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 import torch
+from lazy import cp
 
 from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import (

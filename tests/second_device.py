@@ -1,10 +1,13 @@
 """A device that holds real data and keeps CUDA's rules, so that a missed move fails on any machine.
 
 Its memory is the host's under another label, and each operation runs the CPU's kernel. Registering
-it changes the whole process.
+it changes the whole process. `python tests/second_device.py SCRIPT --accelerator second` runs a
+Lightning script on it.
 """
 
 import ctypes
+import runpy
+import sys
 from functools import partial
 
 import torch
@@ -87,3 +90,28 @@ def register():
         return on_the_host(torch.ops.aten.copy_.default, target, source)
 
     aten.impl("_copy_from", copy, "PrivateUse1")
+
+
+def register_with_lightning():
+    from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
+    from lightning.pytorch.strategies import SingleDeviceStrategy
+
+    class Second(CPUAccelerator):
+        def setup_device(self, device):
+            print(f"Training on {device}")
+
+    # Lightning would give an accelerator that it does not know a strategy on the CPU.
+    SingleDeviceStrategy.root_device = property(lambda _: torch.device(NAME, 0))
+    AcceleratorRegistry.register(NAME, Second)
+
+    # A device that is written in Python has no allocator, with which to copy or save a storage.
+    deepcopy, reduce = torch.Tensor.__deepcopy__, torch.Tensor.__reduce_ex__
+    torch.Tensor.__deepcopy__ = lambda x, memo: deepcopy(x, memo) if x.is_cpu else x.clone()
+    torch.Tensor.__reduce_ex__ = lambda x, protocol: reduce(x.cpu(), protocol)
+
+
+if __name__ == "__main__":
+    register()
+    register_with_lightning()
+    del sys.argv[0]
+    runpy.run_path(sys.argv[0], run_name="__main__")

@@ -247,7 +247,7 @@ def test_a_derivative_leaves_nothing_for_its_thread_to_free():
         _torch.vjp(torch.sin, torch.ones(3))[1](torch.ones(3))
         return torch._C._is_key_in_tls("context")
 
-    assert not apart(differentiate)
+    assert not apart(differentiate, torch.device("cpu"))
 
 
 def test_what_cannot_be_traced_runs_between_the_compiled_parts():

@@ -2,11 +2,13 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import lightning as L
 import pytest
 import torch
 from lightning_model import QUIET, Model, one_step, samples
+from problems import projection_layer
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
@@ -88,3 +90,29 @@ def test_two_cold_processes_give_the_gradients_of_one_whether_or_not_a_rank_fail
         "assert abs(GPDCMLayer(problem, engine='compiled')().sum() - 7) < 1e-4"
     )
     assert notices("-c", another) == 0
+
+
+def logged_by_hand(model, calls):
+    """The dtypes that the monitor gathers in one training batch, and the keys that it logs."""
+    sent, keys, monitor = [], [], SolverMonitor()
+    model.device, model.log = torch.device("cpu"), lambda key, *_, **__: keys.append(key)
+    strategy = SimpleNamespace(all_gather=lambda x: (sent.append(x.dtype), x)[1])
+    trainer = SimpleNamespace(strategy=strategy)
+    monitor.on_train_batch_start(trainer, model)
+    if calls:
+        model(torch.ones(2))
+    monitor.on_train_batch_end(trainer, model)
+    return sent, keys
+
+
+def test_a_rank_that_skips_the_layer_gathers_the_same_dtype():
+    model = torch.nn.Sequential(projection_layer(2, 3))
+    assert logged_by_hand(model, True)[0] == logged_by_hand(model, False)[0] != []
+
+
+def test_compiling_a_submodule_does_not_change_the_keys():
+    inner = torch.nn.Sequential(projection_layer(2, 3))
+    expected = logged_by_hand(torch.nn.Sequential(inner), True)[1]
+    with torch.compiler.set_stance("force_eager"):
+        found = logged_by_hand(torch.nn.Sequential(torch.compile(inner)), True)[1]
+    assert found == expected != []

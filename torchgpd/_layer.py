@@ -2,21 +2,21 @@
 
 import weakref
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from ._batch._bind import Start, bind, home_device
+from ._batch._bind import Start, home_device
 from ._call._export import vet_export
 from ._call._present import Solved, flat_variables, present, unpacked
 from ._call._relax import relax
+from ._call._route import routed
 from ._call._solve import solve
-from ._engines._choice import choose, wishes
+from ._devices import CPU
+from ._engines._choice import choose
 from ._engines._plan import Plan
 from ._graph._arguments import StandIns
-from ._graph._nodes import CPU
 from ._modes import full_precision, is_autocasting
 from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
@@ -52,7 +52,8 @@ class GPDCMLayer(nn.Module):
         infeasible: For a sample with no feasible point, `"placeholder"` reports a failure.
             `"relax"` solves the nearest feasible problem, with `Status.RELAXED` and gradients.
         engine: `"compiled"` takes the steps in machine code on the host, and `"torch"` as batched
-            torch operations. `"auto"` is the first for CPU tensors, wherever it can serve.
+            torch operations. `"auto"` takes the one that is estimated to be faster, wherever the
+            tensors are. Results and gradients are on the inputs' device.
 
     Shape:
         - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
@@ -114,12 +115,19 @@ class GPDCMLayer(nn.Module):
         self._options()
 
     def forward(
-        self, /, *inputs: Tensor, start: Start | None = None, **named_inputs: Tensor
+        self,
+        /,
+        *inputs: Tensor,
+        start: Start | None = None,
+        _history: bool | None = None,
+        **named_inputs: Tensor,
     ) -> Any:
         """Return `v`, or a problem's named variables: a tensor for one, a tuple for several.
 
         Positional inputs follow the order of the problem's `inputs`.
         """
+        if _history is not None:  # The call comes from `solve`, by way of the module's hooks.
+            return self._solve(inputs, named_inputs, start, _history)
         if not in_dynamo():
             return self._variables(inputs, named_inputs, start)
         from ._call._dynamo import traced_solve, untraced
@@ -138,13 +146,24 @@ class GPDCMLayer(nn.Module):
         history: bool = False,
         **named_inputs: Tensor,
     ) -> Solution:
-        """Return `v`, `w` and how the solve went.
+        """Return `v`, `w` and how the solve went. Forward hooks run, and see this result.
 
         Args:
             start: A warm start: a `Solution`, or a pair `(v0, w0)` of which either may be `None`.
                 It broadcasts like an input. The default is the point of V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
+        if type(self).forward is GPDCMLayer.forward:  # A subclass's own may be the caller.
+            return self(*inputs, start=start, _history=bool(history), **named_inputs)
+        return self._solve(inputs, named_inputs, start, history)
+
+    def _solve(
+        self,
+        inputs: Sequence[Tensor],
+        named_inputs: dict[str, Tensor],
+        start: Start | None,
+        history: bool,
+    ) -> Solution:
         if not in_dynamo():
             return self._solution(inputs, named_inputs, start, history)
         from ._call._dynamo import traced_solve, untraced
@@ -193,7 +212,7 @@ class GPDCMLayer(nn.Module):
         device = home_device(problem, [*inputs, *named.values()]) if in_any_autocast() else CPU
         casting, relaxes = is_autocasting(device), options.infeasible == "relax"
         with full_precision(device):
-            call = bind(problem, inputs, named, start, True, partial(wishes, options), stand_ins)
+            call, options = routed(problem, inputs, named, start, options, stand_ins)
             method, engine = choose(options, call.structure)
             parts = call.structure, call.batched, options, method, engine, call.shape, history
             plan = Plan(*parts, owner=weakref.ref(self), quiet=relaxes)
@@ -201,4 +220,4 @@ class GPDCMLayer(nn.Module):
             if relaxes and call.v0.shape[0]:
                 outputs, relaxed = relax(plan, call, outputs)
         dtype = call.structure.dtype if casting else call.dtype
-        return Solved(plan, call.tensors, outputs, dtype, relaxed)
+        return Solved(plan, call.tensors, outputs, dtype, call.device, relaxed)

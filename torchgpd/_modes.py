@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 import torch
 from torch import Tensor
 
+from ._devices import CPU
 from ._torch import in_any_autocast, outside_checkpointing
 
 _anomaly_lock = threading.RLock()
@@ -20,7 +21,7 @@ def is_autocasting(device: torch.device) -> bool:
 
 def full_precision(device: torch.device) -> AbstractContextManager:
     """Leave autocast and inference mode, under which derivatives are rough or missing."""
-    if is_autocasting(device) or torch.is_inference_mode_enabled():
+    if in_any_autocast() or torch.is_inference_mode_enabled():
         return _leaving_modes(device)
     return nullcontext()
 
@@ -28,8 +29,8 @@ def full_precision(device: torch.device) -> AbstractContextManager:
 @contextmanager
 def _leaving_modes(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
-        if is_autocasting(device):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
+        for place in filter(is_autocasting, (device, CPU)):  # The work may move to the host.
+            stack.enter_context(torch.autocast(place.type, enabled=False))
         if torch.is_inference_mode_enabled():
             grad = torch.is_grad_enabled()
             stack.enter_context(torch.inference_mode(False))

@@ -5,7 +5,6 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -18,6 +17,8 @@ from torch._higher_order_ops import wrap
 from torch._subclasses.fake_tensor import is_fake
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils import _python_dispatch, _pytree
+
+from ._parallel import in_thread
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,7 +35,10 @@ OPERATORS = torch._C._VariableFunctions
 LIBRARY = torch._C.__file__
 #: Before it, the tracer of `torch.export` fails on the tensors of `vmap`.
 CAN_EXPORT = torch.__version__ >= "2.9"
+#: Keeps an operator that waits for the host out of CUDA graphs. Before torch 2.8 none is compiled.
+UNCAPTURED: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if call_lifted else {}
 _swap_frame_callback = torch._C._dynamo.eval_frame.set_eval_frame
+_LEGACY_LEVELS = 63
 _CHECKPOINT_MODES = ("_CachingTorchDispatchMode", "_CachedTorchDispatchMode")
 
 
@@ -105,8 +109,9 @@ def over_legacy_vmap(rule: Callable[..., tuple]) -> Callable[..., tuple]:
     def batched_rule(ctx: Any, *given: Any) -> tuple:
         if not any(map(is_legacy, given)):
             return rule(ctx, *given)
-        torch._C._vmapmode_increment_nesting()
-        level = torch._C._vmapmode_decrement_nesting()
+        # The count of nested vmaps belongs to a thread, and a device's backward pass has its own.
+        batch = next(filter(is_legacy, given))
+        level = next(k for k in range(_LEGACY_LEVELS, 0, -1) if _has_legacy_level(batch, k))
         plain = {
             i: torch._remove_batch_dim(x, level, 0, 0) for i, x in enumerate(given) if is_legacy(x)
         }
@@ -121,6 +126,11 @@ def over_legacy_vmap(rule: Callable[..., tuple]) -> Callable[..., tuple]:
         )
 
     return batched_rule
+
+
+def _has_legacy_level(x: Tensor, level: int) -> bool:
+    """A level that it lacks is added, at the length that is asked for."""
+    return len(torch._remove_batch_dim(x, level, 0, 0)) > 0
 
 
 def outside_transforms() -> AbstractContextManager:
@@ -302,6 +312,11 @@ def is_faking() -> bool:
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
+def example_size(size: int) -> int:
+    """Under `torch.compile` it may be a symbol. This is its present value, with no guard on it."""
+    return size.node.hint if isinstance(size, torch.SymInt) else size
+
+
 def is_recording() -> bool:
     """Whether that tracing makes a graph, as opposed to finding shapes."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
@@ -327,8 +342,7 @@ def _default_keys() -> tuple[Any, Any]:
             torch._C._dispatch_tls_local_exclude_set(),
         )
 
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(read).result()
+    return in_thread(read)()
 
 
 @contextmanager

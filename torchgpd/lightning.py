@@ -17,6 +17,9 @@ except ImportError as error:
 
 __all__ = ["SolverMonitor"]
 
+#: What `torch.compile`, activation checkpointing and FSDP call the module that they wrap.
+_WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
+
 
 class SolverMonitor(Callback):
     """Log how the solves of every `GPDCMLayer` in the model go.
@@ -66,7 +69,11 @@ class SolverMonitor(Callback):
         self._log(trainer, pl_module)
 
     def _begin(self, stage: str, model: LightningModule) -> None:
-        self._names = {m: name for name, m in model.named_modules() if isinstance(m, GPDCMLayer)}
+        self._names = {
+            layer: ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+            for name, layer in model.named_modules()
+            if isinstance(layer, GPDCMLayer)
+        }
         self._tallies, self._stage = {}, stage
         listen(self, True)
 
@@ -84,13 +91,14 @@ class SolverMonitor(Callback):
         counts = (torch.ones_like(converged), converged, outcome.iterations, relaxed, shifts)
         sums = torch.stack([x.sum().float() for x in counts])
         if (before := self._tallies.get(self._names[layer])) is not None:
-            sums, residual = sums + before[0], residual.maximum(before[1])
+            earlier, worst = (x.to(sums.device) for x in before)  # Calls may take other routes.
+            sums, residual = sums + earlier, residual.maximum(worst)
         self._tallies[self._names[layer]] = (sums, residual)
 
     def _log(self, trainer: Trainer, model: LightningModule) -> None:
         for name in self._names.values():
             # Every process joins every reduction, whether or not it called this layer.
-            nothing = torch.zeros(6, device=model.device)
+            nothing = torch.zeros(6, dtype=torch.float32, device=model.device)
             sums, residual = self._tallies.get(name, (nothing[:5], nothing[5]))
             own = torch.cat([sums, residual.float()[None]]).to(model.device)
             everyone = trainer.strategy.all_gather(own).reshape(-1, 6)

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from .._engines._base import Outcome, Splitting, has_failed, stack_history
 from .._engines._map import fixed_point_map
 from .._engines._plan import Plan
+from .._graph._respell import is_sparse
 from .._modes import backward_modes
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
@@ -93,8 +94,9 @@ class Solve(torch.autograd.Function):
 
 def joined_cotangents(cotangents: Sequence[Tensor | None], solved: Sequence[Tensor]) -> Tensor:
     """That of (v, w), or of v alone if w has none."""
-    of_v = torch.zeros_like(solved[0]) if cotangents[0] is None else cotangents[0]
-    return of_v if cotangents[1] is None else torch.cat([of_v, cotangents[1]], -1)
+    of_v, of_w = (x.to_dense() if is_sparse(x) else x for x in cotangents[:2])  # type: ignore[union-attr]
+    of_v = torch.zeros_like(solved[0]) if of_v is None else of_v
+    return of_v if of_w is None else torch.cat([of_v, of_w], -1)
 
 
 def backward_pass(

@@ -8,14 +8,15 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from .._devices import CPU, copied, device_of_results, first_device, has_float64
 from .._form._form import Wishes
 from .._graph._arguments import Arguments, StandIns
 from .._graph._capture import Failure
-from .._graph._nodes import CPU, REAL
+from .._graph._nodes import REAL
 from .._graph._respell import is_sparse
 from .._problem import SaddleProblem
 from .._solution import Solution
-from .._torch import tensors_of
+from .._torch import example_size, tensors_of
 from ._batch import Batch, Structure
 from ._data import Data
 from ._functions import as_given_to_functions
@@ -24,13 +25,8 @@ from ._structure import probe
 
 Start = tuple[Tensor | None, Tensor | None] | Solution
 
-#: The devices that are refused, and why.
-_UNFIT = {
-    "mps": "it solves in float64, which that lacks",
-    **dict.fromkeys(
-        ("lazy", "xla"), "it reads the functions by running them, and that defers all work"
-    ),
-}
+#: These defer all work, while the layer reads the functions by running them.
+_DEFERRING = ("lazy", "xla")
 
 
 @dataclass(frozen=True)
@@ -45,6 +41,11 @@ class Call:
     shape: tuple[int, ...]
     #: The dtype of the inputs, and so of the results.
     dtype: torch.dtype
+    #: Likewise the device.
+    device: torch.device
+    #: The first device other than the CPU that any tensor came on, and how many entries they have.
+    home: torch.device
+    moved: int
     #: The structure that other wishes would have given, with no call that a function could notice.
     restructured: Callable[[Wishes], Structure]
 
@@ -57,7 +58,9 @@ def bind(
     lift: bool = True,
     prefer: Callable[[torch.device], Wishes] = lambda _: Wishes(),
     stand_ins: StandIns = (),
+    to_host: bool = False,
 ) -> Call:
+    """With `to_host` the data leaves its device, unless a function is tied to that."""
     inputs = _match(problem, positional, named)
     v0, w0 = _check_start(start)
     leading = {
@@ -73,7 +76,7 @@ def bind(
     # Captured tensors have a say in the dtype and device, but only a probe finds them.
     known = [*inputs.values(), *tensors_of(problem)]
     starts = [x for x in (v0, w0) if x is not None]
-    found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
+    found = _dtype(inputs.values(), known, starts), first_device([*known, *starts])
     own = {
         name: x.expand(*shape, *problem.inputs[name]).reshape(size, *problem.inputs[name])
         if len(shape) != 1 or leading[name] != shape
@@ -84,27 +87,34 @@ def bind(
     shared = params | {name: x for name, x in inputs.items() if name not in own}
     shared = {name: as_given_to_functions(problem, x) for name, x in shared.items()}
 
-    def new_arguments(dtype: torch.dtype, given: torch.dtype, device: torch.device) -> Arguments:
-        arguments = Arguments(dtype, given, device, stand_ins)
+    def new_arguments(
+        dtype: torch.dtype, given: torch.dtype, home: torch.device, device: torch.device
+    ) -> Arguments:
+        arguments = Arguments(dtype, given, home, device, stand_ins)
         arguments.name(own, batched=True)
         arguments.name(shared, batched=False)
         return arguments
 
-    for _ in range(2):
-        dtype, device = found
-        _vet_device(device)
+    while True:
+        dtype, home = found
+        device = _place(home, to_host)
         try:
-            structured, arguments = recall(problem, partial(new_arguments, REAL, *found), lift)
+            structured, arguments = recall(
+                problem, partial(new_arguments, REAL, *found, device), lift
+            )
         except Failure:
-            if dtype == REAL:
+            if dtype == REAL or (device != home and has_float64(home)):
                 raise
             # A custom operation or a script may be tied to a narrower dtype.
-            arguments = new_arguments(torch.promote_types(dtype, torch.float32), *found)
+            arguments = new_arguments(torch.promote_types(dtype, torch.float32), *found, device)
             structured = probe(problem, arguments, lift)
         if arguments.sources:
             known += arguments.sources
-            found = _dtype(inputs.values(), known, starts), _device([*known, *starts])
-        if found[1] == device:
+            found = _dtype(inputs.values(), known, starts), home
+            if home == CPU:
+                found = found[0], first_device(known)
+        to_host &= not arguments.tied
+        if found[1] == home and _place(home, to_host) == device:
             break
     arguments.given = found[0]
     structure = structured(prefer(device))
@@ -113,7 +123,7 @@ def bind(
         if x is None:
             return torch.zeros(size, length, dtype=REAL, device=device)
         _leading(name, x, (length,))
-        return x.to(device, REAL).expand(*shape, length).reshape(size, length).clone()
+        return copied(x, device, REAL).expand(*shape, length).reshape(size, length).contiguous()
 
     tensors, batched = arguments.tensors, arguments.batched
     if starts:
@@ -128,6 +138,9 @@ def bind(
         *pair,
         shape,
         _promoted(inputs.values()) or found[0],
+        home if home == CPU else device_of_results([*inputs.values()], home),
+        home,
+        0 if home == CPU else sum(example_size(x.numel()) for x in {*known} if not is_sparse(x)),
         structured,
     )
 
@@ -167,13 +180,17 @@ def _whole_start(start: object, structure: Structure) -> tuple[Tensor, Tensor] |
     return whole if (whole[0].shape, whole[1].shape) == shapes else None
 
 
-def _vet_device(device: torch.device) -> None:
-    if device.type in _UNFIT:
+def _place(home: torch.device, to_host: bool) -> torch.device:
+    """Where the functions are evaluated."""
+    if home == CPU:
+        return home
+    if home.type in _DEFERRING:
         raise TypeError(
-            f"GPDCMLayer cannot run on the {device.type} device: {_UNFIT[device.type]}. Keep the "
-            "layer and the tensors that it captures on the CPU, and call "
-            "`layer(x.cpu()).to(x.device)`; gradients pass through both moves."
+            f"GPDCMLayer cannot run on the {home.type} device: it reads the functions by running "
+            "them, and that defers all work. Keep the layer and the tensors that it captures on "
+            "the CPU, and call `layer(x.cpu()).to(x.device)`; gradients pass through both moves."
         )
+    return CPU if (to_host and home.type != "meta") or not has_float64(home) else home
 
 
 def _match(
@@ -250,11 +267,6 @@ def _promoted(tensors: Iterable[Tensor]) -> torch.dtype | None:
     return reduce(torch.promote_types, dtypes) if dtypes else None
 
 
-def _device(tensors: Sequence[Tensor]) -> torch.device:
-    """The first device other than the CPU, inputs first."""
-    return next((x.device for x in tensors if not x.is_cpu), CPU)
-
-
 def home_device(problem: SaddleProblem, inputs: Sequence[object]) -> torch.device:
     given = [x for x in inputs if isinstance(x, Tensor)]
-    return _device([*given, *tensors_of(problem)])
+    return first_device([*given, *tensors_of(problem)])

@@ -1,7 +1,9 @@
 """Compare each new graph with the user's own function, run plainly on real samples."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +11,10 @@ from torch.fx import Graph
 
 from .._form._constraints import Entry
 from .._graph._arguments import Arguments
+from .._graph._calls import devices_of, map_tensors, tensors_in
 from .._graph._capture import Capture
 from .._graph._nodes import REAL, is_opaque, run
-from .._torch import with_values
+from .._torch import DispatchMode, schema_of, with_values
 
 #: The sizes of the points. Positive ones are inside most domains, and mixed ones cross most kinks.
 _SIZES, _MIXED = (0.3, 2.0, 0.7, 3.0), (False, False, True, True)
@@ -35,6 +38,8 @@ def compare(
     if arguments.device.type == "meta" or any(x is None for x in tensors):
         return
     function, trials, largest = captured.function, [], 0.0
+    devices = devices_of([*arguments.sources, *arguments.derived.values()]) | {arguments.device}
+    mode = _OnOneDevice(arguments.device) if len(devices) > 1 else nullcontext()
     for sample, leading, data in _probes(captured, tensors, arguments):  # type: ignore[arg-type]
         named = {
             name: data[arguments.slots[name]] if name in arguments.slots else arguments.shared[name]
@@ -45,7 +50,7 @@ def compare(
         except RuntimeError:  # A decomposition of a matrix that is not finite.
             continue
         largest = max(largest, _largest(found[0]))
-        trials.append((sample, found, partial(_plainly, function.plain, leading, named)))
+        trials.append((sample, found, partial(_plainly, mode, function.plain, leading, named)))
 
     def miss_in(dtype: torch.dtype, found: Sequence[Tensor], call: Plain) -> float | None:
         """Zero if it is within rounding, and None if there is no evidence."""
@@ -91,7 +96,25 @@ def _probes(
         yield sample, [x.to(arguments.device) for x in leading], [x.detach() for x in data]
 
 
+class _OnOneDevice(DispatchMode):
+    """Brings over the tensors that a function captures or makes elsewhere, as the layer does."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tensors = tensors_in([*args, *(kwargs := kwargs or {}).values()])
+        if len(devices_of(tensors)) > 1 and not schema_of(op).is_mutable:
+            args, kwargs = map_tensors(lambda x: x.to(self.device), (args, kwargs))
+        elif len(devices_of(tensors)) > 1:  # What is written to must not be a copy.
+            target = kwargs.get("out", tensors[0])
+            args, kwargs = map_tensors(lambda x: x.to(target.device), (args, kwargs))
+        return op(*args, **kwargs)
+
+
 def _plainly(
+    mode: AbstractContextManager,
     call: Callable[..., list[Tensor]],
     leading: Sequence[Tensor],
     named: Mapping[str, Tensor],
@@ -106,7 +129,8 @@ def _plainly(
         )
 
     try:
-        return call([copy(x) for x in leading], {name: copy(x) for name, x in named.items()})
+        with mode:
+            return call([copy(x) for x in leading], {name: copy(x) for name, x in named.items()})
     except Exception:
         return None
 

@@ -110,7 +110,7 @@ class Data:
             return Program(graph, count, self.batched, share)
 
         if (name, self.batched) not in self.programs:
-            self.programs[name, self.batched] = apart(build)
+            self.programs[name, self.batched] = apart(build, self.like.device)
         return self.programs[name, self.batched]
 
     def _eagerly(self, function: SampleFunction, moving: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -110,7 +110,7 @@ def _situation(problem: SaddleProblem, arguments: Arguments) -> tuple[Hashable, 
     key += *problem._shapes(), *arguments.slots, None, *arguments.shared
     key += [arguments.tensors[slot].dtype for slot in arguments.slots.values()]
     ids = [*map(id, reachable)]
-    modes = arguments.given, arguments.device, torch.get_default_dtype()
+    modes = arguments.given, arguments.device, arguments.left, torch.get_default_dtype()
     return (*key, *map(ids.index, ids), *modes), reachable
 
 

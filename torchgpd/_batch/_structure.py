@@ -46,6 +46,7 @@ def probe(
     dual = _blocks(problem, "dual", MINIMIZER, terms, arguments, captures)
     if any(x.key is None for x in captures.values()):
         arguments.work = None
+        arguments.tie()
     if arguments.dtype != REAL:
         arguments.tensors = [x.to(REAL) if x.is_floating_point() else x for x in arguments.tensors]
     bounded = "g" not in captures and all(
@@ -84,7 +85,8 @@ def _form(captures: dict[str, Capture], request: Request, arguments: Arguments) 
                 note_compared(captures[role].key)
         return build_form(captures, lowered, data, known, request, arguments.device, changing)
 
-    return remembered(_key(captures, request, arguments), arguments.tensors, build)
+    key, device = _key(captures, request, arguments), arguments.left or arguments.device
+    return remembered(key, arguments.tensors, build, device)
 
 
 def _completed(

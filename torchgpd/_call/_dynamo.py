@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import device_of_results, first_device
 from .._modes import is_autocasting
 from .._named import NamedProblem
 from .._options import OPTIONS
@@ -71,7 +72,7 @@ def traced_solve(
     dtype = reals[0].dtype if reals else torch.get_default_dtype()
     for x in reals:
         dtype = torch.promote_types(dtype, x.dtype)
-    device = [*ordered, *own, torch.empty(0)][0].device
+    device = device_of_results(ordered, first_device(own))
     # Comparing with what was so at this moment makes Dynamo watch for a change.
     if any(now != then for now, then in zip(_settings(layer), layer._register())):
         return None
@@ -316,7 +317,8 @@ def _finish(
     problem = replica(layer.problem, {id(x): y for x, y in zip(real, own)})
     stand_ins = [(role, _stand_in(role, keys, token)) for (role, keys), token in zip(roles, tokens)]
     start = None if v0 is None and w0 is None else (v0, w0)
-    solved = layer._run(problem, inputs, {}, start, False, stand_ins)._replace(dtype=like.dtype)
+    solved = layer._run(problem, inputs, {}, start, False, stand_ins)
+    solved = solved._replace(dtype=like.dtype, device=like.device)
     if not whole:
         return (flat_variables(solved),)
     x = present(problem, solved)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._backward._implicit import Solve, backward_pass, joined_cotangents
 from .._engines._base import has_failed
 from .._engines._plan import Findings, Plan
-from .._torch import as_top_level
+from .._torch import UNCAPTURED, as_top_level
 
 #: The plans of traced calls, by the numbers that the graphs hold. One lives as long as its layer,
 #: or as a result that may yet be differentiated.
@@ -38,7 +38,7 @@ def _resume(handle: int, shape: Sequence[int]) -> Plan:
     return replace(_plans[handle], shape=tuple(shape), findings=Findings())
 
 
-@torch.library.custom_op("torchgpd::solve", mutates_args=(), schema=_SOLVE)
+@torch.library.custom_op("torchgpd::solve", mutates_args=(), schema=_SOLVE, **UNCAPTURED)
 def _solve(
     handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tensor]
 ) -> list[Tensor]:
@@ -58,7 +58,7 @@ def _(handle: int, shape: list[int], v0: Tensor, w0: Tensor, tensors: list[Tenso
     return [v0.new_empty(v0.shape), w0.new_empty(w0.shape), *columns]
 
 
-@torch.library.custom_op("torchgpd::pull_back", mutates_args=(), schema=_PULL_BACK)
+@torch.library.custom_op("torchgpd::pull_back", mutates_args=(), schema=_PULL_BACK, **UNCAPTURED)
 def _pull_back(
     handle: int,
     shape: list[int],

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._backward._envelope import Envelope, written_value
+from .._devices import copied
 from .._engines._base import has_failed
 from .._engines._plan import Plan
 from .._modes import full_precision
@@ -22,8 +23,9 @@ class Solved(NamedTuple):
     tensors: Sequence[Tensor]
     #: v, w, status, residual, iterations and any history, each with one flat batch.
     outputs: Sequence[Tensor]
-    #: The dtype for the user.
+    #: The dtype and the device for the user.
     dtype: torch.dtype
+    device: torch.device
     #: None unless some sample may have been relaxed.
     relaxed: Relaxed | None
 
@@ -46,7 +48,8 @@ def present(problem: SaddleProblem, solved: Solved) -> Solution:
 
 
 def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
-    plan, _, (whole_v, whole_w, status, residual, iterations, *records), dtype, relaxed = solved
+    plan, _, outputs, dtype, device, relaxed = solved
+    whole_v, whole_w, status, residual, iterations, *records = outputs
     declared, shape = plan.structure.declared, plan.shape
     prices = _multipliers(solved, whole_v, whole_w)
     if relaxed is not None:
@@ -61,9 +64,9 @@ def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
     solution = Solution(
         v,
         w,
-        status.view(shape),
-        residual.to(torch.promote_types(dtype, torch.float32)).view(shape),
-        iterations.view(shape),
+        status.to(device).view(shape),
+        residual.to(torch.promote_types(dtype, torch.float32)).to(device).view(shape),
+        iterations.to(device).view(shape),
         _history(solved) if records else None,
         variables,
         multipliers,
@@ -86,7 +89,7 @@ def _batched(shape: tuple[int, ...], x: Tensor) -> Tensor:
 
 def _shaped(solved: Solved, x: Tensor) -> Tensor:
     """A copy, which the user may change in place."""
-    return _batched(solved.plan.shape, x.clone() if x.dtype == solved.dtype else x.to(solved.dtype))
+    return _batched(solved.plan.shape, copied(x, solved.device, solved.dtype))
 
 
 def _multipliers(solved: Solved, v: Tensor, w: Tensor) -> Tensor:

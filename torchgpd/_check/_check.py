@@ -102,7 +102,7 @@ def _sample(batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Tensor, ...]:
     generator = torch.Generator().manual_seed(0)
 
     def draw(term: Term, centre: Tensor, radius: float) -> Tensor:
-        noise = torch.randn(centre.shape[1], generator=generator, dtype=centre.dtype)
+        noise = torch.randn(centre.shape[1], generator=generator, dtype=centre.dtype, device="cpu")
         return term.project(centre + radius * noise.to(centre.device))
 
     def values(v: Tensor, w: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 
 from .._batch._batch import Structure
+from .._devices import CPU
 from .._form._costs import Cost
 from .._form._form import Preference, Wishes
 from .._options import Options
@@ -42,7 +43,7 @@ def _bars_interior(options: Options) -> str | None:
     return None
 
 
-def _obstacle(options: Options, device: torch.device) -> str | None:
+def _obstacle(options: Options, device: torch.device = CPU) -> str | None:
     """What rules the compiled engine out, before the problem has been read."""
     if option := _bars_interior(options):
         return option
@@ -53,10 +54,13 @@ def _obstacle(options: Options, device: torch.device) -> str | None:
     return None
 
 
+def may_compile(options: Options) -> bool:
+    """Whether the options leave the compiled engine open."""
+    return options.engine != "torch" and _obstacle(options) is None
+
+
 def _wants_compiled(options: Options, device: torch.device) -> bool:
-    if options.engine == "torch" or (options.engine == "auto" and device.type != "cpu"):
-        return False
-    return _allowed(options, _obstacle(options, device))
+    return options.engine != "torch" and _allowed(options, _obstacle(options, device))
 
 
 def _allowed(options: Options, obstacle: str | None) -> bool:
@@ -72,7 +76,7 @@ def wishes(options: Options, device: torch.device) -> Wishes:
         nuclear = math.inf if options.method == "sparse" else 0
         return Wishes(_preference(options, device), cones, nuclear, bounds, False)
     nuclear = math.inf if options.engine == "compiled" else _SMALL_MATRIX
-    return Wishes(_preference(options, device), cones, nuclear, bounds, True)
+    return Wishes(_preference(options, CPU), cones, nuclear, bounds, True)
 
 
 def _preference(options: Options, device: torch.device) -> Preference | None:

@@ -18,13 +18,18 @@ _forms = Recent[list[Form]](_KEPT_KEYS)
 _compared = Recent[bool](_KEPT_KEYS)
 
 
-def remembered(key: Hashable | None, data: Sequence[Tensor], build: Callable[[bool], Form]) -> Form:
+def remembered(
+    key: Hashable | None,
+    data: Sequence[Tensor],
+    build: Callable[[bool], Form],
+    device: torch.device,
+) -> Form:
     """`build` is told whether the indices in the data keep changing."""
     forms = _forms.get(key) or []
     for form in forms:
         if all(_equals(data[slot], x) for slot, x in form.indices.items()):
             return form
-    form = apart(lambda: build(len(forms) >= _KEPT_PATTERNS))
+    form = apart(lambda: build(len(forms) >= _KEPT_PATTERNS), device)
     if key is not None and form.reusable:
         _forms[key] = [*forms, form][-_KEPT_PATTERNS:]
     return form

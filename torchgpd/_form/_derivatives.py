@@ -8,7 +8,6 @@ minimises a cost of their own, which for the maximiser is -f. So `grad_f` is the
 maximiser's entries negated, and all else is as for one player, but that H is not symmetric.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from torch.func import vmap
 from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes, is_singular
-from .._graph._nodes import downstream, inputs_of, outputs_of, shape_of
+from .._graph._nodes import downstream, entries_of, inputs_of, outputs_of, products_of, shape_of
 from .._graph._signs import is_polynomial, quadratic_factors
 from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
@@ -74,9 +73,11 @@ class Smooth:
     ) -> None:
         self.signs = signs
         self.f, self.phi, self.g, self.eps, self.diagonal_g = f, phi, g, eps, diagonal_g
-        moving = (x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1]))
+        moving = [x for graph in (f, phi) for x in downstream(graph, inputs_of(graph)[:1])]
         #: The most entries in any intermediate result of one sample.
-        self.width = max(math.prod(x.meta.get("shape", ())) for x in moving)
+        self.width = max(map(entries_of, moving))
+        #: The operations of f and phi that depend on v, their multiplications, and their entries.
+        self.work = len(moving), sum(map(products_of, moving)), sum(map(entries_of, moving))
         self.has_polynomial_cost = is_polynomial(f)
         self.factorizes = factorizes(f) or factorizes(phi)
         self.is_singular = any(is_singular(graph) for graph in (f, phi, g) if graph is not None)

@@ -49,7 +49,7 @@ def least_violation(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequ
 
 def _variant(form: Form, key: Hashable, build: Callable[[], Smooth], **flags: bool) -> Form:
     if key not in form.variants:
-        smooth = apart(build)
+        smooth = apart(build, inputs_of(form.smooth.f)[0].meta["device"])
         sparse = form.sparse and Compressed(smooth, form.sparse.layout, *form.sparse.colourings)
         fresh: dict = {"programs": {}, "layouts": {}, "variants": {}, **flags}
         form.variants[key] = replace(form, smooth=smooth, sparse=sparse, **fresh)

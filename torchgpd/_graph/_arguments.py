@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch import first_values, version_of
+from .._devices import copied, has_float64
+from .._torch import first_values, is_exporting, is_faking, version_of
 from ._nodes import REAL
 from ._respell import is_sparse
 
@@ -17,14 +18,23 @@ class Arguments:
     """Its tensors are on one device, and the real ones have one dtype."""
 
     def __init__(
-        self, dtype: torch.dtype, given: torch.dtype, device: torch.device, stand_ins: StandIns = ()
+        self,
+        dtype: torch.dtype,
+        given: torch.dtype,
+        home: torch.device,
+        device: torch.device,
+        stand_ins: StandIns = (),
     ) -> None:
+        #: The device that the data has left for the host, if it has.
+        self.left = None if home == device else home
+        #: Whether a function was seen to need that device, or may do so unseen.
+        self.tied = False
         #: The dtype of the data as it came.
         self.given = given
         #: Functions to call in the place of the user's, each once, with their roles.
         self.stand_ins = list(stand_ins)
         #: Whether a compiler is tracing, which cannot hold the constants of a ready program.
-        self.traced = bool(stand_ins)
+        self.traced = bool(stand_ins) or (is_faking() and not is_exporting())
         self.dtype, self.device, self.grad = dtype, device, torch.is_grad_enabled()
         self.tensors: list[Tensor] = []
         self.batched: list[bool] = []
@@ -57,14 +67,18 @@ class Arguments:
         first = None if self.traced else first_values(x, True)
         return made_up((1, *x.shape[1:]), x) if first is None else tamed(first)
 
-    def cast(self, x: Tensor) -> Tensor:
+    def cast(self, x: Tensor, device: torch.device | None = None) -> Tensor:
+        """In the common dtype, on the common device unless it is given another that has that."""
         dtype = self.dtype if x.is_floating_point() else x.dtype
-        if x.dtype == dtype and x.device == self.device and not x.is_inference():
+        device = device if device is not None and has_float64(device) else self.device
+        if x.dtype == dtype and x.device == device and not x.is_inference():
             return x
-        # CUDA stages memory that is not pinned before it returns, so nothing need wait for it.
-        staged = self.device.type == "cuda" and x.is_cpu and not x.is_pinned()
         with torch.set_grad_enabled(self.grad):
-            return x.to(self.device, dtype, non_blocking=staged, copy=True)
+            return copied(x, device, dtype)
+
+    def tie(self) -> None:
+        if self.left is not None:
+            self.tied, self.work = True, None
 
     def append(self, x: Tensor, batched: bool) -> int:
         self.tensors.append(x)

@@ -32,6 +32,10 @@ def writes_in_place(func: Any, kwargs: Any) -> bool:
     return in_place or name in _WRITES or "out" in kwargs or bool(kwargs.get("inplace"))
 
 
+def devices_of(tensors: list[Tensor]) -> set[torch.device]:
+    return {x.device for x in tensors}
+
+
 def map_tensors(function: Any, tree: Any) -> Any:
     return map_aggregate(tree, lambda x: function(x) if isinstance(x, Tensor) else x)
 

@@ -4,6 +4,7 @@ A graph is a pure function of one sample. Its nodes are ATen operations that wri
 each knows its shape and dtype. A node with any other target is opaque: no pass looks inside it.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -20,7 +21,6 @@ from .._torch import is_faking, schema_of
 aten = torch.ops.aten
 #: The dtype of every real number in a graph, and of the solver's own arithmetic.
 REAL = torch.float64
-CPU = torch.device("cpu")
 
 # Operations that act on each entry alone, though some releases of torch do not tag them so.
 _ALSO_POINTWISE = {
@@ -32,6 +32,20 @@ _ALSO_POINTWISE = {
 
 def shape_of(node: Node) -> tuple[int, ...]:
     return node.meta["shape"]
+
+
+def entries_of(node: Node) -> int:
+    return math.prod(node.meta.get("shape", ()))
+
+
+def products_of(node: Node) -> int:
+    """Roughly its multiplications. An entry of a product costs the length that is summed over."""
+    name = name_of(node)
+    if name in ("mm", "bmm"):
+        return entries_of(node) * shape_of(node.args[0])[-1]
+    if name == "convolution":
+        return entries_of(node) * math.prod(shape_of(node.args[1])[1:])
+    return max(map(entries_of, (node, *node.all_input_nodes)))
 
 
 def is_real(node: Node) -> bool:

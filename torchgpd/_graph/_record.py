@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_aggregate
 
+from .._parallel import in_thread
 from .._torch import DispatchMode, schema_of
 from ._nodes import (
     REAL,
@@ -38,31 +39,27 @@ class Unrecordable(Exception):
     """The function does something that a graph cannot hold, so it must run eagerly."""
 
 
-def apart(function: Callable[[], T]) -> T:
+def apart(function: Callable[[], T], device: torch.device) -> T:
     """Call `function` beyond the reach of the caller's transforms, modes and hooks.
 
-    All of those belong to a thread, so a new thread has none.
+    All of those belong to a thread, so a new thread has none. So do CUDA's current device and
+    stream, which it must keep, or it would read tensors on `device` before they are written.
     """
     if getattr(_here, "apart", False):
         return function()
-    results: list[T] = []
-    errors: list[BaseException] = []
+    if on_cuda := device.type == "cuda" and torch.cuda.is_initialized():
+        stream, current = torch.cuda.current_stream(device), torch.cuda.current_device()
 
-    def work() -> None:
+    def work() -> T:
         _here.apart = True
-        try:
-            # The caller may be a device's autograd thread, which cannot serve while it waits.
-            with torch.autograd.set_multithreading_enabled(False):
-                results.append(function())
-        except BaseException as error:
-            errors.append(error)
+        if on_cuda:
+            torch.cuda.set_stream(stream)
+            torch.cuda.set_device(current)
+        # The caller may be a device's autograd thread, which cannot serve while it waits.
+        with torch.autograd.set_multithreading_enabled(False):
+            return function()
 
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
-    thread.join()
-    if errors:
-        raise errors.pop()
-    return results.pop()
+    return in_thread(work, daemon=True)()
 
 
 def record(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Graph:

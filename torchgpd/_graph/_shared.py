@@ -19,6 +19,7 @@ from ._calls import (
     PLAIN,
     Refusal,
     call_name,
+    devices_of,
     has_list,
     map_tensors,
     tensors_in,
@@ -45,11 +46,13 @@ def shared_call(arguments: Arguments, func: Any, args: Any, kwargs: Any) -> Any:
             )
     for x in tensors:
         arguments.note_source(x)
-    kinds = {(x.dtype, x.device) for x in tensors if x.is_floating_point()}
+    dtypes, devices = {x.dtype for x in tensors if x.is_floating_point()}, devices_of(tensors)
     if writes_in_place(func, kwargs):
         arguments.before_write()
-    elif len(kinds) > 1 or name in _PRODUCTS:
+    elif len(devices) > 1:
         args, kwargs = map_tensors(arguments.cast, (args, kwargs))
+    elif len(dtypes) > 1 or name in _PRODUCTS:  # Work on one device stays there.
+        args, kwargs = map_tensors(lambda x: arguments.cast(x, x.device), (args, kwargs))
     bypass = outside_transforms() if any(map(is_sparse, tensors)) else nullcontext()
     with torch.no_grad() if tensors and not grad else nullcontext(), bypass:
         out = func(*args, **kwargs)

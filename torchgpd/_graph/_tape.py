@@ -18,7 +18,16 @@ from torch.overrides import TorchFunctionMode
 
 from .._torch import level_of, set_grad
 from ._arguments import Arguments
-from ._calls import FROM_LISTS, PLAIN, Refusal, call_name, has_list, tensors_in, writes_in_place
+from ._calls import (
+    FROM_LISTS,
+    PLAIN,
+    Refusal,
+    call_name,
+    devices_of,
+    has_list,
+    tensors_in,
+    writes_in_place,
+)
 from ._indexing import getitem, reads_index, setitem
 from ._nodes import REAL
 from ._record import Unrecordable, call_whole
@@ -132,6 +141,10 @@ class Tape(TorchFunctionMode):
         finally:
             set_grad(grad)
         results = tensors_in(out)
+        if self._arguments.left is not None and (
+            name == "custom_function_call" or not all(x.is_cpu for x in results)
+        ):
+            self._arguments.tie()
         if results or out is None:  # Anything else, such as a shape, has become a Python value.
             self._calls.append(_Call(func, args, kwargs, [*map(self._note, results)], grad))
             if not (getattr(func, "__module__", None) or "torch").startswith("torch"):
@@ -159,6 +172,8 @@ class Tape(TorchFunctionMode):
             self.repeatable = False
         if writes or name in _STATEFUL or name in _HOOKS:
             arguments.work = None
+            if len(devices_of(tensors)) > 1:  # It would change a copy.
+                arguments.tie()
         out = shared_call(arguments, func, args, kwargs)
         if arguments.work is not None:  # A list among the arguments may change later.
             arguments.work.append(
@@ -212,6 +227,8 @@ class Tape(TorchFunctionMode):
                 return int(x) if isinstance(x, torch.SymInt) else float(x)
             if isinstance(x, np.generic):
                 return x.item()
+            if isinstance(x, torch.device) and (left := self._arguments.left) is not None:
+                return self._arguments.device if x.type == left.type else x
             if not isinstance(x, PLAIN):
                 self._key = None
             return x

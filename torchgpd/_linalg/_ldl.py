@@ -6,12 +6,13 @@ A system that has a zero pivot gets NaN for an answer.
 import threading
 import weakref
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 import torch
+
+from .._parallel import in_thread
 
 #: Small systems are joined into one of about this many entries, which hides the cost of a call.
 _JOINED_ENTRIES = 20_000
@@ -23,6 +24,8 @@ class _Solver:
     """For `count` systems. Its ordering and its elimination tree are found once."""
 
     def __init__(self, system: "Systems", count: int) -> None:
+        import qdldl  # Nothing but this back end needs it.
+
         self.count, self._order = count, system.order
         entries, shifts = len(system.indices), np.arange(count)[:, None]
         indices = (system.indices + shifts * system.order).ravel()
@@ -98,12 +101,12 @@ class Systems:
         threads = min(torch.get_num_threads(), len(parts))
         if threads < 2 or parts[-1].stop * len(self.indices) < _THREADED_ENTRIES:
             return [*map(function, parts)]
-        with ThreadPoolExecutor(threads - 1) as pool:
-            others = [
-                pool.submit(lambda i=i: [*map(function, parts[i::threads])])
-                for i in range(1, threads)
-            ]
-            shares = [[*map(function, parts[::threads])], *(x.result() for x in others)]
+
+        def share(i: int) -> list:
+            return [*map(function, parts[i::threads])]
+
+        others = [in_thread(partial(share, i)) for i in range(1, threads)]
+        shares = [share(0), *(wait() for wait in others)]
         return [shares[i % threads][i // threads] for i in range(len(parts))]
 
     def _factorized(self, values: np.ndarray) -> _Solver:

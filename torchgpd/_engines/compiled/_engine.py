@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._batch._batch import Batch, Point
 from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._postsolve import Scales
-from ..._graph._nodes import CPU
+from ..._devices import CPU
 from ..._solution import Status
 from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Linear, Outcome, Splitting, Weights

@@ -9,6 +9,7 @@ from numba.extending import get_cython_function_address
 
 from ..._batch._batch import Batch, Structure
 from ..._form._costs import dense_patterns
+from ..._graph._record import apart
 from ._panels import analyse
 from ._terms import is_unbounded, terms_of
 from .kernels import _sample as kernels
@@ -137,7 +138,10 @@ def _sources(structure: Structure) -> dict[str, np.ndarray]:
         sparsities = form.sparse.layout.H, form.sparse.layout.J
         H, J = ((x.rows, x.columns, np.arange(len(x.rows))) for x in sparsities)
     else:
-        (i, j), (k, l) = (x.nonzero() for x in dense_patterns(form.smooth, n, m))  # noqa: E741
+        patterns = apart(lambda: dense_patterns(form.smooth, n, m), structure.device)
+        (i, j), (k, l) = (  # noqa: E741
+            np.array(x.nonzero(), np.int64) for x in patterns
+        )
         H, J = (i, j, i * n + j), (k, l, l * m + k)
     if form.smooth.g is None or form.smooth.diagonal_g:
         G = np.tile(np.arange(m * structure.has_g), (3, 1))
@@ -182,11 +186,11 @@ def _entries(
     pattern: sp.csr_array, sources: Mapping[str, np.ndarray], n: int, size: int
 ) -> dict[str, np.ndarray]:
     order, starts, columns = pattern.shape[0], pattern.indptr, pattern.indices.astype(np.int64)
-    rows = np.repeat(np.arange(order), np.diff(starts))
+    rows = np.repeat(np.arange(order, dtype=np.int64), np.diff(starts))
     keys = rows * order + columns
 
     def entry(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return np.searchsorted(keys, i * order + j)
+        return np.searchsorted(keys, i.astype(np.int64) * order + j)
 
     breaks = (np.diff(keys, prepend=-2) != 1) | np.isin(columns, (0, n, size))
     runs = np.flatnonzero(breaks)

@@ -47,7 +47,10 @@ def analyse(
     place = np.append(0, np.cumsum(height * width))
 
     # Each stretch of a panel's rows that lies in one later panel is an update.
-    source, target = np.repeat(np.arange(len(width)), np.diff(start)), panel_of[rows]
+    source, target = (
+        np.repeat(np.arange(len(width), dtype=np.int64), np.diff(start)),
+        panel_of[rows],
+    )
     edges = np.flatnonzero(np.diff(source * len(width) + target, prepend=-1, append=-1))
     by = np.argsort(target[edges[:-1]], kind="stable")
     begins, ends = edges[:-1][by], edges[1:][by]

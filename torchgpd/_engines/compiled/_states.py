@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch
-from ..._graph._nodes import CPU, REAL
+from ..._devices import CPU
+from ..._graph._nodes import REAL
 from ..._torch import is_lazy
 from ._layout import layout_for
 from ._terms import settings_of
@@ -157,10 +158,12 @@ class States:
     def _point(self, slot: int, x: Tensor | np.ndarray) -> None:
         """The kernels trust what they are given."""
         if isinstance(x, Tensor):
-            if not (x.is_cpu and x.dtype == REAL) or is_lazy(x):
+            if not (type(x) is Tensor and x.is_cpu and x.dtype == REAL) or is_lazy(x):
                 x = torch.empty(x.shape, dtype=REAL, device=CPU).copy_(x.detach())
             x = x.contiguous()
             address, entries = x.data_ptr(), x.numel()
+            if entries and not address:
+                raise TypeError(f"the compiled engine needs values, and got a {type(x).__name__}")
         else:
             address, entries = ctypes.addressof(ctypes.c_char.from_buffer(x.data)), x.size
         height = x.shape[0]

@@ -2,33 +2,27 @@
 
 Short jobs run on torch's own OpenMP threads where those can be reached. They are awake and on cores
 of their own, while a thread that must be woken is often put on the caller's core. Any other job
-runs on a plain pool. Numba's pool kills forked workers and resets torch's count of threads.
+starts plain threads. Numba's pool kills forked workers and resets torch's count of threads.
 """
 
 import ctypes
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from ..._parallel import in_thread
 from ..._torch import LIBRARY
 
 #: Each thread needs about this many seconds of work to be worth its start.
 _WORTHWHILE = 4e-5
 #: The caller does no part of a job that may take this long, so that it can hear Ctrl-C.
 _LONG = 0.3
-_MOST_THREADS = 256
 #: Linux's flag on a process that was forked and has not run another program since.
 _FORKED = 0x40
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_MOST_THREADS, "torchgpd")
 
 
 @functools.cache
@@ -45,7 +39,6 @@ def _openmp() -> Any:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
     os.register_at_fork(after_in_child=_openmp.cache_clear)
 
 
@@ -65,9 +58,12 @@ def share(function: Any, job: int, threads: int, seconds: float, stop: Callable[
         parallel(function, job, torch.get_num_threads(), 0)
     else:
         try:
-            futures = [_pool().submit(lambda _: function(job), stop) for _ in range(threads)]
-            for future in futures:
-                future.result()
+            helpers = threads - (seconds < _LONG)
+            waits = [in_thread(lambda _=stop: function(job)) for _ in range(helpers)]  # type: ignore[misc]
+            if helpers < threads:
+                function(job)
+            for wait in waits:
+                wait()
         except BaseException:
             stop()
             raise

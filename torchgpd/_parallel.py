@@ -1,0 +1,32 @@
+"""Run a function in a new thread.
+
+Python's own pools refuse work once the main thread has ended, though a user's may still be running.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def in_thread(function: Callable[[], T], daemon: bool = False) -> Callable[[], T]:
+    """Start it, and return a function that waits for its result or raises its error."""
+    results: list[T] = []
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            results.append(function())
+        except BaseException as error:
+            errors.append(error)
+
+    def wait() -> T:
+        thread.join()
+        if errors:
+            raise errors.pop()
+        return results.pop()
+
+    thread = threading.Thread(target=work, name="torchgpd", daemon=daemon)
+    thread.start()
+    return wait
