@@ -1,4 +1,4 @@
-"""Count the faults that the manual lists as known, on problems chosen to show them."""
+"""Count wrong verdicts on problems at the limits of rounding."""
 
 import sys
 from pathlib import Path

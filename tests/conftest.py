@@ -45,14 +45,20 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("other_device", names + ["cuda"] * torch.cuda.is_available())
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    def repeats(item):
+    """Drop the runs that would repeat another, and mark those on the torch engine as slow."""
+    kept = []
+    for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
-        words = repr(list(params.values()))
-        once = item.get_closest_marker("once") or any(repr(x) in words for x in TORCH_ONLY)
-        return params.get("engine") == "torch" and once
-
-    items[:] = [item for item in items if not repeats(item)]
+        words, named = repr(list(params.values())), params.get("engine") == "torch"
+        only_torch = any(repr(x) in words for x in TORCH_ONLY)
+        if named and (only_torch or item.get_closest_marker("once")):
+            continue
+        if (named or only_torch) and "other_device" not in params:
+            item.add_marker("slow")
+        kept.append(item)
+    items[:] = kept
 
 
 def pytest_collection_finish():

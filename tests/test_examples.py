@@ -19,6 +19,7 @@ def arguments(path, out):
 
 @pytest.mark.filterwarnings("default::torchgpd.ConvergenceWarning")
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_quick_run_prints_a_result_and_saves_a_plot(path, tmp_path, monkeypatch, capsys):
     """In this process, since importing Lightning takes longer than most of the runs."""
     torch.set_default_dtype(torch.float32)
@@ -32,6 +33,7 @@ def test_a_quick_run_prints_a_result_and_saves_a_plot(path, tmp_path, monkeypatc
     assert (tmp_path / f"{path.stem}.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_the_main_example_recovers_b(tmp_path):
     command = [sys.executable, *arguments(EXAMPLES / "learn_coupling.py", tmp_path)]
     result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=400)

@@ -9,7 +9,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
-from test_compile import FIXED, traced, whole_graph
 from torch import nn
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
@@ -244,7 +243,7 @@ def test_refusals(call, words):
 @pytest.mark.parametrize(
     "options",
     [
-        {"iterations": 40, **FIXED},
+        {"iterations": 40, "early_exit": False, "inner_iterations": 2, "on_failure": "ignore"},
         {"backward": "unroll"},
         {"infeasible": "relax"},
         {"method": "curvature"},
@@ -289,13 +288,14 @@ def test_a_game_is_a_module():
     assert layer.solve(a[:0]).value.shape == (0,)
 
 
-@whole_graph
+@pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="the layer is a graph break")
 @pytest.mark.once
 def test_a_game_in_one_graph():
     torch.compiler.reset()
     layer, (X, y, radius) = robust()
     results = []
-    for solve in (traced(layer.solve), layer.solve):
+    for solve in (torch.compile(layer.solve, fullgraph=True, backend="aot_eager"), layer.solve):
         x = solve(X, y.requires_grad_(), radius)
         results.append(
             [x.v, x.w, x.multipliers, *torch.autograd.grad(x.value.sum() + x.v.sum(), y)]

@@ -76,6 +76,7 @@ def test_early_exit_changes_no_result(device, method):
 @pytest.mark.parametrize("backward", ["implicit", "unroll"])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.once
+@pytest.mark.slow
 def test_nothing_is_read_back_on_the_meta_device(method, backward):
     options = {
         "early_exit": False,
@@ -91,6 +92,7 @@ def test_nothing_is_read_back_on_the_meta_device(method, backward):
 
 @pytest.mark.parametrize("name", ["socp", "game", "lasso", "group_lasso", "exp_in_box"])
 @pytest.mark.once
+@pytest.mark.slow
 def test_every_term_stays_on_the_inputs_device(name):
     problem, data = FAMILIES[name].build(2)
     inputs = [x.to("meta").requires_grad_() for x in data.values()]

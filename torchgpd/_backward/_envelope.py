@@ -65,7 +65,7 @@ def _lagrangian(
 ) -> Callable[..., Tensor]:
     """As a function of the `wanted` tensors alone."""
     here, form = plan.batch(tensors, v.shape[0], differentiable=True), plan.structure.form
-    if form.extension.prices(wanted):  # Under a weight of zero, a kink's variable floats.
+    if form.extension.added:  # Under a weight of zero, a kink's variable floats.
         v = v + (here.tightened(v) - v).detach()
     first = here.first_order(v, w)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._engines._base import Outcome, Splitting, has_failed, stack_history
-from .._engines._map import fixed_point_map
+from .._engines._map import fixed_point_map, map_of_data
 from .._engines._plan import Plan
 from .._graph._respell import is_sparse
 from .._modes import backward_modes
@@ -201,10 +201,10 @@ def _joined(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def _mapped(
-    plan: Plan, splitting: Splitting, u: Tensor, tensors: Sequence[Tensor], tighten: bool = False
+    plan: Plan, T: Callable[..., Tensor], splitting: Splitting, u: Tensor, tensors: Sequence[Tensor]
 ) -> Tensor:
     batch, n = plan.batch(tensors, len(u), differentiable=True), plan.structure.n
-    return fixed_point_map(batch, splitting, u[:, :n], u[:, n:], tighten)
+    return T(batch, splitting, u[:, :n], u[:, n:])
 
 
 def _map_of_data(
@@ -219,7 +219,7 @@ def _map_of_data(
 
     def mapped(*values: Tensor) -> Tensor:
         own, sound = plan.without_failures(failed, [u], put(values, wanted, tensors))
-        return _mapped(plan, splitting, own[0], sound, plan.structure.form.extension.prices(wanted))
+        return _mapped(plan, map_of_data, splitting, own[0], sound)
 
     return mapped
 
@@ -247,7 +247,7 @@ def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:
         u, *tensors = put(values, wanted, args)
 
         def mapped(u: Tensor) -> Tensor:
-            return _mapped(ctx.plan, splitting, u, tensors)
+            return _mapped(ctx.plan, fixed_point_map, splitting, u, tensors)
 
         return vjp(mapped, u)[1](x)[0] if ctx.transposed else push_forward(mapped, [u], [x])
 

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from .._certificate._rounding import disagreement
 from .._form._bounds import Slice
 from .._form._cache import is_new, note_compared, remembered
 from .._form._form import Form, Request, Wishes, build_form
 from .._graph._arguments import Arguments, examples
-from .._graph._capture import Capture, Function, capture, lower
+from .._graph._capture import Capture, Function, capture, lower, naming
 from .._graph._nodes import REAL
 from .._graph._players import MAXIMIZER, MINIMIZER
 from .._graph._tape import fixed
+from .._graph._unseen import refuse_unseen
 from .._lift._rewrite import Piece
 from .._named import NamedProblem
 from .._problem import SaddleProblem, is_built_in
@@ -59,9 +62,9 @@ def probe(
     def structure(wishes: Wishes) -> Structure:
         request = Request(lift, bounded, entries, problem.n, *slices, wishes)
         form = _form(captures, request, arguments)
-        sides = _completed(form, primal, dual)
-        n, m = (sum(block.length for block in side) for side in sides)
         dtype = torch.promote_types(arguments.given, torch.float32)
+        sides = _completed(form, primal, dual, disagreement(dtype))
+        n, m = (sum(block.length for block in side) for side in sides)
         return Structure(form, *sides, n, m, shapes, dtype, arguments.device, arguments.traced)
 
     return structure
@@ -78,6 +81,9 @@ def _form(captures: dict[str, Capture], request: Request, arguments: Arguments) 
         }
         lowered = {role: lower(x, data, batched, arguments.device) for role, x in captures.items()}
         for role, (graph, _) in lowered.items():
+            if role in ("f", "phi", "g") and is_new(captures[role].key):  # A prox may jump.
+                with naming(captures[role].function):
+                    refuse_unseen(graph, data)
             if is_new(captures[role].key) and not arguments.traced:
                 compare(
                     captures[role], graph, arguments, request.entries if role == "phi" else None
@@ -90,7 +96,7 @@ def _form(captures: dict[str, Capture], request: Request, arguments: Arguments) 
 
 
 def _completed(
-    form: Form, primal: Sequence[_Pending], dual: Sequence[_Pending]
+    form: Form, primal: Sequence[_Pending], dual: Sequence[_Pending], rounding: float
 ) -> tuple[list[Block], list[Block]]:
     """With users' terms, the bounds that were read, and the terms on all that was added."""
 
@@ -103,8 +109,9 @@ def _completed(
 
     blocks = complete(primal, form.extension.primal)
     if (bounds := form.bounds) is not None:
+        name, settings = f"bounds to {rounding}", partial(bounds.settings, rounding)
         for k, i in enumerate(bounds.boxes):
-            ends = tuple(Derived("bounds", 2 * k + end, bounds.settings) for end in (0, 1))
+            ends = tuple(Derived(name, 2 * k + end, settings) for end in (0, 1))
             blocks[i] = BuiltInBlock(_BOX, blocks[i].length, ends, side=blocks[i].side)
     return blocks, complete(dual, [*form.rows, *form.extension.dual])
 

@@ -80,6 +80,8 @@ def _solution(problem: SaddleProblem, solved: Solved) -> Solution:
         outputs = whole_v, whole_w, status.clone()
         kept = solved._replace(tensors=[x.clone() for x in solved.tensors], outputs=outputs)
         solution._defer_value(partial(_value, kept, torch.is_grad_enabled()))
+        if not plan.structure.form.reusable:  # It runs the user's code, which may change by then.
+            solution.value  # noqa: B018
     return solution
 
 

@@ -24,8 +24,9 @@ _NUDGE, _JUMP = 1e-10, 1e-5
 _BESIDE, _CLEAR = 1e-5, 1e-3
 #: A slope there of this share of its terms is more than rounding error.
 _FAINT = 1e-8
-#: Tangent planes are tested at these multiples of the answer, and of a fixed, irregular vector.
-_ELSEWHERE = ((0, 0), (-1, 0), (2, 0), (1, 1), (1, -1))
+#: Tangent planes are tested at these multiples of the answer, plus a fixed, irregular vector whose
+#: size is a multiple of the answer's, or a number, since the answer may be zero.
+_ELSEWHERE = ((0, 0, 0), (-1, 0, 0), (2, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1))
 
 
 class Scales(NamedTuple):
@@ -135,9 +136,9 @@ def _is_above_tangent(batch: Batch, point: Point, scales: Scales, noise: Tensor)
     A game has no one value to go by, but there no slope may fall along the way.
     """
     (v, w, first), ok = point, torch.ones_like(noise, dtype=torch.bool)
-    offset = irregular(v) * largest(v.abs())
-    for kept, shifted in _ELSEWHERE:
-        other = batch.primal.project(kept * v + shifted * offset)
+    size = largest(v.abs())
+    for kept, relative, absolute in _ELSEWHERE:
+        other = batch.primal.project(kept * v + (relative * size + absolute) * irregular(v))
         there = batch.first_order(other, w)
         rise = there.value - first.value + dot(w, there.phi - first.phi)
         if batch.structure.declared.is_game:

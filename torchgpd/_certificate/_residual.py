@@ -13,13 +13,15 @@ from torch import Tensor
 from .._batch._batch import Batch, Point
 from .._batch._term import Term
 from .._linalg._matrices import Matrices
-from .._linalg._ops import TINY, largest
+from .._linalg._ops import TINY, dot, largest
 from ._equilibration import SHARE, Equilibration, lengths, reach
 
 #: A method's last move, raised to this power, estimates the distance left.
 _ORDER = 1.5
 #: The most that the rows' forces count for, as a multiple of the cost's.
 _CANCELLING = 1e4
+#: Terms that cancel by up to the first factor count in full. The second counts rounding errors.
+_UNCANCELLED, _ROUNDING = 100, 10
 
 
 class Magnitudes(NamedTuple):
@@ -97,6 +99,17 @@ def survey_of(
     w_terms = torch.where(sizes.rows + sizes.G > 0, w_terms, w_terms + others)
     dual = dual_failure(batch, w, first.grad_w, w_terms, equilibration.energy)
     return Survey(primal.maximum(dual), primal, v_terms, w_terms, sizes, equilibration, matrices)
+
+
+def of_varying(batch: Batch, point: Point, survey: Survey) -> Tensor:
+    """The backward error as a share of what varies in the terms, but for their rounding error.
+
+    The terms grow with the distance from the origin. What is left of them in the cost does not.
+    """
+    (_, w, first), size = point, survey.magnitudes.v
+    left = (first.value + dot(w, first.phi)).abs() / dot(survey.column_terms, size)
+    varying = (_UNCANCELLED * left.fmax(1 / largest(size))).clamp(max=1)
+    return survey.error + (survey.error - _ROUNDING * batch.eps).relu() * (1 / varying - 1)
 
 
 def primal_failure(

@@ -32,11 +32,14 @@ def judged(
     if batch.structure.form.smooth.row_poles.any:  # A ray tells nothing of a pole's other side.
         asked = status == Status.DIVERGING
         doubtful = doubtful | may_be_on_wrong_side(batch, point, asked, plan.options.early_exit)
-    withdrawn = (status == Status.CONVERGED) & fails
-    withdrawn = withdrawn | ((status == Status.DIVERGING) & doubtful & (outcome.iterations > 0))
+    unproven = (status == Status.DIVERGING) & doubtful & (outcome.iterations > 0)
+    return withdrawn(outcome, ((status == Status.CONVERGED) & fails) | unproven)
+
+
+def withdrawn(outcome: Outcome, samples: Tensor) -> Outcome:
     return outcome._replace(
-        status=status.masked_fill(withdrawn, Status.MAX_ITERATIONS),
-        residual=outcome.residual.masked_fill(withdrawn, 1.0),
+        status=outcome.status.masked_fill(samples, Status.MAX_ITERATIONS),
+        residual=outcome.residual.masked_fill(samples, 1.0),
     )
 
 

@@ -27,8 +27,6 @@ from ._derivatives import Tensors
 
 #: No table or pattern may have more entries than this multiple of the rows and variables.
 _ROOM = 8
-#: Bounds may cross by this share of their size, which is the rounding error of float32.
-_DISAGREEMENT = 2.5e-7
 #: A row whose slack is over this share of its terms has no multiplier.
 _SLACK = 1e-6
 _ENDS = {Free: (-math.inf, math.inf), NonNegative: (0.0, math.inf)}
@@ -88,11 +86,14 @@ class Bounds:
         self._table = np.full((ranks.max() + 1, self._ends[-1]), len(order))
         self._table[ranks, variables[order]] = order
 
-    def settings(self, data: Tensors) -> list[Tensor]:
-        """The lower and the upper bounds of each of the `boxes`."""
+    def settings(self, rounding: float, data: Tensors) -> list[Tensor]:
+        """The lower and the upper bounds of each of the `boxes`.
+
+        Those that cross by no more than the share `rounding` of their size meet.
+        """
         lower, upper = (x.amax(0) for x in self._candidates(data, *self._rows(data)))
         upper = -upper
-        crossed = (lower > upper) & (lower - upper < _DISAGREEMENT * (lower.abs() + upper.abs()))
+        crossed = (lower > upper) & (lower - upper < rounding * (lower.abs() + upper.abs()))
         both = lower, torch.where(crossed, lower, upper)
         return [x[self._ends[i] : self._ends[i + 1]] for i in self.boxes for x in both]
 

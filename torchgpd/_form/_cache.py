@@ -41,7 +41,7 @@ def is_new(key: Hashable) -> bool:
 
 
 def note_compared(key: Hashable) -> None:
-    _compared[key] = True
+    _compared[key] = key is not None
 
 
 def _equals(given: Tensor, kept: Tensor) -> bool:

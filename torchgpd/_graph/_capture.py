@@ -1,6 +1,7 @@
 """From a user's function to its graph: a probe at every call, and a recording when that is new."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -70,14 +71,22 @@ def capture(function: Function, arguments: Arguments) -> Capture:
     if arguments.stand_ins and arguments.stand_ins[0][0] == function.role:
         function = function._replace(target=arguments.stand_ins.pop(0)[1])
     try:
-        try:
-            return _taped(function, arguments)
-        except Unseen:
-            return _untaped(function, arguments)
-    except Refusal as refusal:
-        raise ValueError(f"{function.label} {refusal}") from None
+        with naming(function):
+            try:
+                return _taped(function, arguments)
+            except Unseen:
+                return _untaped(function, arguments)
     except (RuntimeError, IndexError) as error:
         raise _explain(function, error) from error
+
+
+@contextmanager
+def naming(function: Function) -> Iterator[None]:
+    """Put the function's name before any refusal."""
+    try:
+        yield
+    except Refusal as refusal:
+        raise ValueError(f"{function.label} {refusal}") from None
 
 
 def lower(

@@ -26,6 +26,8 @@ _NAMESPACES = (Tensor, OPERATORS, torch.linalg, torch.special, nn.functional, ma
 _UNLISTED = ("_", "interpolate", "upsample", "fractional")
 _ATTRIBUTES = {name for x in _NAMESPACES for name in dir(x) if not name.startswith(_UNLISTED)}
 _ATTRIBUTES |= {"linalg", "special", "nn", "functional"}
+#: What each module holds, and what it held at first.
+_SCOPES = [(vars(module), dict(vars(module))) for module in _MODULES]
 
 
 class Unsealed(Exception):
@@ -39,6 +41,8 @@ def describe(x: object, tensors: list[Tensor], within: tuple[int, ...] = ()) -> 
     if id(x) in _PURE:
         return x
     if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter):
+        if not _ATTRIBUTES.isdisjoint(vars(x)):
+            raise Unsealed
         tensors.append(x)
         return type(x), x.shape, x.dtype, x.device, x.layout
     if id(x) in within:
@@ -46,7 +50,10 @@ def describe(x: object, tensors: list[Tensor], within: tuple[int, ...] = ()) -> 
     if type(x) is tuple or type(x) is list or type(x) is dict:
         items, within = x.items() if type(x) is dict else x, (*within, id(x))
         return type(x), *[describe(item, tensors, within) for item in items]
-    if type(x) is not FunctionType or (names := _globals(x.__code__)) is None:
+    if type(x) is not FunctionType or (found := _names(x.__code__)) is None:
+        raise Unsealed
+    names, members = found
+    if any(scope.get(name) is not value for scope, name, value in members):
         raise Unsealed
     scope, keywords = x.__globals__, x.__kwdefaults__ or {}
     try:
@@ -54,25 +61,30 @@ def describe(x: object, tensors: list[Tensor], within: tuple[int, ...] = ()) -> 
         read += [cell.cell_contents for cell in x.__closure__ or ()]
     except (KeyError, ValueError):  # A name has no value yet.
         raise Unsealed from None
-    read += [x.__defaults__, *keywords.items()]
+    read += [x.__defaults__, *keywords.items(), *vars(x).items()]
     return x.__code__, describe(tuple(read), tensors, (*within, id(x)))
 
 
 @functools.lru_cache(256)
-def _globals(code: CodeType) -> tuple[str, ...] | None:
-    """The global names that it reads, or None if it does more with names than it may."""
-    names = []
+def _names(code: CodeType) -> tuple[tuple[str, ...], list[tuple[dict, str, object]]] | None:
+    """The global names that it reads, or None if it does more with names than it may.
+
+    Also what each of the modules held at first under each attribute that it reads.
+    """
+    names, attributes = [], set()
     for step in _instructions(code):
         if step.opname == "LOAD_GLOBAL":
             names.append(step.argval)
         elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             if step.argval not in _ATTRIBUTES:
                 return None
+            attributes.add(step.argval)
         elif step.opcode in dis.hasname or (
             step.opname in ("STORE_DEREF", "DELETE_DEREF") and step.argval in code.co_freevars
         ):
             return None
-    return tuple(dict.fromkeys(names))
+    members = [(now, name, first.get(name)) for now, first in _SCOPES for name in attributes]
+    return tuple(dict.fromkeys(names)), members
 
 
 def _instructions(code: CodeType) -> Iterable[dis.Instruction]:

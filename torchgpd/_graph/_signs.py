@@ -74,13 +74,11 @@ def is_linear(node: Node, moving: Collection[Node]) -> bool:
     return name in SUMS or name in ("add", "sub", "rsub", "neg")
 
 
-def curved_nodes(
-    graph: Graph, moving: Collection[Node], straight: Collection[Node] = ()
-) -> set[Node]:
-    """The nodes that are not affine in the inputs that move. Any in `straight` are inputs."""
+def curved_nodes(graph: Graph, moving: Collection[Node]) -> set[Node]:
+    """The nodes that are not affine in the inputs that move."""
     found: set[Node] = set()
     for node in graph.nodes:
-        if node not in moving or node.op != "call_function" or node in straight:
+        if node not in moving or node.op != "call_function":
             continue
         if not (is_linear(node, moving) and found.isdisjoint(node.all_input_nodes)):
             found.add(node)

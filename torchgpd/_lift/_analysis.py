@@ -94,14 +94,7 @@ def _analyse(
 ) -> Verdicts:
     nodes = [node for node in graph.nodes if node in moving and node.op == "call_function"]
     nonlinear = curved_nodes(graph, moving)
-    corners = [
-        node for node in nodes if (kink := kink_at(node, moving, nonlinear)) and kink.rewrite
-    ]
-    curved = curved_nodes(graph, moving, set(corners))
-    found = {
-        node: kink_at(node, moving, nonlinear if name_of(node) in ("sqrt", "pow") else curved)
-        for node in nodes
-    }
+    found = {node: kink_at(node, moving, nonlinear) for node in nodes}
     kinks = {node: replace(kink, side=players[node]) for node, kink in found.items() if kink}
 
     blocked = {node for node in kinks if players[node] == BOTH}
@@ -177,7 +170,7 @@ def _is_under_power(node: Node) -> bool:
 
 
 def _holds(kink: Kink, path: Path) -> bool:
-    return kink.rewrite is not None and path.direction in (kink.bend, BY_DATA)
+    return kink.is_guard or (kink.rewrite is not None and path.direction in (kink.bend, BY_DATA))
 
 
 def _is_smooth(kink: Kink, path: Path, short: bool) -> bool:
@@ -199,7 +192,7 @@ def _is_spectral(kink: Kink) -> bool:
 
 def _cancels(node: Node) -> bool:
     """A choice between branches joins pieces, and does not cancel a kink that stands outside it."""
-    return name_of(node) not in ("where", "gt", "ge", "lt", "le")
+    return name_of(node) not in ("where", "gt", "ge", "lt", "le", "eq", "ne")
 
 
 def _root(node: Node) -> Node:
@@ -237,6 +230,9 @@ def _trace_back(
 
 
 def _through_kink(kink: Kink, path: Path, blocked: bool) -> Iterator[tuple[Node, Path]]:
+    if kink.is_guard and not blocked:
+        yield kink.sources[0], path
+        return
     fits = not blocked and kink.bend != 0 and path.direction in (kink.bend, BY_DATA)
     flat = 2 if kink.vanishes and path.flat == 1 and kink.rises else 0
     for source in kink.sources:

@@ -62,6 +62,11 @@ class Extension:
         """The slots of the data that the weights of the plain terms depend on."""
         return {slot for lift in self.lifts.values() for slot in lift.weighing}
 
+    @property
+    def added(self) -> int:
+        """How many variables lift f and phi."""
+        return self.lifts["f"].size if "f" in self.lifts else 0
+
     def kinks(self, kind: str) -> list[tuple[str, Kink]]:
         """The "lifted", "kept" or "lone" kinks, each with its function's role."""
         return [

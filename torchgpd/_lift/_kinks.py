@@ -11,6 +11,7 @@ from torch.fx import Node
 from .._graph._nodes import arguments_of, inputs_of, name_of, shape_of, upstream
 from .._graph._players import MINIMIZER
 from .._graph._simplify import fill_of
+from .._graph._unseen import is_step
 from ._atoms import HINGE, Atom
 
 
@@ -38,11 +39,13 @@ class Kink:
     round: bool = False
     #: Whether its argument may be a zero that rounding has made negative, as a quadratic form may.
     dips: bool = False
+    #: Whether it only keeps a function defined, and is left out wherever it stands.
+    is_guard: bool = False
     #: The player whose variables it is a function of.
     side: int = MINIMIZER
 
 
-#: A rule takes a node and the nodes that are neither constant nor piecewise affine.
+#: A rule takes a node and the nodes that are not affine.
 Rule = Callable[[Node, Collection[Node]], Kink | None]
 _RULES: dict[str, list[Rule]] = {}
 #: Operations with a convex corner and a concave one, or with jumps.
@@ -53,9 +56,9 @@ BOTH_WAYS = {
 #: Those, and others that have kinks and no rule for all their uses.
 _OTHERS = {
     *BOTH_WAYS,
-    *("hardswish", "threshold", "_prelu_kernel", "copysign", "where", "gt", "ge", "lt", "le"),
-    *("sort", "topk", "kthvalue", "median", "nanmedian", "cummax", "cummin", "aminmax", "argmax"),
-    *("argmin", "max_pool2d_with_indices", "adaptive_max_pool2d", "scatter_reduce", "renorm"),
+    *("hardswish", "threshold", "_prelu_kernel", "copysign", "where"),
+    *("sort", "topk", "kthvalue", "median", "nanmedian", "cummax", "cummin", "aminmax"),
+    *("max_pool2d_with_indices", "adaptive_max_pool2d", "scatter_reduce", "renorm"),
     *("_pdist_forward", "multilabel_margin_loss_forward", "_linalg_eigh"),
     "_linalg_svd",
 }
@@ -67,15 +70,18 @@ def kink_at(node: Node, moving: Collection[Node], curved: Collection[Node]) -> K
     for rule in _RULES.get(name, ()):
         if (kink := rule(node, curved)) is not None:
             return kink
-    if name not in _OTHERS or (name == "where" and node.args[0] not in moving):
+    if not (name in _OTHERS or is_step(node)) or (name == "where" and node.args[0] not in moving):
         return None
     return Kink(_FRIENDLY.get(name, name), 0, node.all_input_nodes)
 
 
-def rule_for(*names: str) -> Callable[[Rule], Rule]:
+def rule_for(*names: str, first: bool = False) -> Callable[[Rule], Rule]:
+    """An operation's rules are tried in the order of their definition, but for the `first`."""
+
     def register(rule: Rule) -> Rule:
         for name in names:
-            _RULES.setdefault(name, []).append(rule)
+            rules = _RULES.setdefault(name, [])
+            rules.insert(0 if first else len(rules), rule)
         return rule
 
     return register

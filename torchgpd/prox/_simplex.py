@@ -27,9 +27,10 @@ class Simplex(BuiltIn):
         x = step * (ratios - ratios.detach().amax(-1, keepdim=True))  # A huge x keeps its vertex.
         shifts = (x.gather(-1, order).cumsum(-1) - total) / step.gather(-1, order).cumsum(-1)
         point = x - step * shifts.max(-1, keepdim=True).values
-        point = torch.where(point < 0, 0.0, point)  # Unlike relu, it lets a total of zero grow.
+        support = (point > 0) | ((point == 0) & (total == 0))  # A total of zero grows in those.
+        point = torch.where(point < 0, 0.0, point)
         # Where x dwarfs the result, rounding has moved the sum. Spread the error as a shift would.
-        share = step * point.sign()
+        share = step * support
         spread = share.sum(-1, keepdim=True)
         error = point.sum(-1, keepdim=True) - total
         point = point - share * (error / torch.where(spread > 0, spread, 1.0))

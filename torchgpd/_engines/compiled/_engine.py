@@ -9,7 +9,9 @@ from torch import Tensor
 from ..._batch._batch import Batch, Point
 from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._postsolve import Scales
+from ..._certificate._rounding import excused
 from ..._devices import CPU
+from ..._linalg._ops import dot
 from ..._solution import Status
 from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Linear, Outcome, Splitting, Weights
@@ -17,7 +19,7 @@ from .._clearance import clear_of_poles
 from .._inside import across_poles
 from .._plan import Plan
 from .._start import starting_point
-from .._verdict import judged, with_infeasible, with_placeholders
+from .._verdict import judged, with_infeasible, with_placeholders, withdrawn
 from ._states import States
 from .kernels._sample import DONE, KNOWN, PAUSED, START, SUSPECT
 
@@ -25,6 +27,8 @@ NAME, modes = "compiled", outside_checkpointing
 #: Finished samples are dropped from the evaluations once they are this share of them, and this
 #: many seconds of an iteration.
 _WORTH_SHARE, _WORTH_SECONDS = 0.25, 2e-4
+#: An added variable of this many times the size of all the rest has floated off.
+_FLOATING = 1e3
 
 
 def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
@@ -43,6 +47,9 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
             if not _resume(states, batch, states["waiting"] == PAUSED):
                 break
     outcome, well = _outcome(states, batch), states.is_well
+    if states["shifted"].any():
+        outcome = _unless_rounded(states, batch, outcome, options.tolerance(dtype))
+        well = well and not outcome.status.any()
     if not well:
         outcome = with_infeasible(plan, batch, outcome, v0)
     if not batch.structure.form.is_as_written:
@@ -57,6 +64,18 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     return outcome, records
 
 
+def _unless_rounded(states: States, batch: Batch, outcome: Outcome, tol: float) -> Outcome:
+    """Withdraw the verdicts on samples whose rows were shifted by more than rounding explains."""
+    n, (v, w) = batch.structure.n, outcome[:2]
+    arrays = states["shift"][:, n:], states["terms"][:, n:], states["varying"][:, None]
+    shift, terms, varying = (_on(batch.structure.device, x) for x in arrays)
+    # A contradiction lies in the rows' constants, and so does not shrink beside a large v.
+    rows, moved, _ = batch.extrapolate(v, w, v)
+    sizes = (varying * terms).minimum((rows - moved).abs())
+    allowed = excused(batch, v, shift, terms) + tol * dot(shift.abs(), sizes)
+    return withdrawn(outcome, (outcome.status == Status.CONVERGED) & (dot(shift, shift) > allowed))
+
+
 def _advance(
     states: States, batch: Batch, until: int, start: np.ndarray, unbounded: np.ndarray
 ) -> None:
@@ -68,6 +87,8 @@ def _advance(
             worth = idle * states.layout.seconds > _WORTH_SECONDS
             if worth and idle >= _WORTH_SHARE * len(states.todo):
                 states.keep(batch, np.flatnonzero(waiting < PAUSED))
+        if _lower_floating(states, batch):
+            continue
         if states.is_well:
             return
         undefined = (states["status"] == Status.NON_FINITE) & (states["steps"] == 0)
@@ -78,6 +99,28 @@ def _advance(
             _check_rays(states, batch, np.flatnonzero(suspects), start, unbounded)
         else:
             return
+
+
+def _lower_floating(states: States, batch: Batch) -> bool:
+    """Judge again, from their kinks, the answers whose added variables have floated far above.
+
+    A path pushes up a variable that nothing presses down, and terms of that size excuse any error.
+    """
+    extension = batch.structure.form.extension
+    if not extension.added:
+        return False
+    n, answer = batch.structure.n, states["answer"]
+    own, added = (np.abs(x).max(1) for x in np.split(answer[:, :n], [extension.n], 1))
+    if not len(todo := np.flatnonzero((added > _FLOATING * own) & (states["status"] == 0))):
+        return False
+    v = _on(batch.structure.device, answer[todo, :n])
+    tight = batch.select(torch.from_numpy(todo)).tightened(v).numpy(force=True)
+    floats = added[todo] > _FLOATING * np.maximum(np.abs(tight).max(1), 1)
+    if not len(todo := todo[floats]):
+        return False
+    states.restart(todo, np.concatenate([tight[floats], answer[todo, n:]], 1))
+    states.keep(batch, np.flatnonzero(states["waiting"] < PAUSED))
+    return True
 
 
 def _resume(states: States, batch: Batch, chosen: np.ndarray) -> bool:

@@ -108,6 +108,12 @@ class States:
         self._point(GIVEN, start)
         self._run(BEGIN, _ITERATIONS[self.layout.quadratic])  # Their scratch is then made once.
 
+    def restart(self, todo: np.ndarray, u: np.ndarray) -> None:
+        """These samples forget all but their options and their count of steps, and begin at `u`."""
+        steps = self["steps"][todo]
+        self.array[todo, self.layout.at["status"] :] = 0
+        self["steps"][todo], self["trial"][todo] = steps, u
+
     def advance(self, until: int) -> int:
         """Evaluate the functions at the trials, and go on. Returns how many samples wait again."""
         self.evaluate()

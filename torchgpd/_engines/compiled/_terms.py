@@ -20,8 +20,7 @@ from ...prox import (
     Semidefinite,
     Simplex,
 )
-from .kernels._adjoint import NO_LEAN
-from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX
+from .kernels._sample import BALL, CONE, NO_LEAN, NORM, SEMIDEFINITE, SIMPLEX
 
 #: Every sample's settings start with these numbers.
 _NUMBERS = np.array([[-math.inf, math.inf, 0.0, 1.0]])

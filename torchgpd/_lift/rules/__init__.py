@@ -2,6 +2,6 @@
 
 # Matrices come first, since their kinks are spelt with those of vectors.
 from . import _spectra  # isort: skip
-from . import _entrywise, _norms, _order
+from . import _entrywise, _guards, _norms, _order
 
-__all__ = ["_entrywise", "_norms", "_order", "_spectra"]
+__all__ = ["_entrywise", "_guards", "_norms", "_order", "_spectra"]

@@ -14,8 +14,9 @@ from torch.fx import Node
 from ..._graph._nodes import arguments_of, name_of, shape_of
 from ..._graph._simplify import fill_of
 from ..._linalg._ops import EPS, TINY, diagonal, identity
-from .._atoms import LARGEST, NORM, THRESHOLD, Perspective
+from .._atoms import HINGE, LARGEST, NORM, THRESHOLD, Perspective
 from .._kinks import Apply, Kink, absolute_value, last, moves, rule_for
+from ._guards import clamped
 
 #: The order of a norm is taken as the simplest fraction that is within this share of it.
 _RATIONAL = 1e-9
@@ -206,10 +207,19 @@ def _root_of_squares(node: Node, curved: Collection[Node]) -> Kink | None:
     if name_of(node) == "pow" and fill_of(node.args[1]) != 0.5:
         return None
     sources: list[Node] = []
-    if (roots := _roots(node.args[0], sources, curved)) is None:
+    squares, floor, ceiling = clamped(node.args[0]) or (node.args[0], None, None)
+    if ceiling is not None or (roots := _roots(squares, sources, curved)) is None:
         return None
     norm = _euclidean("sqrt", sources, lambda *x: roots(dict(zip(sources, x)).__getitem__))
-    return replace(norm, dips=True)
+    if floor is None or fill_of(floor) == 0:
+        return replace(norm, dips=True)
+
+    def above_floor(apply: Apply, floor: Any, *values: Tensor) -> Tensor:
+        assert norm.rewrite is not None
+        least = _power(floor.relu(), 0.5) if isinstance(floor, Tensor) else max(floor, 0) ** 0.5
+        return least + apply(HINGE, norm.rewrite(apply, *values).reshape(shape_of(squares)) - least)
+
+    return Kink("sqrt", 1, [floor, *sources], above_floor, rises=False)
 
 
 @rule_for("pow")

@@ -9,8 +9,8 @@ import math
 
 from ._blas import axpy, dot
 from ._jit import Reals, clear, copy, kernel, larger, smaller
-from ._prox import prox
-from ._sample import Sample
+from ._prox import pool, prox
+from ._sample import NO_LEAN, Sample
 from ._system import (
     BASIS,
     drop_null_space,
@@ -23,12 +23,13 @@ from ._system import (
 )
 
 #: Ties are seen to this multiple of the backward error, within the range.
-_MARGIN, _NEAR = 10, (1e-13, 1e-5)
+_MARGIN, _NEAR = 10, (1e-12, 1e-5)
+#: They are also seen to this share of the terms, which is a few rounding errors.
+_ROUNDING = 2e-15
 #: A second difference of this share of its step shows a kink.
 _BEND = 0.2
 #: How far past a tie a lifted kink leans, in multiples of how well ties are seen.
 _LEAN = 10
-NO_LEAN = 2
 #: The solve aims at the first relative residual, is done at the second, and reliable at the third.
 _GOAL, _DONE, _RELIABLE = 1e-13, 1e-9, 1e-6
 #: The regularisation: at first, so that rounding errors do not show in the null space; to filter
@@ -43,6 +44,7 @@ def adjoint(s: Sample, transposed: bool) -> None:
     It leaves the `Weights` in `du`, the shift of the proximal argument in `shift`, and in `status`
     whether it failed.
     """
+    _balance(s)
     _break_ties(s)
     b, m, size = s.answer, s.pooled, s.size
     _map(s, s.shift, 1.0)
@@ -72,6 +74,22 @@ def adjoint(s: Sample, transposed: bool) -> None:
 
 
 @kernel
+def _balance(s: Sample) -> None:
+    """Set `pooled`. A row whose metric dwarfs its entries would pass for a null direction."""
+    for i in range(s.n, s.size):
+        norm = 0.0
+        for e in range(s.row_start[i], s.row_start[i + 1]):
+            j = s.column[e]
+            if j < s.n:
+                norm += s.K[e] * s.K[e] / s.metric[j]
+            elif j < s.size:
+                norm += abs(s.K[e])
+        s.metric[i] = smaller(s.metric[i], norm) if norm > 0 else s.metric[i]
+    pool(s, s.metric)
+    copy(s.metric, s.pooled)
+
+
+@kernel
 def _map(s: Sample, shift: Reals, multiple: float) -> None:
     for i in range(s.size):
         s.argument[i] = s.u[i] - s.F[i] / s.pooled[i] + multiple * shift[i]
@@ -85,9 +103,11 @@ def _break_ties(s: Sample) -> None:
     Where the derivative exists, that is the side of the kink that gives it.
     """
     near, bend = s.trial, s.shift
-    error = smaller(larger(_MARGIN * s.error, _NEAR[0]), _NEAR[1])
+    error = smaller(larger(_MARGIN * s.error, _NEAR[0]), _NEAR[1]) * s.varying
     for i in range(s.size):
-        near[i] = error * (s.scale[i] + s.terms[i] / s.pooled[i])
+        # A variable's distance from its bound tells whether that holds, and a row's slack does.
+        own, other = s.scale[i], s.terms[i] / s.pooled[i]
+        near[i] = error * (own if i < s.n else other) + _ROUNDING * (own + other)
     clear(bend)
     for k in range(3):
         _map(s, near, k - 1.0)

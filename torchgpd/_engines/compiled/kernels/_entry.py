@@ -110,6 +110,9 @@ def _unpack(s: Sample, first: Reals, F: Reals, cost: Reals) -> None:
         F[i] = s.sign[i] * first[i] + s.shift[i]
     for i in range(s.n):
         cost[i] = abs(first[s.size + i])
+    s.evaluated_value = first[s.size + s.n]
+    for i in range(s.n, s.size):
+        s.evaluated_value += s.trial[i] * first[i]
 
 
 @kernel
@@ -122,9 +125,8 @@ def _differentiate(s: Sample, first: Reals, b: Reals, transposed: bool) -> None:
         copy(s.trial, s.u)
         _unpack(s, first, s.F, s.cost)
         set_first_scales(s)
-        s.steps = 1
+        s.steps, s.value = 1, s.evaluated_value
         measure(s)
-    copy(s.metric, s.pooled)
     clear(s.answer)
     copy(b, s.answer)
     adjoint(s, transposed)

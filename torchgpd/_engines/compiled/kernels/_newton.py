@@ -29,7 +29,7 @@ _REGULARISATION = 1e-9
 #: Rows contradict each other if w climbs while v moves by no more than this share of that.
 _STILL = 1e-9
 #: The climb is followed to this multiple of w's span, and the sets may turn the second share aside.
-_FOR_EVER, _STRAYED = 1e12, 1e-7
+_FOR_EVER, _STRAYED = 1e50, 1e-7
 #: Rows may disagree by this share of their terms, which is the rounding error of float32.
 _DISAGREEMENT = 2.5e-7
 #: That is judged again once the terms have shrunk by this factor.
@@ -55,6 +55,7 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         left = solve(s, tolerance, 0 if s.concave else BASIS)
         if not left < math.inf:
             return False
+        s.unmet = _unmet(s) if s.began_far else 0.0
         jacobian(s, s.x, s.spare)
         for i in range(s.size):
             moved = s.point[i] + s.x[i]
@@ -70,6 +71,16 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         if idle >= patience:
             break
     return residual <= _PROGRESS * _PROGRESS * first
+
+
+@kernel
+def _unmet(s: Sample) -> float:
+    left = whole = 0.0
+    for i in range(s.size):
+        whole += s.weight[i] * s.rhs[i] ** 2
+        if i < s.n and s.K[s.diagonal_entry[i]] != 0:
+            left += s.weight[i] * s.remainder[i] ** 2
+    return math.sqrt(left / whole) if whole > 0 else 0.0
 
 
 @kernel

@@ -34,6 +34,8 @@ START, STEP, ENTRY, KNOWN, PAUSED, SUSPECT, DONE = range(7)
 NEWTON, INTERIOR = range(2)
 #: The word of a job that holds the steps allowed so far.
 UNTIL = 0
+#: The `lean` of an unknown that lifts no kink.
+NO_LEAN = 2
 #: The kinds of block. Bounds are no block, and L1 is a norm of each entry.
 SIMPLEX, BALL, NORM, CONE, SEMIDEFINITE = range(5)
 
@@ -80,7 +82,7 @@ class Layout:
     filled: Ints
     #: Whether any block is a matrix.
     rotates: int
-    #: To which side of a tie each lifted unknown leans, or 2 if it has no such wish.
+    #: To which side of a tie each lifted unknown leans.
     lean: Ints
 
     #: K and the helpers' rows, row by row: where each row's entries start, each entry's column and
@@ -145,6 +147,8 @@ class State:
     zero: float
     force: float
     ceiling: float
+    #: Whether the start was so far out that rounding may have hidden a slope from every point.
+    began_far: float
     #: At u: a typical force times length, the size of v, and the backward error.
     energy: float
     reach: float
@@ -153,6 +157,13 @@ class State:
     duality: float
     #: The sum of the sizes of the terms of the cost, which that is relative to.
     stake: float
+    #: The Lagrangian, and for a quadratic problem its value at zero.
+    value: float
+    constant_value: float
+    #: The share of the terms that varies within the problem. The rest comes from a far origin.
+    varying: float
+    #: The backward error relative to that, or 0 if all of the terms vary.
+    local_error: float
     #: The least lenient residual so far, and for how many steps one that would do has stood.
     best: float
     idle: float
@@ -186,6 +197,8 @@ class State:
     #: Whether every set has flat faces; and every variable curvature too, so the solution is sharp.
     polyhedral: float
     sharp: float
+    #: The share of the last Newton system's right side that curvature could not balance.
+    unmet: float
     #: Whether the last system showed negative curvature.
     concave: float
     #: The least error of this run of Newton steps, and for how many steps it has stood.
@@ -270,7 +283,8 @@ class Scratch:
     #: K in the eigenvectors of the matrix blocks. If there are none, it is K's own memory.
     rotated: Entries
 
-    #: What torch has found at the trial: F, and the size of the cost's gradient.
+    #: What torch has found at the trial: the Lagrangian, F, and the size of the cost's gradient.
+    evaluated_value: float
     evaluated: Unknowns
     gradient: Annotated[Reals, "n"]
     #: How large each unknown might fairly be.

@@ -5,9 +5,10 @@ Every scale is read from F and K, so no rule depends on the units of variables, 
 
 import math
 
-from ._jit import clear, copy, inlined, kernel, larger, smaller
+from ._jit import Reals, clear, copy, inlined, kernel, larger, smaller
+from ._newton import NOISE
 from ._prox import pool, prox
-from ._sample import BALL, SIMPLEX, Sample
+from ._sample import BALL, NO_LEAN, SIMPLEX, Sample
 from ._system import magnitudes
 
 #: An unknown under this share of its span is judged in absolute terms.
@@ -24,6 +25,10 @@ _CEILING = 1e3
 _FAINTEST = 1e-4
 #: That least force counts as no less than this share of the mean.
 _WEAKEST = 1e-8
+#: Terms that cancel by up to this factor still count in full. So does a v of up to that size.
+_CANCELLING = 100
+#: Once the steps stall, the error need only be this multiple of the one that they aim at.
+RELAXED = 1e3
 _TINY = 1e-100
 
 
@@ -70,7 +75,7 @@ def set_first_scales(s: Sample) -> None:
         s.span[i], start = s.cost[i] / curvature(s, i), larger(start, abs(s.u[i]))
     for i in range(s.n, s.size):
         s.span[i] = abs(s.F[i]) / s.of_v[i]
-    s.length = _distance(s, start, 1.0)
+    s.length, s.began_far = _distance(s, start, 1.0), start > _CANCELLING
     for i in range(s.size):  # A mask's huge force, or its slack row, moves nothing that far.
         room = s.u[i] - s.lower[i] if s.F[i] > 0 else s.upper[i] - s.u[i]
         if room == 0 or (i < s.n and room < s.span[i] < math.inf):
@@ -94,7 +99,7 @@ def measure(s: Sample) -> None:
     """
     n, u, floor = s.n, s.u, s.span
     magnitudes(s, u, 0, s.size)
-    largest = energy = stake = own_energy = 0.0
+    largest = own_reach = energy = stake = own_energy = 0.0
     for i in range(s.size):
         s.metric[i] = abs(s.F[i]) + s.of_v[i] + s.of_w[i]
     for i in range(n, s.size):
@@ -102,6 +107,8 @@ def measure(s: Sample) -> None:
     for i in range(n):
         energy += free_size(s, i) * s.metric[i]
         largest = larger(largest, abs(u[i]))
+        if s.lean[i] == NO_LEAN:  # The variable of a kink may float at any height.
+            own_reach = larger(own_reach, abs(u[i]))
         stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
     wagered = _wagered(s)
     s.reach = largest + (s.zero if largest + s.steps else s.length)
@@ -142,11 +149,33 @@ def measure(s: Sample) -> None:
     for i in range(s.size):
         s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
-    s.error = _backward_error(s)
     s.stake = stake + wagered + smaller(least, s.ceiling) * smaller(s.length, s.reach)
+    s.varying = smaller(1.0, _CANCELLING * larger(1.0, _uncancelled(s) * own_reach) / s.reach)
+    s.local_error = _local_error(s) if s.varying < 1 and s.tol > 0 else 0.0
+    s.error = _backward_error(s, s.terms, s.scale)
     s.duality /= s.stake
     pool(s, s.metric)
     copy(s.metric, s.pooled)
+
+
+@kernel
+def _uncancelled(s: Sample) -> float:
+    """The share of its terms that is left of the cost, or in a QP of the slackest row if less.
+
+    What is left does not change when the origin moves, while the terms grow with the distance from
+    it. A bound of zero is as far as the origin, so it counts only if some variable rests on one.
+    """
+    slack, rests = 0.0, False
+    for i in range(s.n):
+        for bound in (s.lower[i], s.upper[i]):
+            if bound == 0:
+                rests = rests or abs(s.u[i]) < _SHARE * s.reach
+            elif abs(bound) < math.inf:
+                slack = larger(slack, abs(s.u[i] - bound) / s.reach)
+    for i in range(s.n, s.size):
+        slack = larger(slack, abs(s.F[i]) / s.terms[i])
+    has_slack = s.quadratic and s.degree > 0 and not len(s.kind) and not rests
+    return smaller(abs(s.value) / s.stake, slack if has_slack else 1.0)
 
 
 @kernel
@@ -169,19 +198,35 @@ def is_costless(s: Sample, i: int) -> bool:
 
 
 @kernel
-def _backward_error(s: Sample) -> float:
-    """The relative move of a proximal gradient step in which a force of `terms` moves `scale`."""
-    pool(s, s.terms)
-    pool(s, s.scale)
+def _local_error(s: Sample) -> float:
+    """The backward error with no variable larger than what varies, but for the terms' rounding."""
+    noise, most = NOISE * s.eps / (s.tol * smaller(1.0, RELAXED * s.accuracy)), s.varying * s.reach
+    terms, scale = s.spare, s.remainder
     for i in range(s.size):
-        s.pooled[i] = s.terms[i] / s.scale[i]
+        size = abs(s.u[i])
+        scale[i] = smaller(size, most) + most / _CANCELLING + noise * size if i < s.n else size
+    magnitudes(s, scale, 0, s.size)
+    for i in range(s.size):
+        own = (s.cost[i] if i < s.n else abs(s.F[i])) + s.of_v[i] + s.of_w[i]
+        terms[i] = smaller(s.terms[i], own) if s.of_v[i] > 0 else s.terms[i]
+        scale[i] = smaller(s.scale[i], scale[i]) if i < s.n else s.scale[i]
+    return _backward_error(s, terms, scale)
+
+
+@kernel
+def _backward_error(s: Sample, terms: Reals, scale: Reals) -> float:
+    """The relative move of a proximal gradient step in which a force of `terms` moves `scale`."""
+    pool(s, terms)
+    pool(s, scale)
+    for i in range(s.size):
+        s.pooled[i] = terms[i] / scale[i]
         s.argument[i] = s.u[i] - s.F[i] / s.pooled[i]
     prox(s, s.pooled)
     error = poison = s.duality = 0.0
     for i in range(s.size):
-        failure = abs(s.point[i] - s.u[i]) / s.scale[i]
+        failure = abs(s.point[i] - s.u[i]) / scale[i]
         if s.stiffness[i] == 0 and s.argument[i] == s.u[i] == s.point[i]:  # The move rounded away.
-            failure = abs(s.F[i]) / s.terms[i]
+            failure = abs(s.F[i]) / terms[i]
         error, poison = larger(error, failure), poison + 0 * failure
-        s.duality += failure * s.terms[i] * abs(s.u[i])
+        s.duality += failure * terms[i] * abs(s.u[i])
     return error if poison == 0 else math.inf

@@ -39,6 +39,7 @@ from ._verdict import (
     is_suspect,
     keep_answer,
     lenient_residual,
+    may_hide_a_slope,
     note_growth,
     relative_move,
     strict_residual,
@@ -92,12 +93,14 @@ def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> b
         return False
     copy(cost, s.cost)
     copy(F, s.F)
+    s.value = s.evaluated_value
     if s.quadratic:
         jacobian(s, s.trial, s.constant)
         s.anchor = 0.0
         for i in range(s.size):
             s.constant[i] = F[i] - s.constant[i]
             s.anchor = larger(s.anchor, abs(s.trial[i]) * (1 if i < s.n else math.inf))
+        s.constant_value = s.value - _rise(s)
     evaluated = True
     while True:
         _accept(s, evaluated)
@@ -109,11 +112,20 @@ def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> b
             s.waiting = PAUSED
         else:
             _propose(s)
-        if not s.quadratic or (s.waiting != STEP and s.waiting != ENTRY):
+        if not s.quadratic or may_hide_a_slope(s) or (s.waiting != STEP and s.waiting != ENTRY):
             return True
         jacobian(s, s.trial, s.F)  # The model is exact.
         axpy(1.0, s.constant, s.F)
-        evaluated = False
+        s.value, evaluated = s.constant_value + _rise(s), False
+
+
+@kernel
+def _rise(s: Sample) -> float:
+    """Of a quadratic Lagrangian, from zero to the trial."""
+    rise = 0.0
+    for i in range(s.size):
+        rise += s.sign[i] * s.trial[i] * (s.F[i] + s.constant[i]) / 2
+    return rise
 
 
 @kernel
@@ -136,11 +148,11 @@ def _accept(s: Sample, evaluated: bool) -> None:
         measure(s)
     if reason == STEP:
         note_growth(s, before, reach)
+        s.move = relative_move(s)
     lenient = lenient_residual(s)
     if reason == START:
         _begin(s)
     if reason == STEP:
-        s.move = relative_move(s)
         s.stalled = s.stalled + 1 if s.error > _STALLED * before else 0
         s.stalls = 0 if s.error < _STALLED * s.least else s.stalls + 1
         s.least = s.least if s.stalls else s.error

@@ -241,6 +241,10 @@ def drop_null_space(s: Sample) -> bool:
         if _inner(s, r, r) <= _GONE * _GONE * first:
             break
     _rotate(s, s.rhs, True)
+    for _ in range(_POWER):  # The factors' errors have left a little of the range in it.
+        _apply(s, dropped, r)
+        substitute(s, r, r)
+        axpy(-1.0, r, dropped)
     _apply(s, dropped, r)
     return _inner(s, r, r) <= _UNSEEN * _UNSEEN * dot(dropped, _over_weight(s, dropped))
 

@@ -3,28 +3,39 @@
 import math
 
 from ._interior import ROUGH, interior_error
-from ._jit import kernel, larger, smaller
+from ._jit import inlined, kernel, larger, smaller
 from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
-from ._scales import curvature, is_costless
+from ._scales import RELAXED, curvature, is_costless
 
 #: An error within this many rounding errors is as small as may be asked.
 _FINEST = 1e3
-#: Once the steps stall, the error need only be this multiple of the one that they aim at.
-_RELAXED = 1e3
-#: The cost's error must then be within this multiple of that.
+#: The error that an inexact model leaves counts this many times. It lies in every direction, also
+#: in those that ill-conditioning magnifies.
+_INEXACT = 100
+#: Once the steps stall, the cost's error may be this multiple of the backward error.
 _DUALITY = 10
 #: No point is an answer whose cost is in doubt by this multiple of the tolerance.
 _VAGUE = 100
 #: If a Newton step near the tolerance makes v this much larger, the error times the size of v must
 #: then fall to the second share.
 _OUTWARDS, _SETTLED = 1.1, 1e-2
+#: A larger share of a force that is left, or of a move, is no rounding error.
+_UNMET = 1e-2
+#: The distance from the answer may be this multiple of the tolerance.
+_DISTANCE = 20
 #: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
 _ORDER, _HELD = 1.5, 1e-5
 #: A proof is looked for after this many steps, and after growth by the second number.
 _CHECK_EVERY, _GROWTH = 20, 1e8
 #: A sample that has had a lenient residual this small waits for such growth, or for its last step.
 _PROMISING = 1e-4
+
+
+@inlined
+def _of_varying(s: Sample, error: float) -> float:
+    """A share of the terms as one of what varies in them, but for their rounding error."""
+    return smaller(error, NOISE * s.eps) + larger(0.0, error - NOISE * s.eps) / s.varying
 
 
 @kernel
@@ -46,12 +57,20 @@ def note_growth(s: Sample, error: float, reach: float) -> None:
         s.outwards = smaller(error * reach, s.outwards if s.outwards else math.inf)
 
 
+@inlined
+def may_hide_a_slope(s: Sample) -> bool:
+    return s.began_far != 0 and s.varying < 1 and s.phase != INTERIOR
+
+
 @kernel
 def _is_running_off(s: Sample) -> bool:
     """Along a valley with no end, the error falls only as fast as v grows, until rounding hides it.
 
-    Their product does not fall, as it would near an answer.
+    Their product does not fall, as it would near an answer. From a start that far out, the slope
+    shows only in a step from the valley's floor, as a force that no curvature meets.
     """
+    if may_hide_a_slope(s) and (s.unmet > _UNMET or _of_varying(s, s.move) > _UNMET):
+        return True
     return 0 < _SETTLED * s.outwards < larger(s.error, s.eps) * s.reach
 
 
@@ -62,7 +81,24 @@ def _drift(s: Sample) -> float:
     for i in range(s.n):
         if curvature(s, i) > 0 and not is_costless(s, i):
             move = larger(move, abs(s.du[i]) / s.reach)
-    return move**_ORDER
+    return _of_varying(s, move) ** _ORDER
+
+
+@kernel
+def _distance(s: Sample) -> float:
+    """Beside a cone that holds with no force, or far out, the steps stall as far off as this.
+
+    On the path it follows from the gap, and off it from the last step.
+    """
+    distance = 0.0
+    for i in range(s.n):
+        if curvature(s, i) > 0 and not is_costless(s, i):
+            if s.phase == INTERIOR:
+                own = math.sqrt(s.degree * abs(s.gap) / curvature(s, i))
+            else:
+                own = abs(s.du[i]) / _DISTANCE
+            distance = larger(distance, own)
+    return distance / (s.varying * s.reach)
 
 
 @kernel
@@ -71,23 +107,33 @@ def lenient_residual(s: Sample) -> float:
 
     It vouches for the cost and the constraints, but not for the distance from a solution.
     """
-    error = larger(s.error, s.duality / _DUALITY)
-    if s.phase == INTERIOR and s.error < ROUGH and not s.sharp:
-        error = smaller(error, larger(interior_error(s), _drift(s)))
+    error = larger(larger(s.error, s.local_error), s.duality / _DUALITY)
+    if s.phase == INTERIOR and larger(s.error, s.local_error) < ROUGH and not s.sharp:
+        error = smaller(error, larger(_of_varying(s, interior_error(s)), _drift(s)))
+    if s.paths and not (s.polyhedral and s.varying == 1):
+        error = larger(error, _distance(s) / _DISTANCE)
     if s.concave or _is_running_off(s) or not s.steps:
         return math.inf
-    return error * larger(1.0, 1 / (_RELAXED * s.accuracy))
+    return _as_residual(s, error)
+
+
+@inlined
+def _as_residual(s: Sample, error: float) -> float:
+    return error * larger(1.0, 1 / (RELAXED * s.accuracy))
 
 
 @kernel
 def strict_residual(s: Sample, lenient: float) -> float:
     """Newton steps make digits cheap, and ill-conditioning eats them, so more are asked for."""
-    residual = s.error + larger(0.0, s.error - _FINEST * s.eps) / s.accuracy
+    magnified = s.error * (1.0 if s.quadratic else _INEXACT)
+    residual = s.error + larger(0.0, magnified - _FINEST * s.eps) / s.accuracy
+    residual = larger(residual, _as_residual(s, s.local_error))
     # On the way to a sharp answer, one step may only release a bound or pass a load between rows.
     if s.stalled > s.sharp and s.phase != INTERIOR:
         residual = smaller(residual, lenient)
     if s.error > NOISE * s.eps or s.steps == 0:
-        residual = larger(residual, s.move**_ORDER if s.damping <= _HELD else 1.0)
+        move = _of_varying(s, s.move)
+        residual = larger(residual, move**_ORDER if s.damping <= _HELD else 1.0)
     if s.duality > _VAGUE * s.tol:  # Far enough out, any point has a small backward error.
         residual = larger(residual, s.duality)
     return 1.0 if s.concave or _is_running_off(s) else smaller(1.0, residual)
@@ -103,7 +149,7 @@ def keep_answer(s: Sample, residual: float, lenient: float) -> None:
         for i in range(s.size):
             # Where a function may have a pole on a bound, an interior point stays as it is.
             held = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
-            near = abs(s.point[i] - s.u[i]) <= s.tol * s.scale[i]
+            near = abs(s.point[i] - s.u[i]) <= larger(s.tol * s.varying, s.eps) * s.scale[i]
             s.answer[i] = s.point[i] if held and near and s.quadratic else s.u[i]
     s.status = CONVERGED if s.residual <= s.tol else MAX_ITERATIONS
     s.behind = not residual <= s.tol

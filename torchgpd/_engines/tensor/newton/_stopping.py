@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ...._batch._batch import Batch, Point
 from ...._certificate._equilibration import reach
-from ...._certificate._residual import Survey, drift, unbalanced
+from ...._certificate._residual import Survey, drift, of_varying, unbalanced
+from ...._certificate._rounding import excused
 from ...._linalg._ops import TINY, dot, largest
 from ..._base import ACCURACY
 from ._damping import STALLED, has_tried_coarser, is_starved
@@ -28,9 +29,8 @@ _NOISY = 100
 _BLAME = 0.1
 #: Under the first `rho`, a move is the distance to the answer. Over the second, it tells nothing.
 _UNHELD, _HELD = 1e-5, 2e-3
-#: Rows may disagree by this share of their terms, which is the rounding error of float32, so long
-#: as no single row is off by more than the second.
-_DISAGREEMENT, _WORST_ROW = 2.5e-7, 1e-3
+#: Rows may disagree by rounding, so long as no single one is off by more than this share.
+_WORST_ROW = 1e-3
 #: They are taken to disagree once `delta` is under the first number and the drift under the second.
 _FINE, _STILL = 2e-9, 5e-12
 #: No point is an answer whose cost is in doubt by this multiple of the tolerance.
@@ -55,11 +55,14 @@ def residual(
     lag = _lag(state, mu)
     moving = drift(batch, before, state.point, survey, torch.where(stalled, _CREEP * lag, lag))
 
+    measured, error = error, of_varying(batch, state.point, survey)
     excess = (error - _NOISE * batch.eps).relu() / ACCURACY[batch.structure.dtype]
-    cheap = starved & (survey.magnitudes.is_curved | ~stalled) & (report.leftover < _NOISY * error)
+    cheap = (
+        starved & (survey.magnitudes.is_curved | ~stalled) & (report.leftover < _NOISY * measured)
+    )
     strict = error + torch.where(cheap, _CHEAP * excess, excess)
-    helpless = stalled & ~starved & (state.drag <= _BLAME * error)
-    helpless = helpless & has_tried_coarser(state.damping, error)
+    helpless = stalled & ~starved & (state.drag <= _BLAME * measured)
+    helpless = helpless & has_tried_coarser(state.damping, measured)
     error = torch.where(helpless, error.maximum(_RELAXED * (error + excess)), strict)
     if late is not False:
         still = late & stalled & starved & (delta < _FINE) & (moving < _STILL)
@@ -116,5 +119,5 @@ def _disagree_by_rounding(batch: Batch, state: State, before: Point, survey: Sur
     step = survey.magnitudes.lengths * pull / (J.absolute.backward(climb.abs()) + TINY)
     relief = dot(pull, v - batch.primal.project(v - step)) + dot(turned.abs(), survey.row_terms)
     relief = relief * survey.magnitudes.is_curved
-    allowed = _DISAGREEMENT * dot(climb.abs(), survey.row_terms)
+    allowed = excused(batch, v, climb, survey.row_terms)
     return (dot(climb, state.hold) + relief.relu() < allowed) & (survey.error < _WORST_ROW)

@@ -12,6 +12,8 @@ from torch.testing import assert_close
 from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import Box
 
+pytestmark = pytest.mark.slow
+
 
 def differences(v):
     image = v.view(128, 128)

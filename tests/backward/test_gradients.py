@@ -29,6 +29,7 @@ def small_instance(zeros, count=1):
 
 @pytest.mark.parametrize("zeros", [0, 2])
 @pytest.mark.parametrize("backward", MODES)
+@pytest.mark.slow
 def test_all_six_tensors_of_the_paper(device, backward, zeros):
     layer = GPDCMLayer(paper_problem(2, 3), tol=1e-12, backward=backward)
     assert gradcheck(both(layer), small_instance(zeros))
@@ -36,6 +37,7 @@ def test_all_six_tensors_of_the_paper(device, backward, zeros):
 
 @pytest.mark.parametrize("steps", [1, 3, pytest.param(12, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["curvature", "matrix_free", "paper", "arrow_hurwicz", "pdhgm"])
+@pytest.mark.slow
 def test_unroll_is_the_derivative_of_the_steps_taken(method, steps):
     solve = both(GPDCMLayer(paper_problem(2, 3), steps, method=method, **SHORT))
     start = [torch.rand(size, requires_grad=True) for size in (2, 3)]

@@ -34,14 +34,6 @@ def layer_of(phi, f=nearest, n=2, inputs=None, params=None, **options):
     return GPDCMLayer(problem, **options)
 
 
-@contextlib.contextmanager
-def or_refused(word):
-    try:
-        yield
-    except ValueError as error:
-        assert word in str(error)
-
-
 def lightning_fit(phi, step=lambda layer, x: layer(x), callbacks=(), **options):
     import lightning as L
 
@@ -67,9 +59,10 @@ def lightning_fit(phi, step=lambda layer, x: layer(x), callbacks=(), **options):
 @pytest.mark.parametrize("make", [torch.tensor, torch.as_tensor])
 def test_a_tensor_built_from_a_list_of_tensors_is_not_stale(make):
     layer = layer_of(lambda v, a, b: v - make([a, b]), inputs={"a": (), "b": ()})
-    with or_refused("phi"):
-        layer(X, T(1.0), T(1.0))
-        assert_close(layer(X, T(2.0), T(0.5))[0], T([2.0, 0.5]))
+    layer(X, T(1.0), T(1.0))
+    assert_close(layer(X, T(2.0), T(0.5))[0], T([2.0, 0.5]))
+    with pytest.raises(ValueError, match=r"phi.*list of tensors"):
+        layer(X, torch.ones(2), torch.ones(2))
 
 
 def test_linear_with_a_sparse_first_argument():
@@ -77,8 +70,7 @@ def test_linear_with_a_sparse_first_argument():
     S = A.to_sparse()
     assert_close(F.linear(S, W, b), F.linear(A, W, b))
     expected = layer_of(lambda v: F.linear(A, W, b) @ v - 1)(X)
-    with or_refused("phi"):
-        assert_close(layer_of(lambda v: F.linear(S, W, b) @ v - 1)(X), expected)
+    assert_close(layer_of(lambda v: F.linear(S, W, b) @ v - 1)(X), expected)
 
 
 def test_spectral_norm_in_training_takes_one_power_step_per_call():
@@ -89,8 +81,7 @@ def test_spectral_norm_in_training_takes_one_power_step_per_call():
         state._u.copy_(T([0.6, 0.8]))
         state._v.copy_(T([0.6, 0.8]))
     W = copy.deepcopy(linear).weight.detach()
-    with or_refused("phi"):
-        assert_close(layer_of(lambda v: linear(v) - 1)(X), layer_of(lambda v: W @ v - 1)(X))
+    assert_close(layer_of(lambda v: linear(v) - 1)(X), layer_of(lambda v: W @ v - 1)(X))
 
 
 def test_a_trace_made_under_another_default_dtype_is_not_reused():
@@ -126,9 +117,8 @@ def test_a_once_differentiable_function():
 
     x = X.clone().requires_grad_()
     layer = layer_of(lambda v: v[:0], f=lambda v, x: nearest(v, x) + 0.1 * Square.apply(v).sum())
-    with or_refused("differentiable"):
-        layer(x).sum().backward()
-        assert_close(x.grad, torch.full_like(x, 1 / 1.2))
+    with pytest.raises(ValueError, match="once_differentiable"):
+        layer(x)
 
 
 def test_two_threads_leave_a_modules_parameter_in_place():
@@ -171,9 +161,8 @@ def test_a_tensor_hook_inside_phi_is_run():
         bound.register_hook(lambda gradient: 10 * gradient)
         return v - bound
 
-    with or_refused("hook"):
-        layer_of(phi)(X).sum().backward()
-        assert_close(b.grad, T([20.0, 20.0]))
+    layer_of(phi)(X).sum().backward()
+    assert_close(b.grad, T([20.0, 20.0]))
 
 
 def test_forward_over_reverse_respects_detach():
@@ -238,7 +227,12 @@ def test_changing_the_method_in_float32():
 
 @pytest.mark.parametrize("precision", ["64-true", "bf16-true"])
 def test_a_factory_call_in_phi_under_lightnings_true_precisions(precision):
-    lightning_fit(lambda v, B: torch.eye(2) @ (B @ v) - 1, precision=precision)
+    def learnt(phi):
+        return lightning_fit(phi, precision=precision).model.layer.problem.params["B"]
+
+    B = learnt(lambda v, B: torch.eye(2) @ (B @ v) - 1)
+    assert_close(B, learnt(lambda v, B: B @ v - 1))
+    assert (torch.eye(2) != B).any()
 
 
 def test_the_monitor_with_a_layer_under_vmap():
@@ -279,7 +273,7 @@ def test_backward_inside_saved_tensor_hooks():
     assert_close(x.grad, (X < 4.5).double())
 
 
-def test_a_write_to_a_weight_works_or_is_refused_by_name():
+def test_a_write_to_a_weight_comes_before_its_use():
     linear = nn.Linear(2, 2)
 
     def phi(v):
@@ -287,17 +281,14 @@ def test_a_write_to_a_weight_works_or_is_refused_by_name():
             linear.weight.clamp_(min=0)
         return linear(v) - 1
 
-    with or_refused("phi"):
-        layer_of(phi)(X)
+    W, b = linear.weight.detach().clamp(min=0), linear.bias.detach()
+    assert_close(layer_of(phi)(X), layer_of(lambda v: W @ v + b - 1)(X))
+    assert_close(linear.weight, W)
 
 
 def test_jit_trace_does_not_blame_the_users_shapes():
-    try:
-        traced = torch.jit.trace(layer_of(lambda v: v - 1), (X,))
-    except Exception as error:
-        assert "Check `n`" not in str(error) and "trace" in str(error)
-    else:
-        assert_close(traced(-X), -X)
+    with pytest.raises(RuntimeError, match=r"does not support torch\.jit\.trace"):
+        torch.jit.trace(layer_of(lambda v: v - 1), (X,))
 
 
 @pytest.mark.parametrize(
@@ -408,7 +399,7 @@ def test_the_monitor_leaves_nothing_behind(fails):
     from torchgpd.lightning import SolverMonitor
 
     monitor = SolverMonitor()
-    with contextlib.suppress(ZeroDivisionError):
+    with pytest.raises(ZeroDivisionError) if fails else contextlib.nullcontext():
         lightning_fit(
             lambda v, B: B @ v - 1, lambda layer, x: layer(x) * (1 / (not fails)), [monitor]
         )

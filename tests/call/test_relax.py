@@ -74,6 +74,7 @@ def draw(count):
 
 @pytest.mark.parametrize("method", ["curvature", "sparse", "matrix_free"])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_values_match_two_stages_in_cvxpy(name, method):
     (problem, twin), inputs = FAMILIES[name], draw(2 if method == "matrix_free" else 6)
     steps = 3000 if method == "matrix_free" else 100

@@ -57,11 +57,13 @@ def judged(case, count, seed, engine="compiled", **options):
 
 
 @pytest.mark.parametrize("name", PLANTED)
+@pytest.mark.slow
 def test_on_planted_problems(name):
     assert faults(judged(*PLANTED[name])) == 0
 
 
 @pytest.mark.parametrize("name", NEVER_WRONG)
+@pytest.mark.slow
 def test_no_planted_problem_is_wrong_with_torch(name):
     tally = judged(*NEVER_WRONG[name], "torch")
     assert tally["wrong value"] == 0 and tally["converged"] > 0.99 * tally["problems"]
@@ -156,7 +158,7 @@ def test_no_single_row_bears_the_rounding_of_many():
         variables={"x": (30,), "y": ()},
         inputs={"d": ()},
     )
-    solution = stressed.solve(problem, d := torch.logspace(-7, -3, 20), engine="torch")
+    solution = stressed.solve(problem, d := torch.logspace(-7, -3, 20).float(), engine="torch")
     assert (solution.variables["y"] - d)[solution.converged].abs().max() < 1e-7
 
 
@@ -215,10 +217,10 @@ def test_huge_multipliers_that_cancel_excuse_nothing(engine):
         variables={"v": (3,)},
         inputs={"x": (3,)},
     )
-    x, w = torch.rand(40, 3), torch.logspace(8, 20, 40)[:, None] * torch.tensor([3.0, -1])
+    x, w = torch.rand(40, 3), torch.logspace(0, 20, 40)[:, None] * torch.tensor([3.0, -1])
     solution = GPDCMLayer(problem, on_failure="ignore").solve(x, start=(None, w))
     error = solution.v - x + (x.sum(1, True) - 1) / 3
-    assert (error * solution.converged[:, None]).abs().max() < 1e-5
+    assert solution.converged[:12].all() and error[solution.converged].abs().max() < 1e-5
 
 
 def test_the_null_space_does_not_swell_the_gradient_of_a_transport_program(engine):

@@ -9,7 +9,7 @@ import workloads
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import nearest
-from test_prox import TERMS, coupled, draw
+from terms import TERMS, coupled, draw
 from torch import nn
 from torch.testing import assert_close
 

@@ -1,6 +1,7 @@
 """A function is spared its call only where that cannot change the result."""
 
 import gc
+import math
 import types
 import weakref
 
@@ -97,19 +98,28 @@ def test_the_same_code_may_serve_other_variables():
         assert_close((found["v"], found["u"]), (torch.ones(2), torch.tensor(5.0)))
 
 
-def test_state_that_bytecode_cannot_vouch_for_is_read_at_every_call():
+def test_whatever_a_function_reads_is_read_at_every_call(monkeypatch):
+    def settings(): ...
+
     state, box, tensor = types.SimpleNamespace(), [0.0], torch.ones(())
     spellings = (
         lambda v: v <= state.real,
         lambda v: v <= box[0],
         lambda v: v <= tensor.level,
+        lambda v: v <= tensor.gamma,
+        lambda v: v <= settings.gamma,
+        lambda v: v <= math.tau,
+        lambda v: v <= torch.gamma,
         lambda v: v <= tensor.item(),
         lambda v: v <= 1 * tensor,
     )
+    layers = [*map(layer_of, spellings)]
     for level in (1.0, 2.0):
-        state.real = box[0] = tensor.level = level
+        state.real = box[0] = tensor.level = tensor.gamma = settings.gamma = level
+        monkeypatch.setattr(math, "tau", level)
+        monkeypatch.setattr(torch, "gamma", level, raising=False)
         tensor.fill_(level)
-        assert all(top(layer_of(rows)) == level for rows in spellings)
+        assert [top(layer) for layer in layers] == [level] * len(layers)
 
 
 def test_side_effects_still_happen():

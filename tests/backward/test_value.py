@@ -133,3 +133,18 @@ def test_failed_and_relaxed_samples():
     assert_close(found.value, torch.tensor([1 / 8, 1 / 2, 0]), atol=1e-6, rtol=0)
     expected = torch.tensor([0, -1 / 4, 0])
     assert_close(torch.autograd.grad(found.value.sum(), s)[0], expected, atol=1e-5, rtol=0)
+
+
+def test_the_value_is_that_of_the_solve_though_a_function_has_changed_since():
+    factor = [1.0]
+
+    class Square(torch.autograd.Function):
+        generate_vmap_rule = True
+        forward = staticmethod(lambda z: factor[0] * z * z)
+        setup_context = staticmethod(lambda ctx, inputs, _: ctx.save_for_backward(*inputs))
+        backward = staticmethod(lambda ctx, g: 2 * factor[0] * g * ctx.saved_tensors[0])
+
+    problem = ConvexProblem(lambda v: Square.apply(v) - 6 * v, variables={"v": ()})
+    solution = GPDCMLayer(problem).solve()
+    factor[0] = 2.0
+    assert solution.value.item() == pytest.approx(-9)

@@ -53,6 +53,7 @@ def test_the_rows_lead_the_start_across(name):
 
 @pytest.mark.once
 @pytest.mark.parametrize("name", ["inverse", "shared divisor", "largest"])
+@pytest.mark.slow
 def test_a_fixed_count_has_no_search_and_says_that_it_failed(name):
     Q, b = frames(40)
     solution = solve(nearest(ROWS[name]), Q, b, **FIXED)
@@ -96,6 +97,7 @@ def test_a_start_just_behind_a_pole():
     assert not solution.converged.any()
 
 
+@pytest.mark.slow
 def test_a_divisor_that_is_rounding_error():
     problem = ConvexProblem(
         lambda x, Q, b: (1 / (Q @ x - b)).max() + x @ x, lambda x, Q, b: Q @ x - b >= 0, **SHAPES

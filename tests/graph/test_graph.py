@@ -169,18 +169,21 @@ def compare(steps, batched, seed):
 
 @pytest.mark.parametrize("batched", [(), ("a", "b", "s", "M", "index")], ids=["shared", "batched"])
 @pytest.mark.parametrize("number", range(len(OPERATIONS)))
+@pytest.mark.slow
 def test_each_operation(number, batched):
     compare([OPERATIONS[number]], batched, number)
 
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_drawn_functions_whose_data_changes_between_calls(seed):
     rng = random.Random(seed)
     batched = [name for name in ("a", "b", "s", "M", "index") if rng.random() < 0.5]
     compare(rng.choices(OPERATIONS, k=3), batched, seed)
 
 
+@pytest.mark.slow
 def test_graphs_that_are_dropped_leave_nothing_behind():
     weight = 1.0
     problem = SaddleProblem(

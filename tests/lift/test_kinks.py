@@ -201,6 +201,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("place", ["cost", "constraint"])
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.slow
 def test_every_spelling(name, place, engine):
     if name == "range" and torch.__version__ < "2.13":
         pytest.skip("older releases of torch have no derivative of aminmax")
@@ -257,6 +258,7 @@ def test_a_weight_of_zero_gets_its_gradient():
 
 @pytest.mark.parametrize("method", ["curvature", "matrix_free", "paper"])
 @pytest.mark.parametrize("kink", ["abs", "norm", "nested"])
+@pytest.mark.slow
 def test_kinks_in_g(kink, method):
     ours, theirs = SPELLINGS[kink]
     parts = {"f": close, "g": lambda w: 0.1 * ours(w), "dual": Free(), "inputs": {"x": (9,)}}

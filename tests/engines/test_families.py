@@ -32,6 +32,7 @@ def test_float32_converges_near_float64(device, name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_matrix_free_solves_the_family_and_never_claims_too_much(name):
     problem, data = FAMILIES[name].build(8, seed=9)
     solution = GPDCMLayer(problem, 2500, method="matrix_free", on_failure="ignore").solve(**data)

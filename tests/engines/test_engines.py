@@ -1,6 +1,5 @@
 """The choice of an engine, and the compiled one in the places where users run it."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import planted
 import pytest
 import torch
 from problems import FAMILIES, nearest, no_rows, projection_layer, value_and_gradients
+from processes import python
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
@@ -18,29 +18,7 @@ import torchgpd
 from torchgpd import GPDCMLayer, SaddleProblem
 from torchgpd.prox import Prox
 
-HERE = Path(__file__).parent
 NOTICE = "torchgpd: compiling"
-#: Projects onto v <= 1.
-SNIPPET = """
-import torch, torchgpd
-def layer(n=3, **options):
-    problem = torchgpd.ConvexProblem(
-        lambda v, x: (v - x).square().sum(), lambda v: v <= 1,
-        variables={"v": (n,)}, inputs={"x": (n,)},
-    )
-    return torchgpd.GPDCMLayer(problem, **options)
-x = torch.tensor([0.0, 2.0, 3.0])
-"""
-
-
-def python(code, cwd=None, **environment):
-    command = [sys.executable, "-c", SNIPPET + code]
-    environment = os.environ | {name: str(x) for name, x in environment.items()}
-    result = subprocess.run(
-        command, capture_output=True, text=True, timeout=300, cwd=cwd, env=environment
-    )
-    assert result.returncode == 0, result.stderr
-    return result
 
 
 @pytest.fixture
@@ -200,7 +178,7 @@ for case, method in zip(cases, ["curvature", "sparse", "sparse"] * len(cases)):
         XDG_CACHE_HOME=nowhere,
         NUMBA_CACHE_DIR="",
         NUMBA_BOUNDSCHECK=1,
-        PYTHONPATH=HERE.parent / "benchmarks",
+        PYTHONPATH=Path(planted.__file__).parent,
     )
     assert result.stdout.startswith(str(package)) and result.stderr.count(NOTICE) == 1
     assert not list(tmp_path.rglob("*.nbi"))

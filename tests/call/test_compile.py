@@ -10,11 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from control import controller
 from kinked import KINKED
 from problems import FAMILIES, nearest, projection_layer, value_and_gradients
-from test_convex_problem import controller
-from test_engines import python
-from test_prox import TERMS, coupled, draw
+from processes import python
+from terms import TERMS, coupled, draw
 from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode, is_in_torch_dispatch_mode
@@ -23,6 +23,8 @@ from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status, _tor
 from torchgpd._call import _operators
 from torchgpd._graph._record import apart, record
 from torchgpd.prox import Box
+
+pytestmark = pytest.mark.slow
 
 FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
 whole_graph = pytest.mark.skipif(_torch.call_lifted is None, reason="needs torch 2.8")
@@ -127,7 +129,6 @@ def test_a_fixed_count_in_a_cuda_graph():
 
 
 @whole_graph
-@pytest.mark.slow
 def test_under_inductor():
     layer = projection_layer(2, 3)
     compiled = traced(layer.solve, backend="inductor")
@@ -221,7 +222,6 @@ def test_a_plan_outlives_its_layer_only_until_the_backward_pass():
 
 
 @whole_graph
-@pytest.mark.slow
 def test_compiling_is_the_first_that_a_process_does():
     """The layer's part in it is then imported while Dynamo traces."""
     code = """
@@ -294,7 +294,6 @@ def test_recordings_that_overlap_in_threads_leave_the_compiler_on():
 
 
 @pytest.mark.skipif(not _torch.CAN_EXPORT, reason="needs torch 2.9")
-@pytest.mark.slow
 def test_an_exported_program_runs_without_the_package(tmp_path):
     problem, data = KINKED["total_variation"].build(5)
     layer = GPDCMLayer(problem, 14, **FIXED)
