@@ -5,6 +5,7 @@ from ._check._check import check
 from ._convex import ConvexProblem
 from ._layer import GPDCMLayer
 from ._minmax import MinMaxProblem
+from ._nonlinear import NonlinearProblem
 from ._problem import SaddleProblem
 from ._report._failure import ConvergenceError, ConvergenceWarning
 from ._solution import Solution, Status
@@ -15,6 +16,7 @@ __all__ = [
     "ConvexProblem",
     "GPDCMLayer",
     "MinMaxProblem",
+    "NonlinearProblem",
     "SaddleProblem",
     "Solution",
     "Status",

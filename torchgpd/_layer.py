@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ._batch._bind import Start, home_device
+from ._batch._named_start import NamedStart, paired
 from ._call._export import vet_export
 from ._call._present import Solved, flat_variables, present, unpacked
 from ._call._relax import relax
@@ -118,7 +119,7 @@ class GPDCMLayer(nn.Module):
         self,
         /,
         *inputs: Tensor,
-        start: Start | None = None,
+        start: Start | NamedStart | None = None,
         _history: bool | None = None,
         **named_inputs: Tensor,
     ) -> Any:
@@ -128,6 +129,7 @@ class GPDCMLayer(nn.Module):
         """
         if _history is not None:  # The call comes from `solve`, by way of the module's hooks.
             return self._solve(inputs, named_inputs, start, _history)
+        start = paired(self.problem, start)
         if not in_dynamo():
             return self._variables(inputs, named_inputs, start)
         from ._call._dynamo import traced_solve, untraced
@@ -142,15 +144,16 @@ class GPDCMLayer(nn.Module):
         self,
         /,
         *inputs: Tensor,
-        start: Start | None = None,
+        start: Start | NamedStart | None = None,
         history: bool = False,
         **named_inputs: Tensor,
     ) -> Solution:
         """Return `v`, `w` and how the solve went. Forward hooks run, and see this result.
 
         Args:
-            start: A warm start: a `Solution`, or a pair `(v0, w0)` of which either may be `None`.
-                It broadcasts like an input. The default is the point of V x W nearest to zero.
+            start: A `Solution`, a dict of some variables by name, or a pair `(v0, w0)` of which
+                either may be `None`. It broadcasts like an input. The default is the point of
+                V x W nearest to zero.
             history: Whether to keep the iterates and residuals of every step.
         """
         if type(self).forward is GPDCMLayer.forward:  # A subclass's own may be the caller.
@@ -161,9 +164,10 @@ class GPDCMLayer(nn.Module):
         self,
         inputs: Sequence[Tensor],
         named_inputs: dict[str, Tensor],
-        start: Start | None,
+        start: Start | NamedStart | None,
         history: bool,
     ) -> Solution:
+        start = paired(self.problem, start)
         if not in_dynamo():
             return self._solution(inputs, named_inputs, start, history)
         from ._call._dynamo import traced_solve, untraced

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from types import FunctionType
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -46,6 +47,9 @@ class SaddleProblem(nn.Module):
         ...     params={"B": nn.Parameter(torch.randn(5, 10))},
         ... )
     """
+
+    #: Whether this kind of problem promises convexity.
+    _convex: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -3,9 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
+
+from ._devices import CPU, has_float64
+
+Change = Callable[[Tensor], Tensor]
 
 
 class Status(IntEnum):
@@ -104,3 +109,43 @@ class Solution:
     def converged(self) -> Tensor:
         """`(*batch,)`, whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """The samples that `index` picks, as it would from `status`."""
+        shape = self.status.shape
+        picked = torch.arange(shape.numel(), device=self.status.device).view(shape)[index]
+
+        def pick(x: Tensor, skipped: int = 0) -> Tensor:
+            flat = x.reshape(*x.shape[:skipped], shape.numel(), *x.shape[skipped + len(shape) :])
+            return flat[(*[slice(None)] * skipped, picked.to(x.device))]
+
+        return self._mapped(pick, lambda x: pick(x, 1), pick)
+
+    def detach(self) -> "Solution":
+        """The same with no graph, as a warm start that is kept between steps should be."""
+        self.value  # noqa: B018  # Until it is read, it holds the graph.
+        return self._mapped(Tensor.detach, Tensor.detach, Tensor.detach)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Solution":
+        """As `Tensor.to`. The statuses and the counts of steps stay integers."""
+        device = self.v.new_empty(0).to(*args, **kwargs).device
+
+        def moved(x: Tensor) -> Tensor:
+            return x.to(*args, **kwargs) if x.is_floating_point() else x.to(device)
+
+        return self._mapped(moved, moved, lambda x: x.to(device if has_float64(device) else CPU))
+
+    def _mapped(self, change: Change, of_history: Change, of_whole: Change) -> "Solution":
+        def changed(x: Any) -> Any:
+            if isinstance(x, dict):
+                return {name: change(y) for name, y in x.items()}
+            if isinstance(x, History):
+                return History(*map(of_history, vars(x).values()))
+            if isinstance(x, tuple):
+                return tuple(map(of_whole, x))
+            return change(x) if isinstance(x, Tensor) else x
+
+        solution = Solution(**{x.name: changed(vars(self).get(x.name)) for x in fields(self)})
+        if "_find_value" in vars(self):
+            solution._defer_value(lambda: changed(self.value))
+        return solution

@@ -28,7 +28,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        plan.findings.kept = None
+        plan.findings.kept, plan.findings.diagnoses = None, []
         with plan.engine.modes():
             runs = [
                 plan.engine.solve(plan, batch, *start)

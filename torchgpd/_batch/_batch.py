@@ -64,6 +64,16 @@ class Structure:
     def declared(self) -> Declared:
         return self.form.declared
 
+    @property
+    def convex(self) -> bool:
+        """Whether the user has promised so."""
+        return self.form.convex
+
+    @property
+    def has_convex_rows(self) -> bool:
+        """By that promise or by inspection. A proof of infeasibility needs it."""
+        return self.convex or self.form.smooth.has_affine_rows
+
     @cached_property
     def signature(self) -> tuple | None:
         """Equal for structures of one form that have the same terms. None if any is a user's."""

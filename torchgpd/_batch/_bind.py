@@ -64,12 +64,13 @@ def bind(
     inputs = _match(problem, positional, named)
     v0, w0 = _check_start(start)
     leading = {
-        name: _leading(f"input {name!r}", x, problem.inputs[name]) for name, x in inputs.items()
+        name: leading_shape(f"input {name!r}", x, problem.inputs[name])
+        for name, x in inputs.items()
     }
     for name, x in (("start[0]", v0), ("start[1]", w0)):
         if x is not None:
             leading[name] = tuple(x.shape[:-1])
-    shape = _broadcast(leading)
+    shape = broadcast_batches(leading)
     size = math.prod(shape)
     params = {name: problem.params[name] for name in problem.params}
 
@@ -122,7 +123,7 @@ def bind(
     def flat(name: str, x: Tensor | None, length: int) -> Tensor:
         if x is None:
             return torch.zeros(size, length, dtype=REAL, device=device)
-        _leading(name, x, (length,))
+        leading_shape(name, x, (length,))
         return copied(x, device, REAL).expand(*shape, length).reshape(size, length).contiguous()
 
     tensors, batched = arguments.tensors, arguments.batched
@@ -230,11 +231,13 @@ def _check_start(start: object) -> tuple[Tensor | None, Tensor | None]:
         and all(x is None or isinstance(x, Tensor) for x in start)
     ):
         got = [type(x).__name__ for x in start] if isinstance(start, (tuple, list)) else type(start)
-        raise TypeError(f"start must be a pair of tensors (v0, w0) or a Solution, got {got}")
+        raise TypeError(
+            f"start must be a pair of tensors (v0, w0), a dict or a Solution, got {got}"
+        )
     return start[0], start[1]
 
 
-def _leading(name: str, x: Tensor, sample: tuple[int, ...]) -> tuple[int, ...]:
+def leading_shape(name: str, x: Tensor, sample: tuple[int, ...]) -> tuple[int, ...]:
     count = x.ndim - len(sample)
     if count < 0 or x.shape[count:] != sample:
         raise ValueError(
@@ -245,7 +248,7 @@ def _leading(name: str, x: Tensor, sample: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(x.shape[:count])
 
 
-def _broadcast(leading: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+def broadcast_batches(leading: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
         shapes = [shape for shape in leading.values() if shape]
         if all(shape == shapes[0] for shape in shapes):

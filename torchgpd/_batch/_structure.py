@@ -60,7 +60,7 @@ def probe(
     shapes = tuple(problem.variables.values()) if named else ((math.isqrt(problem.n),) * 2,)  # type: ignore[union-attr, operator]
 
     def structure(wishes: Wishes) -> Structure:
-        request = Request(lift, bounded, entries, problem.n, *slices, wishes)
+        request = Request(lift, bounded, entries, problem.n, *slices, wishes, problem._convex)
         form = _form(captures, request, arguments)
         dtype = torch.promote_types(arguments.given, torch.float32)
         sides = _completed(form, primal, dual, disagreement(dtype))

@@ -16,7 +16,7 @@ from .._batch._term import Term
 from .._form._derivatives import SLACK
 from .._linalg._loop import finished
 from .._linalg._ops import TINY, dot, largest
-from ._postsolve import Scales, irregular
+from ._postsolve import Scales, elsewhere, irregular
 
 #: A sum counts as zero if its terms cancel to this share, and so does such an entry of a ray.
 _CANCELLED = 1e-9
@@ -29,6 +29,8 @@ _NEAR, _FAR = 1e6, 1e100
 #: A force that does not cancel must leave the rate positive for any reply within this multiple of
 #: the other side's span, and one that does within the second.
 _REACH, _NEARBY = 1e9, 1e2
+#: Rows that dip under their tangent plane by this share of their terms are not convex.
+_BELOW = 1e-5
 #: The share of a far point by which a proximal step moves it, to show the slope of the term.
 _SHORT = 1e-6
 
@@ -93,6 +95,9 @@ def _falls(
     gain = _lasting(rate, d, near, _slope(batch.primal, d, force), skip)
     if finished(~(gain > 0), skip):
         return gain > 0
+    # A convex cost falls fastest at first. One that curves down must not outbid the rows far out.
+    gain = gain.minimum(rate(d, near / _NEAR))
+    force = force.fmax(gain / d.abs().sum(-1, True))
     if own is not None:  # The fall must outlast every reply of the other player.
         slopes, terms = _with_terms(lambda d: batch.first_order(v + _FAR * d, w).grad_v / _FAR, d)
         spans = (near / _NEAR).expand_as(v)
@@ -127,7 +132,13 @@ def _climbs(
     forces, sizes = _with_terms(lambda d: batch.couplings(v, torch.zeros_like(v), d)[1], d)
     gain = gain - _ROUNDED * length * sizes.sum(-1, True)
     spans = (largest(v.abs()) + length).expand_as(v)
-    return _survives(batch.primal, v, forces, sizes, gain, spans)
+    proven = _survives(batch.primal, v, forces, sizes, gain, spans)
+    for other in () if finished(~proven, skip) else elsewhere(batch, v):  # Is it convex indeed?
+        there = batch.values(other, w)[2].masked_fill(d == 0, 0)
+        rise = dot(there - phi.masked_fill(d == 0, 0), d) - dot(forces, other - v)
+        noise = _BELOW * (dot(terms + there.abs(), d.abs()) + dot(sizes, (other - v).abs()))
+        proven = proven & ~(rise < -noise)
+    return proven
 
 
 def _lasting(

@@ -1,5 +1,6 @@
 """Judge an answer on the functions that the user wrote, kinks and all."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -68,6 +69,8 @@ def holds_as_written(
     negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
+    if not batch.structure.convex:  # The rest looks for signs that the promise is broken.
+        return ok, suspect | negative
     if batch.structure.form.smooth.poles:
         ok = ok & _is_off_poles(batch, point, scales) & _rises_from_poles(batch, point, scales)
     if any(role != "g" for role, _ in extension.kinks("lone")):
@@ -79,6 +82,13 @@ def irregular(x: Tensor) -> Tensor:
     """Entries between 1 and 2 in size, of which no simple sum is zero."""
     waves = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).square().sin()
     return waves + waves.sign()
+
+
+def elsewhere(batch: Batch, v: Tensor) -> Iterator[Tensor]:
+    """Points of the set at which to test a tangent plane at `v`."""
+    size = largest(v.abs())
+    for kept, relative, absolute in _ELSEWHERE:
+        yield batch.primal.project(kept * v + (relative * size + absolute) * irregular(v))
 
 
 def _is_off_kinks(batch: Batch, point: Point, scales: Scales, allowed: float) -> Tensor:
@@ -136,9 +146,7 @@ def _is_above_tangent(batch: Batch, point: Point, scales: Scales, noise: Tensor)
     A game has no one value to go by, but there no slope may fall along the way.
     """
     (v, w, first), ok = point, torch.ones_like(noise, dtype=torch.bool)
-    size = largest(v.abs())
-    for kept, relative, absolute in _ELSEWHERE:
-        other = batch.primal.project(kept * v + (relative * size + absolute) * irregular(v))
+    for other in elsewhere(batch, v):
         there = batch.first_order(other, w)
         rise = there.value - first.value + dot(w, there.phi - first.phi)
         if batch.structure.declared.is_game:

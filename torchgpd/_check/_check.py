@@ -27,7 +27,8 @@ def check(
     For every sample of the inputs, it compares each function with its chord at the midpoints of
     random pairs in its set, from 0.03 to 100 away from `start`. A finding is a counterexample;
     finding nothing is no proof. The objective of a `MinMaxProblem` is sampled where the constraints
-    hold, for convexity in one side and for concavity in the other.
+    hold, for convexity in one side and for concavity in the other. A `NonlinearProblem` promises
+    no convexity, so only its start and its kinks are checked.
 
     Returns:
         One explanation for each fault found.
@@ -74,6 +75,8 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
             f"{int(defined.byte().argmin())}. Check the data for NaN, declare the domain in "
             "`primal` or `dual`, or pass a `start` inside it."
         )
+    if not batch.structure.convex:
+        return
     concave, convex, negative, positive = _sample(batch, v0, w0)
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
         if bent.any() and not batch.structure.declared.is_game:

@@ -1,5 +1,6 @@
 """What an engine returns."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,16 @@ from .._solution import Status
 #: The share of the tolerance at which the Newton methods aim their backward error. The arithmetic
 #: is the same for both dtypes, so at their default tolerances they end up equal.
 ACCURACY = {torch.float64: 1e-3, torch.float32: 1e-6}
+
+
+class Diagnosis(IntEnum):
+    """Why a sample ended unconverged, where the engine knows."""
+
+    NONE = 0
+    #: The problem promised convexity, and is stationary at a point where it curves the wrong way.
+    SADDLE = 1
+    #: No nearby point violates the rows less.
+    LEAST_VIOLATION = 2
 
 
 class Outcome(NamedTuple):

@@ -100,16 +100,31 @@ def _preference(options: Options, device: torch.device) -> Preference | None:
 
 def choose(options: Options, structure: Structure) -> tuple[str, Engine]:
     method = _method(options, structure)
+    if not structure.convex:
+        _vet_nonlinear(options, structure, method)
     if not _wants_compiled(options, structure.device):
         return method, tensor
-    obstacle = None
-    if method == "matrix_free":
-        obstacle = "method='matrix_free', which a problem needs if no factor fits in memory_limit"
-    elif not compiled.knows(structure):
-        obstacle = "a term of your own in `primal`, `dual` or `sets`"
+    obstacle = _obstacle_in(structure, method)
     engine = compiled.load() if _allowed(options, obstacle) else tensor
     assert not isinstance(engine, ImportError)
     return method, engine
+
+
+def _obstacle_in(structure: Structure, method: str) -> str | None:
+    """What rules the compiled engine out, once the problem has been read."""
+    if method == "matrix_free":
+        return "method='matrix_free', which a problem needs if no factor fits in memory_limit"
+    return None if compiled.knows(structure) else "a term of your own in `primal`, `dual` or `sets`"
+
+
+def _vet_nonlinear(options: Options, structure: Structure, method: str) -> None:
+    obstacle = _obstacle(options, structure.device) or _obstacle_in(structure, method)
+    if options.engine == "torch":
+        obstacle = "engine='torch'"
+    elif options.infeasible == "relax":
+        obstacle = "infeasible='relax'"
+    if obstacle:
+        raise ValueError(f"A NonlinearProblem cannot be solved with {obstacle}.")
 
 
 def _method(options: Options, structure: Structure) -> str:

@@ -43,7 +43,7 @@ def across_poles(batch: Batch, v0: Tensor, w0: Tensor) -> Tensor:
 
     No step crosses a pole, so the start decides the side. If none moves, the result is `v0` itself.
     """
-    if not (batch.structure.form.smooth.poles and batch.structure.m):
+    if not (batch.structure.form.smooth.poles and batch.structure.m and batch.structure.convex):
         return v0
     with torch.no_grad():
         v, w = batch.primal.project(v0), batch.dual.project(w0)

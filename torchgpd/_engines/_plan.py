@@ -31,6 +31,10 @@ class Findings:
     kept: Any = None
     #: For each part of the batch, where a kink has a weight or a multiplier that is negative.
     wrong_signs: list[Tensor] = field(default_factory=list)
+    #: The `Diagnosis` of each sample, if the engine makes any.
+    diagnoses: list[int] = field(default_factory=list)
+    #: The constraints that conflict at points of least violation.
+    conflicts: list[str | int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

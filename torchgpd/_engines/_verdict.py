@@ -69,7 +69,7 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
 
 def _has_doubtful_rows(batch: Batch) -> bool:
     """Whether more than the cost may not be convex, so that a ray of w proves nothing."""
-    return bool(_lone_roles(batch) - {"f"})
+    return bool(_lone_roles(batch) - {"f"}) or not batch.structure.has_convex_rows
 
 
 def _lone_roles(batch: Batch) -> set[str]:

@@ -9,6 +9,7 @@ maximiser's entries negated, and all else is as for one player, but that H is no
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from torch.fx import Graph
 
 from .._graph._domain import Poles, factorizes, is_singular
 from .._graph._nodes import downstream, entries_of, inputs_of, outputs_of, products_of, shape_of
-from .._graph._signs import is_polynomial, quadratic_factors
+from .._graph._signs import curved_nodes, is_polynomial, quadratic_factors
 from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
@@ -92,6 +93,11 @@ class Smooth:
             self.curving = {slot for slot, x in enumerate(data) if x in factors}
         self.row_poles = Poles(phi)
         self.poles = [poles for poles in (Poles(f), self.row_poles) if poles.any]
+
+    @cached_property
+    def has_affine_rows(self) -> bool:
+        moving = downstream(self.phi, inputs_of(self.phi)[:1])
+        return outputs_of(self.phi)[0] not in curved_nodes(self.phi, moving)
 
     def signed_v(self, x: Tensor) -> Tensor:
         """With the maximiser's entries negated, along the last dimension."""

@@ -1,5 +1,6 @@
 """The graphs of a problem, and all that is derived from them."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,6 +27,7 @@ from .._graph._program import Programs, trace
 from .._lift._extension import Extension, as_written, extend, thinned
 from .._lift._rewrite import Piece
 from .._linalg._sparse import Groups
+from ..prox import Free
 from ._bounds import Bounds, Slice
 from ._compressed import Compressed
 from ._constraints import Entry
@@ -78,6 +80,8 @@ class Request(NamedTuple):
     primal: tuple[Slice, ...]
     dual: tuple[Slice, ...]
     wishes: Wishes
+    #: Whether the user has promised convexity.
+    convex: bool
 
 
 @dataclass
@@ -99,6 +103,7 @@ class Form:
     reusable: bool
     #: Of a factorisation, by the sparse back end if it has `sparse` derivatives.
     cost: Cost
+    convex: bool
     sparse: Compressed | None = None
     indices: Mapping[int, Tensor] = field(default_factory=dict)
     programs: Programs = field(default_factory=dict)
@@ -173,10 +178,14 @@ def build_form(
         n, m = (sum(x.length for x in side) for side in (primal, dual))
         cost = dense_cost(n, m, smooth)
         parts = declared, rows.pieces, rows.bounds, extension, smooth, terms
-        return Form(*parts, transparent, reusable, cost), primal + dual
+        return Form(*parts, transparent, reusable, cost, request.convex), primal + dual
 
     bounded = request.bounded and not request.wishes.cones
-    problem = as_written(written, request.minimized, bounded, request.wishes.nuclear)
+    if request.convex:
+        problem = as_written(written, request.minimized, bounded, request.wishes.nuclear)
+    else:
+        equal = [type(x.term) is Free for x in rows.pieces for _ in range(x.count * x.length)]
+        problem = as_written(written, request.minimized, bounded, math.inf, equal)
     form, blocks = formed(extend(problem, v, w, data, ties) if request.lift else problem)
     if declared.is_game and (terms or not request.wishes.sparse_games):
         return form

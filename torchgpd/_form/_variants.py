@@ -44,7 +44,7 @@ def least_violation(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequ
         g = graph_of(lambda w, *_: [_SLIGHT * w.square().sum() / 2], [w, *data])
         return Smooth(f, form.smooth.phi, g, form.smooth.eps, True, None)
 
-    return _variant(form, "least violation", build, is_least_violation=True)
+    return _variant(form, "least violation", build, is_least_violation=True, convex=True)
 
 
 def _variant(form: Form, key: Hashable, build: Callable[[], Smooth], **flags: bool) -> Form:

@@ -8,14 +8,14 @@ decides, the kink is lifted in hope, and `_certificate/_postsolve` judges the an
 import math
 import operator
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._graph._nodes import downstream, name_of, outputs_of, upstream
+from .._graph._nodes import downstream, name_of, outputs_of, shape_of, upstream
 from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._signs import MOVES, PRODUCTS, curved_nodes, is_linear, is_nonnegative
 from .._graph._simplify import fill_of
@@ -50,6 +50,9 @@ class Path(NamedTuple):
         return Path(direction, self.straight and other.straight, flat, self.alone and other.alone)
 
 
+Paths = dict[Node, Path]
+
+
 @dataclass(frozen=True)
 class Verdicts:
     #: Kinks to lift.
@@ -67,20 +70,47 @@ class Verdicts:
         return Verdicts({}, {}, self.kept | self.lifted, self.lone, self.bare)
 
 
-def analyse(graph: Graph, minimized: int, bounded: bool, longest: float = math.inf) -> Verdicts:
+def analyse(
+    graph: Graph,
+    minimized: int,
+    bounded: bool,
+    longest: float = math.inf,
+    equalities: Sequence[bool] = (),
+) -> Verdicts:
     """Of rows, or of one side's cost. `bounded` says that the rows are plain inequalities.
 
     A norm of more than `longest` entries is lifted even there, for its Hessian is dense.
     """
     players = players_of(graph, minimized)
-    return _analyse(graph, players, set(players), Path(UP, alone=bounded), longest)
+    output = outputs_of(graph)[0]
+    ends = {output: Path(UP, alone=bounded)} | dict.fromkeys(
+        _parts(output, equalities), Path(MIXED)
+    )
+    return _analyse(graph, players, set(players), ends, longest)
+
+
+def _parts(rows: Node, chosen: Sequence[bool]) -> Iterator[Node]:
+    """The parts of a concatenation that hold any of the chosen entries."""
+    if name_of(rows) != "cat":
+        yield from [rows] * any(chosen)
+        return
+    for _, part in _operands(rows):
+        (length,) = shape_of(part)
+        yield from _parts(part, chosen[:length])
+        chosen = chosen[length:]
 
 
 def analyse_objective(graph: Graph, minimized: int) -> Verdicts:
     """Each player takes the other's variables for data. A kink that both move stays as it is."""
     players = players_of(graph, minimized)
     a, b = (
-        _analyse(graph, players, {x for x in players if players[x] != -side}, Path(side), math.inf)
+        _analyse(
+            graph,
+            players,
+            {x for x in players if players[x] != -side},
+            {outputs_of(graph)[0]: Path(side)},
+            math.inf,
+        )
         for side in (MINIMIZER, MAXIMIZER)
     )
     kept = a.kept | b.kept
@@ -90,7 +120,7 @@ def analyse_objective(graph: Graph, minimized: int) -> Verdicts:
 
 
 def _analyse(
-    graph: Graph, players: Mapping[Node, int], moving: set[Node], output: Path, longest: float
+    graph: Graph, players: Mapping[Node, int], moving: set[Node], ends: Paths, longest: float
 ) -> Verdicts:
     nodes = [node for node in graph.nodes if node in moving and node.op == "call_function"]
     nonlinear = curved_nodes(graph, moving)
@@ -99,7 +129,7 @@ def _analyse(
 
     blocked = {node for node in kinks if players[node] == BOTH}
     while True:
-        paths = _trace_back(graph, nodes, moving, kinks, blocked, output)
+        paths = _trace_back(nodes, moving, kinks, blocked, ends)
         live = {node: kink for node, kink in kinks.items() if node in paths}
         smooth = {
             node: kink
@@ -205,14 +235,13 @@ def _root(node: Node) -> Node:
 
 
 def _trace_back(
-    graph: Graph,
     nodes: list[Node],
     moving: Collection[Node],
     kinks: dict[Node, Kink],
     blocked: Collection[Node],
-    output: Path,
-) -> dict[Node, Path]:
-    paths = {outputs_of(graph)[0]: output}
+    ends: Paths,
+) -> Paths:
+    paths = dict(ends)
     for node in reversed(nodes):
         if node not in paths or name_of(node) == "detach":
             continue

@@ -52,6 +52,8 @@ class Extension:
     slots: int
     #: A nuclear norm of up to this many rows and columns together is never a plain term.
     nuclear: float
+    #: For each row, whether it is an equality that may be nonlinear.
+    equalities: Sequence[bool]
     #: The terms on what is added to v, and to w.
     primal: list[Piece] = field(default_factory=list)
     dual: list[Piece] = field(default_factory=list)
@@ -182,18 +184,30 @@ _ROUNDING = 1e-12
 
 
 def as_written(
-    graphs: Mapping[str, Graph], minimized: int, bounded: bool, nuclear: float
+    graphs: Mapping[str, Graph],
+    minimized: int,
+    bounded: bool,
+    nuclear: float,
+    equalities: Sequence[bool] | None = None,
 ) -> Extension:
-    """`bounded` says that every row is a plain inequality or equality."""
+    """`bounded` says that every row is a plain inequality or equality.
+
+    A problem that need not be convex says which rows are `equalities`. It rises with no kink in
+    them, and may fall with any other.
+    """
     v, *data = inputs_of(graphs["f"])
     (n,), (m,) = shape_of(v), shape_of(outputs_of(graphs["phi"])[0])
     verdicts = {
         "f": analyse_objective(graphs["f"], minimized),
-        "phi": analyse(graphs["phi"], minimized, bounded),
+        "phi": analyse(graphs["phi"], minimized, bounded, equalities=equalities or ()),
     }
+    if equalities is not None:
+        verdicts = {role: replace(x, bare=[]) for role, x in verdicts.items()}
     if "g" in graphs:
         verdicts["g"] = analyse(graphs["g"], m, False)
-    return Extension(graphs, graphs, verdicts, n, minimized, m, len(data), nuclear)
+    return Extension(
+        graphs, graphs, verdicts, n, minimized, m, len(data), nuclear, equalities or ()
+    )
 
 
 def extend(
@@ -282,7 +296,8 @@ def thinned(
         return {x: named(x, players[x]) for x in narrow_nodes(graph) if players[x] != BOTH}
 
     narrow = {role: narrow_in(problem.written[role]) for role in ("f", "phi")}
-    rows = analyse(problem.written["phi"], problem.minimized, bounded, LONG_SUM)
+    rows = analyse(problem.written["phi"], problem.minimized, bounded, LONG_SUM, problem.equalities)
+    rows = replace(rows, bare=problem.verdicts["phi"].bare)
     if not any(narrow.values()) and rows.lifted.keys() == problem.verdicts["phi"].lifted.keys():
         return None
     return extend(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._batch._batch import Structure
-from .._engines._base import Outcome
+from .._engines._base import Diagnosis, Outcome
 from .._engines._plan import Plan
 from .._solution import Status
 
@@ -54,19 +54,28 @@ def report(outcome: Outcome, plan: Plan) -> None:
 def _unconverged(slow: Tensor, outcome: Outcome, plan: Plan) -> Iterator[str]:
     tol, limit = plan.options.tolerance(plan.structure.dtype), plan.options.iterations
     spent = outcome.iterations[:, 0] >= limit
+    if len(plan.findings.diagnoses) == len(slow):
+        diagnoses = torch.tensor(plan.findings.diagnoses, device=slow.device) * slow
+        yield from _diagnosed(diagnoses, plan)
+        slow = slow & (diagnoses == Diagnosis.NONE)
+    hint = (
+        "look for non-convexity with torchgpd.check (NonlinearProblem allows it)"
+        if plan.structure.convex
+        else "try another `start`"
+    )
     if (late := slow & spent).any():
         yield (
             f"{_which(late, plan)} ran out of iterations ({limit}), with a residual of up to "
             f"{float(outcome.residual[late].max()):.1e} against tol={tol:.1e}. The values and "
             "gradients are approximate. Raise `iterations`, pass a warm `start`, or loosen `tol`. "
-            "If that fails, look for non-convexity with torchgpd.check."
+            f"If that fails, {hint}."
         )
     if (early := slow & ~spent).any():
         yield (
             f"{_which(early, plan)} stopped within {int(outcome.iterations[early].max())} steps, "
             "at a point that cannot be shown to solve the problem as written, so more iterations "
-            "will not help. Do not trust the values or gradients. Look for non-convexity with "
-            "torchgpd.check, and for a cost that nears its bound only at infinity."
+            "will not help. Do not trust the values or gradients. Look for a cost that nears its "
+            f"bound only at infinity, and {hint}."
         )
     if kept := name_kinks(plan.structure, "kept"):
         yield (
@@ -76,6 +85,28 @@ def _unconverged(slow: Tensor, outcome: Outcome, plan: Plan) -> Iterator[str]:
     lifted = name_kinks(plan.structure, "lifted")
     if lifted and any(x.any() for x in plan.findings.wrong_signs):
         yield f"Data or a multiplier that weighs {lifted} is negative, and may have the wrong sign."
+
+
+def _diagnosed(diagnoses: Tensor, plan: Plan) -> Iterator[str]:
+    if (saddles := diagnoses == Diagnosis.SADDLE).any():
+        fault = (
+            "a side could gain by a small move: the objective is not convex in `minimize` and "
+            "concave in `maximize`. Check that the sides are not swapped"
+            if plan.structure.declared.is_game
+            else "the cost curves down, at a saddle or a maximum: the problem is not convex. "
+            "Look for a wrong sign or an indefinite matrix"
+        )
+        yield (
+            f"{_which(saddles, plan)} stopped at a stationary point where {fault}. "
+            "NonlinearProblem finds a local minimum of a problem that is not convex."
+        )
+    if (stuck := diagnoses == Diagnosis.LEAST_VIOLATION).any():
+        names = first_few([repr(x) for x in dict.fromkeys(plan.findings.conflicts)])
+        yield (
+            f"{_which(stuck, plan)} stuck at a point of least violation, where the constraints "
+            f"{names} conflict. No point nearby is feasible, though one elsewhere may be. Do not "
+            "trust the values or gradients. Try another `start`, or loosen those constraints."
+        )
 
 
 def report_gradient(ok: Tensor, plan: Plan) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch, Point
+from ..._certificate._conflict import conflicting
 from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._postsolve import Scales
 from ..._certificate._rounding import excused
@@ -14,7 +15,7 @@ from ..._devices import CPU
 from ..._linalg._ops import dot
 from ..._solution import Status
 from ..._torch import outside_checkpointing
-from .._base import ACCURACY, Linear, Outcome, Splitting, Weights
+from .._base import ACCURACY, Diagnosis, Linear, Outcome, Splitting, Weights
 from .._clearance import clear_of_poles
 from .._inside import across_poles
 from .._plan import Plan
@@ -46,7 +47,9 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
             records.append(_outcome(states, batch))
             if not _resume(states, batch, states["waiting"] == PAUSED):
                 break
-    outcome, well = _outcome(states, batch), states.is_well
+    well = states.is_well
+    plan.findings.diagnoses += [0] * len(start) if well else _diagnoses(plan, states, batch)
+    outcome = _outcome(states, batch)
     if states["shifted"].any():
         outcome = _unless_rounded(states, batch, outcome, options.tolerance(dtype))
         well = well and not outcome.status.any()
@@ -62,6 +65,16 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     elif states.is_light:
         plan.findings.kept = states.at_rest()
     return outcome, records
+
+
+def _diagnoses(plan: Plan, states: States, batch: Batch) -> list[int]:
+    """At a point of least violation, the penalty's multipliers name the conflict, and then go."""
+    if len(stuck := np.flatnonzero(states["diagnosis"] == Diagnosis.LEAST_VIOLATION)):
+        n, part = batch.structure.n, batch.select(torch.from_numpy(stuck))
+        v, w = (_on(batch.structure.device, x) for x in np.split(states["answer"][stuck], [n], 1))
+        plan.findings.conflicts += conflicting(part, v, w)
+        states["answer"][stuck, n:] = part.dual.project(0 * w).numpy(force=True)
+    return states["diagnosis"].astype(int).tolist()
 
 
 def _unless_rounded(states: States, batch: Batch, outcome: Outcome, tol: float) -> Outcome:
@@ -153,6 +166,8 @@ def _check_rays(
     part, scales = batch.select(torch.from_numpy(twice)), _scales(states, batch, twice)
     found = proven_rays(part, origin, v, length, scales, rays, True)
     falls, climbs = (x.numpy(force=True).reshape(2, -1).any(0) for x in found)
+    if not batch.structure.convex:  # Only a quadratic is sure to go on falling.
+        falls &= batch.structure.form.is_smooth and batch.is_linearization_constant()
     unbounded[todo], proven = falls, falls | climbs
     states["status"][todo[proven]] = Status.DIVERGING
     states["waiting"][todo] = np.where(proven, DONE, KNOWN)

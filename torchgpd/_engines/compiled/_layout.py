@@ -16,6 +16,7 @@ from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
 from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, SLOTS, fields
+from .kernels._settings import FILTER_LENGTH
 from .kernels._system import BASIS
 
 #: LAPACK's workspace, for each row of a matrix.
@@ -45,6 +46,9 @@ class Layout:
             "quadratic": quadratic,
             "affine": quadratic and structure.form.is_smooth,
             "polynomial": quadratic or structure.form.smooth.has_polynomial_cost,
+            "convex": structure.convex,
+            "game": structure.declared.is_game,
+            "provable": structure.has_convex_rows,
             "common_panels": common,
             "rotates": blocks["side"].any(),
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
@@ -60,6 +64,7 @@ class Layout:
             "entries": pattern.nnz,
             "sides": sum(x.positive + x.negative for x in structure.form.smooth.poles),
             "basis": 2 * BASIS * len(sign),
+            "filter": 2 * FILTER_LENGTH,
             "overlaps": BASIS,
             "factor": factor_length,
             "common": factor_length * bool(common),
@@ -107,9 +112,11 @@ class Layout:
 
 
 def layout_for(batch: Batch) -> Layout:
-    layouts, key = batch.structure.form.layouts, (batch.structure.signature, batch.data.batched)
+    structure = batch.structure
+    layouts, key = structure.form.layouts, (structure.signature, batch.data.batched)
     if key not in layouts:
-        layouts[key] = Layout(batch, batch.is_linearization_constant())
+        # A line search evaluates its trials, even where the model is exact.
+        layouts[key] = Layout(batch, structure.convex and batch.is_linearization_constant())
     return layouts[key]
 
 

@@ -27,7 +27,7 @@ def own(s: Sample, x: Reals, b: int) -> Reals:
 
 
 @kernel
-def _tail(x: Reals, y: Reals) -> float:
+def tail(x: Reals, y: Reals) -> float:
     """The product of all but the heads."""
     if len(x) == 2:
         return x[1] * y[1]
@@ -35,8 +35,8 @@ def _tail(x: Reals, y: Reals) -> float:
 
 
 @kernel
-def _determinant(x: Reals) -> float:
-    norm = math.sqrt(_tail(x, x))
+def determinant(x: Reals) -> float:
+    norm = math.sqrt(tail(x, x))
     return larger(x[0] - norm, _FLATTEST * x[0]) * (x[0] + norm)
 
 
@@ -57,8 +57,8 @@ def centre_cone(s: Sample, b: int, gap: float) -> int:
         S[0] = s.setting[b]
     elif s.kind[b] == NORM:
         room = gap / s.setting[b]
-        S[0] = room / 2 + math.sqrt(room * room / 4 + _tail(S, S))
-    multiple = s.setting[b] / S[0] if s.kind[b] == NORM else gap / _determinant(S)
+        S[0] = room / 2 + math.sqrt(room * room / 4 + tail(S, S))
+    multiple = s.setting[b] / S[0] if s.kind[b] == NORM else gap / determinant(S)
     for i in range(len(S)):
         Z[i] = multiple * (S[i] if i == 0 else -S[i])
     return 1
@@ -68,14 +68,14 @@ def centre_cone(s: Sample, b: int, gap: float) -> int:
 def scale_round(s: Sample, b: int) -> None:
     """W is `factor_of` times the hyperbolic rotation that takes the first axis to `scaling`."""
     S, Z, w, scaled = own(s, s.S, b), own(s, s.Z, b), own(s, s.scaling, b), own(s, s.scaled, b)
-    of_s, of_z = math.sqrt(_determinant(S)), math.sqrt(_determinant(Z))
-    gamma = math.sqrt(larger(1.0, (1 + (S[0] * Z[0] + _tail(S, Z)) / (of_s * of_z)) / 2))
+    of_s, of_z = math.sqrt(determinant(S)), math.sqrt(determinant(Z))
+    gamma = math.sqrt(larger(1.0, (1 + (S[0] * Z[0] + tail(S, Z)) / (of_s * of_z)) / 2))
     s0, z0, root = S[0] / of_s, Z[0] / of_z, math.sqrt(of_s * of_z)
     scaled[0], mixed = root * gamma, root / (s0 + z0 + 2 * gamma)
     for i in range(1, len(S)):
         w[i] = (S[i] / of_s - Z[i] / of_z) / (2 * gamma)
         scaled[i] = mixed * ((gamma + z0) * S[i] / of_s + (gamma + s0) * Z[i] / of_z)
-    norm = math.sqrt(_tail(w, w))
+    norm = math.sqrt(tail(w, w))
     w[0], s.factor_of[b] = math.sqrt(1 + norm * norm), math.sqrt(of_s / of_z)
     for i in range(1, len(S)):
         s.axis[s.first[b] + i - head_of(s, b)] = w[i] / norm if norm > 0 else 0.0
@@ -122,7 +122,7 @@ def _rescale(s: Sample, b: int, x: Reals, back: bool) -> None:
     if s.kind[b] == SEMIDEFINITE:
         congruence(s, w, x, s.side[b], back)
         return
-    head, along, inverse = x[0], _tail(w, x), 1 / s.factor_of[b]
+    head, along, inverse = x[0], tail(w, x), 1 / s.factor_of[b]
     x[0], shift = inverse * (w[0] * head - along), along / (1 + w[0]) - head
     for i in range(1, len(x)):
         x[i] = inverse * (x[i] + shift * w[i])
@@ -154,8 +154,8 @@ def aim_cone(s: Sample, b: int, target: float) -> None:
     else:
         for i in range(1, len(a)):
             wanted[i] = -(a[0] * c[i] + c[0] * a[i])
-        first = target - (a[0] * c[0] + _tail(a, c))
-        wanted[0] = (scaled[0] * first - _tail(scaled, wanted)) / _determinant(scaled)
+        first = target - (a[0] * c[0] + tail(a, c))
+        wanted[0] = (scaled[0] * first - tail(scaled, wanted)) / determinant(scaled)
         for i in range(1, len(a)):
             wanted[i] = (wanted[i] - wanted[0] * scaled[i]) / scaled[0]
 
@@ -198,7 +198,7 @@ def _unscaled_step(s: Sample, b: int, dS: Reals) -> None:
         dS[0] = 0.0
     elif s.kind[b] == NORM:
         w = own(s, s.scaling, b)
-        dS[0] = (dS[0] * s.factor_of[b] ** 2 + 2 * w[0] * _tail(w, dS)) / (2 * w[0] * w[0] - 1)
+        dS[0] = (dS[0] * s.factor_of[b] ** 2 + 2 * w[0] * tail(w, dS)) / (2 * w[0] * w[0] - 1)
 
 
 @kernel
@@ -210,8 +210,8 @@ def _steepness(s: Sample, b: int, step: Reals, least: float) -> float:
             for j in range(order):
                 s.left[i * order + j] = step[i * order + j] / math.sqrt(scaled[i] * scaled[j])
         return -least_eigenvalue(s, part(s.left, 0, len(step)), order, -least)
-    root = math.sqrt(_determinant(scaled))
-    head = (scaled[0] * step[0] - _tail(scaled, step)) / root
+    root = math.sqrt(determinant(scaled))
+    head = (scaled[0] * step[0] - tail(scaled, step)) / root
     shift, squares = (head + step[0]) / (scaled[0] + root), 0.0
     for i in range(1, len(step)):
         squares += (step[i] - shift * scaled[i]) ** 2
@@ -233,7 +233,7 @@ def finish_cone(s: Sample, b: int) -> None:
     if head:
         dS[0], dZ[0] = s.head_step[b], 0.0
     if s.kind[b] == BALL:
-        dZ[0] = (change - _tail(own(s, s.Z, b), dS) - _tail(own(s, s.S, b), dZ)) / s.setting[b]
+        dZ[0] = (change - tail(own(s, s.Z, b), dS) - tail(own(s, s.S, b), dZ)) / s.setting[b]
     order = s.side[b]
     for i in range(order):
         for j in range(i):

@@ -110,7 +110,7 @@ def _unpack(s: Sample, first: Reals, F: Reals, cost: Reals) -> None:
         F[i] = s.sign[i] * first[i] + s.shift[i]
     for i in range(s.n):
         cost[i] = abs(first[s.size + i])
-    s.evaluated_value = first[s.size + s.n]
+    s.evaluated_value = s.evaluated_objective = first[s.size + s.n]
     for i in range(s.n, s.size):
         s.evaluated_value += s.trial[i] * first[i]
 

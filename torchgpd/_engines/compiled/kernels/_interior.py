@@ -12,12 +12,13 @@ from ._cones import (
     centre_cone,
     finish_cone,
     head_of,
+    own,
     push_cone,
     scale_matrix,
     scale_round,
     step_cone,
 )
-from ._jit import clear, copy, kernel, larger, part, smaller
+from ._jit import Reals, clear, copy, kernel, larger, part, smaller
 from ._prox import is_live, prox
 from ._sample import BALL, CONE, ENTRY, SEMIDEFINITE, SIMPLEX, Sample
 from ._system import BASIS, couple, hold, jacobian, preload, prepare, solve
@@ -51,7 +52,7 @@ def enter(s: Sample) -> None:
         _least_squares(s)
         s.gap = larger(_DEPTH * s.gap, _SHALLOWEST * s.energy)
     s.gap *= _DEEPER**s.depth
-    _move_inside(s)
+    move_inside(s, s.gap)
     for i in range(s.size):
         s.du[i] = s.point[i] - s.u[i]
     copy(s.point, s.trial)
@@ -87,17 +88,18 @@ def _least_squares(s: Sample) -> None:
 
 
 @kernel
-def _move_inside(s: Sample) -> None:
-    """Move `point` from the boundaries by what costs the energy `gap`."""
+def move_inside(s: Sample, of_v: float) -> None:
+    """Move `point` from the boundaries, by what costs `of_v` for v and `gap` for w."""
     u = s.point
     for i in range(s.size):
-        margin = smaller(math.sqrt(s.gap / s.pooled[i]), (s.upper[i] - s.lower[i]) / 2)
+        margin = math.sqrt((of_v if i < s.n else s.gap) / s.pooled[i])
+        margin = smaller(margin, (s.upper[i] - s.lower[i]) / 2)
         u[i] = smaller(larger(u[i], s.lower[i] + margin), s.upper[i] - margin)
     for b in range(len(s.kind)):
         if not is_live(s, b):
             continue
-        x, margin = part(u, s.first[b], s.count[b]), math.sqrt(s.gap / s.pooled[s.first[b]])
-        multiple = 1.0
+        x, multiple = part(u, s.first[b], s.count[b]), 1.0
+        margin = math.sqrt((of_v if s.first[b] < s.n else s.gap) / s.pooled[s.first[b]])
         if s.kind[b] == SIMPLEX:
             sum_ = 0.0
             for i in range(len(x)):
@@ -140,25 +142,31 @@ def centre(s: Sample) -> None:
 @kernel
 def interior_step(s: Sample) -> None:
     """Set `du`, `dF`, the steps of the multipliers, and the `fraction` that stays inside."""
-    _set_hessian(s)
+    set_hessian(s)
     interior_subgradient(s)
     prepare(s, s.damping, _REGULARISATION)
-    _aim(s, 0.0)
+    aim(s, 0.0)
     solve(s, _TOLERANCE, 0)
-    length = 1 / _follow(s, 1.0)
+    length = 1 / follow(s, 1.0)
     s.centring = smaller(larger((1 - length) ** 3, _CENTRING[0]), _CENTRING[1])
     if not s.quadratic and s.degree * s.gap < s.tol * s.stake and s.error > ROUGH:
         s.centring = _SLOWEST  # At the tip of a cone, only short steps find the right direction.
-    _aim(s, larger(s.centring * s.gap, smaller(_SLOWEST * s.gap, _BENT * s.bent / s.degree)))
+    aim(s, larger(s.centring * s.gap, smaller(_SLOWEST * s.gap, _BENT * s.bent / s.degree)))
     solve(s, _TOLERANCE, BASIS)
-    s.fraction = _FRACTION / _follow(s, _FRACTION)
+    s.fraction = _FRACTION / follow(s, _FRACTION)
+    for i in range(s.size):
+        s.guess[i] = hold(s, i, s.damping) * s.x[i]
+    finish_step(s, s.guess)
+
+
+@kernel
+def finish_step(s: Sample, added: Reals) -> None:
+    """Set `du`, `dF` and the cones' steps from `x`. The system had `added` on top of F's model."""
     copy(part(s.x, 0, s.size), s.du)
     jacobian(s, s.du, s.dF)
     for i in range(s.size):
         removed = (1 - s.centring) * (s.F[i] + s.subgradient[i])
-        s.spare[i] = (
-            s.dF[i] + hold(s, i, s.damping) * s.du[i] + removed + s.sign[i] * s.remainder[i]
-        )
+        s.spare[i] = s.dF[i] + added[i] + removed + s.sign[i] * s.remainder[i]
     for b in range(len(s.kind)):
         if s.kind[b] != SIMPLEX and is_live(s, b):
             finish_cone(s, b)
@@ -179,13 +187,17 @@ def interior_error(s: Sample) -> float:
 def take_interior_step(s: Sample) -> None:
     """Move the slacks and the multipliers as far as u has moved."""
     t, size = s.fraction, s.size
+    dual = s.dual_fraction if s.barrier else t
     for i in range(size):
-        s.slack[i] += t * s.du[i]
-        s.slack[size + i] -= t * s.du[i]
-    axpy(t, s.d_price, s.price)
-    axpy(t, s.dS, s.S)
-    axpy(t, s.dZ, s.Z)
+        of_slack, of_price = (t, dual) if i < s.n else (dual, t)
+        s.slack[i] += of_slack * s.du[i]
+        s.slack[size + i] -= of_slack * s.du[i]
+        s.price[i] += of_price * s.d_price[i]
+        s.price[size + i] += of_price * s.d_price[size + i]
     for b in range(len(s.kind)):
+        of_v = s.first[b] < s.n
+        axpy(t if of_v else dual, own(s, s.dS, b), own(s, s.S, b))
+        axpy(dual if of_v else t, own(s, s.dZ, b), own(s, s.Z, b))
         if s.kind[b] != SIMPLEX and is_live(s, b):
             copy(
                 part(s.u, s.first[b], s.count[b]), part(s.S, s.place[b] + head_of(s, b), s.count[b])
@@ -212,7 +224,7 @@ def interior_subgradient(s: Sample) -> None:
 
 
 @kernel
-def _set_hessian(s: Sample) -> None:
+def set_hessian(s: Sample) -> None:
     size = s.size
     for i in range(size):
         barrier = s.price[i] / s.slack[i] + s.price[size + i] / s.slack[size + i]
@@ -232,7 +244,7 @@ def _set_hessian(s: Sample) -> None:
 
 
 @kernel
-def _aim(s: Sample, target: float) -> None:
+def aim(s: Sample, target: float) -> None:
     """Set the right side for gaps of `target`. `d_price` gets the prices that a step of 0 needs."""
     size = s.size
     clear(s.rhs)
@@ -266,13 +278,17 @@ def _aim(s: Sample, target: float) -> None:
 
 
 @kernel
-def _follow(s: Sample, steepest: float) -> float:
+def follow(s: Sample, steepest: float) -> float:
     """Set the multipliers' steps from `x`. Raises `steepest` to 1 over their longest length."""
-    size = s.size
+    size, primal, dual = s.size, steepest, steepest
     for k in range(2 * size):
-        share = (s.x[k] if k < size else -s.x[k - size]) / s.slack[k]
+        i = k if k < size else k - size
+        share = (s.x[i] if k < size else -s.x[i]) / s.slack[k]
         s.d_price[k] -= s.price[k] * (1 + share)
-        steepest = larger(larger(steepest, -share), -s.d_price[k] / s.price[k])
+        of_price = -s.d_price[k] / s.price[k]
+        primal = larger(primal, -share if i < s.n else of_price)
+        dual = larger(dual, of_price if i < s.n else -share)
+    steepest = steepest if s.barrier else larger(primal, dual)  # It may spare an eigenvalue.
     for b in range(len(s.kind)):
         if not is_live(s, b):
             continue
@@ -280,4 +296,5 @@ def _follow(s: Sample, steepest: float) -> float:
             s.dZ[s.place[b]] = s.sign[s.first[b]] * s.x[s.helper[b]]
         else:
             steepest = step_cone(s, b, steepest)
-    return steepest
+    s.primal_steepness, s.dual_steepness = larger(primal, steepest), larger(dual, steepest)
+    return larger(s.primal_steepness, s.dual_steepness)

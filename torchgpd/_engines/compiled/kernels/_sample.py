@@ -26,6 +26,8 @@ from ._jit import INTS, REALS, TYPES, WORD, Ints, Reals
 
 #: The values of `Status`.
 CONVERGED, MAX_ITERATIONS, DIVERGING, NON_FINITE = range(4)
+#: Those of `Diagnosis`.
+NO_DIAGNOSIS, SADDLE, LEAST_VIOLATION = range(3)
 #: What a sample waits for: an evaluation at the start, at the end of a step, at the start of a
 #: path, or at a point that is already accepted; leave to take more steps; a search for a ray;
 #: nothing.
@@ -59,6 +61,12 @@ class Layout:
     quadratic: int
     #: Whether F is known to be affine, too.
     affine: int
+    #: Whether the user has promised convexity.
+    convex: int
+    #: Whether there is a maximiser among the variables.
+    game: int
+    #: Whether a ray could prove that there is no solution.
+    provable: int
     #: Whether f is a polynomial.
     polynomial: int
     #: The address of LAPACK's eigensolver.
@@ -135,6 +143,8 @@ class State:
     status: float
     residual: float
     steps: float
+    #: A `Diagnosis`.
+    diagnosis: float
     #: Whether `answer` may be another point than `trial`.
     behind: float
     #: Why the functions are to be evaluated at `trial`, and which kind of step is being taken.
@@ -226,6 +236,35 @@ class State:
     #: Whether a setting is NaN.
     failed_settings: float
 
+    #: The barrier method's parameter mu, or 0 where it is not running.
+    barrier: float
+    #: `energy` at the start of its path, and the unit of the filter's values.
+    first_energy: float
+    unit: float
+    #: The cost at u.
+    objective: float
+    #: The violation theta and the barrier function phi: at u, and at the last trial.
+    violation: float
+    merit: float
+    trial_violation: float
+    trial_merit: float
+    #: The slope of phi along the step, and the share of the step that the multipliers take.
+    slope: float
+    dual_fraction: float
+    #: How many pairs have joined the filter.
+    pairs: float
+    #: The last correction of the inertia that was not zero.
+    correction: float
+    #: Whether the step leaves a saddle, and whether it had no acceptable length.
+    perturbed: float
+    search_failed: float
+    #: In restoration, the weight of the squared violation, and else 0.
+    penalty: float
+    #: The violation that restoration must improve on.
+    restoring_from: float
+    #: Whether a Newton step has been taken from `centre`.
+    moved: float
+
     #: For a quadratic problem, the size of the point at which F was last evaluated.
     anchor: float
 
@@ -256,6 +295,9 @@ class State:
     subgradient: Unknowns
     #: The direction that may prove that there is no solution.
     ray: Unknowns
+    #: What each row's violation is relative to, and the filter's pairs of theta and phi.
+    row_scale: Unknowns
+    filter: Annotated[Reals, "filter"]
     #: The last point of the interior path.
     centre: Unknowns
     #: The distances from the lower bounds, then from the upper ones; their multipliers; and the
@@ -285,6 +327,7 @@ class Scratch:
 
     #: What torch has found at the trial: the Lagrangian, F, and the size of the cost's gradient.
     evaluated_value: float
+    evaluated_objective: float
     evaluated: Unknowns
     gradient: Annotated[Reals, "n"]
     #: How large each unknown might fairly be.
@@ -295,6 +338,10 @@ class Scratch:
 
     #: The subgradient from which each attempt at a Newton step starts.
     guess: Unknowns
+    #: What a barrier step adds to the diagonal, and 1 over its longest primal and dual lengths.
+    proximal: Unknowns
+    primal_steepness: float
+    dual_steepness: float
     #: A proximal map's argument, its result and its inverse step.
     argument: Unknowns
     point: Unknowns

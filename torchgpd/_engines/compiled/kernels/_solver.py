@@ -11,9 +11,12 @@ error. That bounds the step, and fades fast enough to keep the convergence quadr
 
 import math
 
+from ._barrier import begin_barrier, raise_slacks
 from ._blas import axpy, dot
+from ._filter import passes_filter
 from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
 from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
+from ._local import propose_local
 from ._newton import newton_step, withdraw_shift
 from ._prox import is_live, prox
 from ._sample import (
@@ -22,9 +25,11 @@ from ._sample import (
     ENTRY,
     INTERIOR,
     KNOWN,
+    MAX_ITERATIONS,
     NEWTON,
     NON_FINITE,
     PAUSED,
+    SADDLE,
     SIMPLEX,
     START,
     STEP,
@@ -36,6 +41,7 @@ from ._scales import curvature, measure, set_first_scales
 from ._search import adapt_damping, is_acceptable, set_trial
 from ._system import jacobian
 from ._verdict import (
+    curves_down,
     is_suspect,
     keep_answer,
     lenient_residual,
@@ -85,7 +91,10 @@ _FAR = 10
 @kernel
 def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> bool:
     """Go on from `F` at the trial. Returns whether the trial was accepted."""
-    if s.waiting == STEP or s.waiting == ENTRY:
+    if s.waiting == STEP and s.phase == INTERIOR and s.barrier:
+        if not passes_filter(s, F, defined):
+            return False
+    elif s.waiting == STEP or s.waiting == ENTRY:
         if not is_acceptable(s, F, defined):
             return False
     elif not defined:
@@ -93,7 +102,7 @@ def advance(s: Sample, F: Reals, cost: Reals, defined: bool, control: Ints) -> b
         return False
     copy(cost, s.cost)
     copy(F, s.F)
-    s.value = s.evaluated_value
+    s.value, s.objective = s.evaluated_value, s.evaluated_objective
     if s.quadratic:
         jacobian(s, s.trial, s.constant)
         s.anchor = 0.0
@@ -140,13 +149,18 @@ def _accept(s: Sample, evaluated: bool) -> None:
     elif reason == STEP and s.phase == INTERIOR:
         take_interior_step(s)
         s.jams = s.jams + 1 if s.fraction < _JAMMED else 0
+        if s.barrier:
+            raise_slacks(s)
     s.steps += reason == STEP
     s.detours = 0 if reason == STEP else s.detours + 1
     measure(s)
     if withdraw_shift(s):
         s.best = s.residual = math.inf
         measure(s)
+    if reason == ENTRY and s.barrier:
+        begin_barrier(s)
     if reason == STEP:
+        s.moved = s.phase == NEWTON
         note_growth(s, before, reach)
         s.move = relative_move(s)
     lenient = lenient_residual(s)
@@ -159,7 +173,8 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.idle = s.idle + 1 if s.best <= s.tol and _is_idle(s, lenient) else 0
         s.least_gap = s.least_gap if s.idle else s.gap
         copy(s.du, s.ray)
-        adapt_damping(s)
+        if s.convex:
+            adapt_damping(s)
     elif reason != KNOWN:
         s.move = math.inf
     residual, s.waiting = strict_residual(s, lenient), STEP
@@ -167,6 +182,15 @@ def _accept(s: Sample, evaluated: bool) -> None:
     if would_do and not evaluated and not (s.affine and s.anchor <= _FAR * s.reach):
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
+    # A Newton step of one player has tested the inertia already.
+    is_tested = s.phase == NEWTON and reason == STEP and not (s.game or s.concave)
+    is_stationary = would_do or (s.concave != 0 and s.error <= s.tol)
+    if is_stationary and not is_tested and curves_down(s):
+        residual, lenient = 1.0, math.inf
+        if s.convex:
+            copy(s.u, s.answer)
+            s.status, s.residual, s.diagnosis, s.waiting = MAX_ITERATIONS, 1, SADDLE, DONE
+            return
     keep_answer(s, residual, lenient)
     if s.status == CONVERGED:
         s.stalls = 0
@@ -184,7 +208,10 @@ def _is_idle(s: Sample, lenient: float) -> bool:
 @kernel
 def _begin(s: Sample) -> None:
     """Guess which constraints hold, and whether that guess is worth trying."""
-    curved, polyhedral, warm = True, True, s.error < _WARM
+    curved, polyhedral, warm = s.convex != 0, s.convex != 0, s.error < _WARM
+    for i in range(s.n, s.size):
+        warm = warm or (not s.convex and s.u[i] != 0 and s.lower[i] != 0)
+    copy(s.u, s.centre)
     for i in range(s.size):
         s.subgradient[i] = -s.F[i] if warm or i >= s.n else 0.0
         if s.lower[i] < s.upper[i]:
@@ -194,15 +221,18 @@ def _begin(s: Sample) -> None:
         s.degree += is_live(s, b)
         polyhedral = polyhedral and (s.kind[b] == SIMPLEX or s.count[b] == 1)
     s.least, s.residual, s.best = s.error, math.inf, math.inf
-    s.damping = 0.0 if s.mu == 1 else _FOR_MU
+    s.damping = 0.0 if s.mu == 1 or not s.convex else _FOR_MU
     s.polyhedral, s.sharp = polyhedral, curved and polyhedral
-    s.stalls = 0 if curved or warm or not s.polynomial else math.inf
+    s.stalls = 0 if curved or warm or (s.convex and not s.polynomial) else math.inf
 
 
 @kernel
 def _propose(s: Sample) -> None:
     """Set the next `trial`, and say in `waiting` what it is."""
     s.trials, s.shortened, s.fraction, s.within, s.beyond = 0, 1, 1, 0, 0
+    if not s.convex:
+        propose_local(s)
+        return
     ended = s.jams >= _JAMS or s.idle >= _IDLE or not s.gap > _EXHAUSTED * s.energy
     if s.phase == INTERIOR and s.infeasibility > _EARLY and s.jams >= _EARLY_JAMS:
         s.depth += 1

@@ -139,7 +139,17 @@ def hold(s: Sample, i: int, damping: float) -> float:
 
 @kernel
 def prepare(s: Sample, damping: float, regularisation: float) -> None:
-    """Factorise, for the present `stiffness` and `axis`."""
+    """Factorise, with as much regularisation as the inertia of a minimum needs."""
+    has_inertia = factorizes(s, damping, regularisation)
+    while not has_inertia and s.regularisation < _HEAVIEST:
+        s.regularisation *= _RAISE
+        has_inertia = factorize(s)
+    s.concave = s.regularisation > _CONCAVE
+
+
+@kernel
+def factorizes(s: Sample, damping: float, regularisation: float) -> bool:
+    """Factorise, for the present `stiffness` and `axis`. False if there is negative curvature."""
     if s.rotates:
         _rotate_matrix(s)
     for i in range(s.size):
@@ -154,9 +164,7 @@ def prepare(s: Sample, damping: float, regularisation: float) -> None:
         s.weight[i] = 1 / scale if scale > 0 else 0.0
         s.diagonal[i] = s.sign[i] * s.stiffness[i] if s.weight[i] > 0 else 0.0
     s.regularisation = regularisation
-    while not factorize(s) and s.regularisation < _HEAVIEST:
-        s.regularisation *= _RAISE
-    s.concave = s.regularisation > _CONCAVE
+    return factorize(s)
 
 
 @kernel

@@ -3,10 +3,12 @@
 import math
 
 from ._interior import ROUGH, interior_error
-from ._jit import inlined, kernel, larger, smaller
+from ._jit import copy, inlined, kernel, larger, smaller
 from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
 from ._scales import RELAXED, curvature, is_costless
+from ._settings import FLAT
+from ._system import factorizes
 
 #: An error within this many rounding errors is as small as may be asked.
 _FINEST = 1e3
@@ -140,6 +142,23 @@ def strict_residual(s: Sample, lenient: float) -> float:
 
 
 @kernel
+def curves_down(s: Sample) -> bool:
+    """Whether a player's cost does, in a direction that the active constraints leave open.
+
+    It needs the `stiffness` that `measure` leaves. A barrier's would hide negative curvature.
+    """
+    if not s.game:
+        return not factorizes(s, 0.0, FLAT)
+    copy(s.stiffness, s.spare)
+    for player in (1, -1):
+        for i in range(s.n):
+            s.stiffness[i] = s.spare[i] if s.sign[i] == player else math.inf
+        if not factorizes(s, 0.0, FLAT):
+            return True
+    return False
+
+
+@kernel
 def keep_answer(s: Sample, residual: float, lenient: float) -> None:
     """Make u the answer, unless that is better. `point` is its proximal gradient step."""
     exact = s.error <= s.tol and lenient <= s.tol
@@ -158,6 +177,8 @@ def keep_answer(s: Sample, residual: float, lenient: float) -> None:
 @kernel
 def is_suspect(s: Sample) -> bool:
     """Whether it is time to look for a ray. If so, the next time is set."""
+    if not s.provable:
+        return False
     bulk = 0.0
     for i in range(s.size):
         bulk += abs(s.u[i]) * (s.force if i < s.n else s.terms[i])

@@ -1,0 +1,111 @@
+"""Which step a problem that may not be convex takes next.
+
+Newton steps start from a warm start, and from each barrier problem near the end of the path. They
+go on while they halve the error and meet no negative curvature. Otherwise they are undone.
+"""
+
+import math
+
+from ._barrier import (
+    barrier_residual,
+    barrier_step,
+    begin_restoration,
+    enter_barrier,
+    is_solved,
+    lower_barrier,
+    relative_barrier,
+)
+from ._interior import interior_subgradient
+from ._jit import clear, copy, kernel
+from ._newton import newton_step
+from ._prox import prox
+from ._sample import CONVERGED, DONE, INTERIOR, KNOWN, LEAST_VIOLATION, NEWTON, Sample
+from ._settings import (
+    ACTIVE_SET_PATIENCE,
+    HANDOVER,
+    IDLE_STEPS,
+    LAST_BARRIER,
+    LAST_PENALTY,
+    NEWTON_PATIENCE,
+    PENALTY_RISE,
+    RESTORED,
+    SMALL_VIOLATION,
+)
+
+
+@kernel
+def propose_local(s: Sample) -> None:
+    """Set the next `trial`, and say in `waiting` what it is."""
+    if s.phase == INTERIOR and not _hands_over(s):
+        _follow_barrier(s)
+    elif s.stalls < NEWTON_PATIENCE and newton_step(s, 0.0, ACTIVE_SET_PATIENCE) and not s.concave:
+        copy(s.point, s.trial)
+    elif s.status == CONVERGED:  # Nothing freezes, and the step stays where it is.
+        clear(s.du)
+        clear(s.dF)
+        copy(s.u, s.trial)
+    elif s.paths and _has_ended(s):
+        s.waiting = DONE
+        if s.best <= s.tol:
+            s.status, s.residual = CONVERGED, s.best
+    elif s.moved:
+        for i in range(s.size):
+            s.trial[i], s.du[i] = s.centre[i], s.centre[i] - s.u[i]
+        s.waiting, s.move, s.stalls, s.moved = KNOWN, math.inf, math.inf, False
+    elif s.barrier:
+        s.phase = INTERIOR
+        _follow_barrier(s)
+    else:
+        enter_barrier(s)
+
+
+@kernel
+def _has_ended(s: Sample) -> bool:
+    if s.penalty or not s.barrier:
+        return False
+    if s.search_failed and s.violation <= SMALL_VIOLATION:
+        return True
+    return s.idle >= IDLE_STEPS or relative_barrier(s) < LAST_BARRIER
+
+
+@kernel
+def _hands_over(s: Sample) -> bool:
+    is_near = relative_barrier(s) <= HANDOVER and not (s.concave or s.penalty)
+    if not (_has_ended(s) or (is_near and is_solved(s, barrier_residual(s)))):
+        return False
+    s.phase, s.least, s.stalls, s.moved = NEWTON, math.inf, 0, False
+    copy(s.u, s.centre)
+    interior_subgradient(s)
+    return True
+
+
+@kernel
+def _follow_barrier(s: Sample) -> None:
+    if s.penalty and not s.search_failed and s.trial_violation <= RESTORED * s.restoring_from:
+        _end_restoration(s)
+        return
+    residual = barrier_residual(s)
+    if s.search_failed and not s.penalty:
+        begin_restoration(s)
+    elif s.penalty and (s.search_failed or is_solved(s, residual)):
+        s.penalty *= PENALTY_RISE
+    elif not s.penalty and is_solved(s, residual):
+        lower_barrier(s)
+    s.search_failed = False
+    if s.penalty * s.violation**2 > LAST_PENALTY * s.first_energy:
+        copy(s.u, s.answer)
+        s.waiting, s.diagnosis, s.residual = DONE, LEAST_VIOLATION, 1
+    elif not barrier_step(s, residual):
+        copy(s.u, s.trial)
+        s.waiting, s.search_failed = KNOWN, True
+
+
+@kernel
+def _end_restoration(s: Sample) -> None:
+    """Start a new path from v, without the multipliers of the penalty."""
+    for i in range(s.size):
+        s.argument[i] = s.u[i] if i < s.n else 0.0
+    prox(s, s.pooled)
+    copy(s.point, s.trial)
+    s.restoring_from, s.penalty, s.barrier = s.trial_violation, 0, 0
+    s.waiting, s.phase, s.stalls, s.moved = KNOWN, NEWTON, math.inf, False
