@@ -15,8 +15,9 @@ from ._barrier import (
     lower_barrier,
     relative_barrier,
 )
+from ._blas import dot
 from ._interior import interior_subgradient
-from ._jit import clear, copy, kernel
+from ._jit import clear, copy, kernel, part
 from ._newton import newton_step
 from ._prox import prox
 from ._sample import CONVERGED, DONE, INTERIOR, KNOWN, LEAST_VIOLATION, NEWTON, Sample
@@ -36,6 +37,7 @@ from ._settings import (
 @kernel
 def propose_local(s: Sample) -> None:
     """Set the next `trial`, and say in `waiting` what it is."""
+    v = part(s.centre, 0, s.n)
     if s.phase == INTERIOR and not _hands_over(s):
         _follow_barrier(s)
     elif s.stalls < NEWTON_PATIENCE and newton_step(s, 0.0, ACTIVE_SET_PATIENCE) and not s.concave:
@@ -48,7 +50,7 @@ def propose_local(s: Sample) -> None:
         s.waiting = DONE
         if s.best <= s.tol:
             s.status, s.residual = CONVERGED, s.best
-    elif s.moved:
+    elif s.moved and (s.barrier > 0 or dot(v, v) > 0):  # A start of zero says nothing of v.
         for i in range(s.size):
             s.trial[i], s.du[i] = s.centre[i], s.centre[i] - s.u[i]
         s.waiting, s.move, s.stalls, s.moved = KNOWN, math.inf, math.inf, False

@@ -5,9 +5,9 @@ Every scale is read from F and K, so no rule depends on the units of variables, 
 
 import math
 
-from ._jit import Reals, clear, copy, inlined, kernel, larger, smaller
+from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
 from ._newton import NOISE
-from ._prox import pool, prox
+from ._prox import is_live, pool, prox
 from ._sample import BALL, NO_LEAN, SIMPLEX, Sample
 from ._system import magnitudes
 
@@ -87,7 +87,23 @@ def set_first_scales(s: Sample) -> None:
         if force > 0:
             most, logs, count = larger(most, force), logs + math.log(force), count + 1
     s.ceiling = _CEILING * most if count else math.inf
-    s.force = math.exp(logs / count) if count else 1 / s.length
+    s.force = math.exp(logs / count) if count else _force_of_kinks(s)
+
+
+@kernel
+def _force_of_kinks(s: Sample) -> float:
+    """A cost that is all kinks acts through rows, with multipliers as large as their sets."""
+    for i in range(s.size):
+        width = s.upper[i] - s.lower[i]
+        s.scale[i] = width if i >= s.n and width < math.inf else 0.0
+    for b in range(len(s.kind)):
+        if s.first[b] >= s.n and is_live(s, b) and (s.kind[b] == SIMPLEX or s.kind[b] == BALL):
+            for i in range(s.first[b], s.first[b] + s.count[b]):
+                s.scale[i] = s.setting[b]
+    magnitudes(s, s.scale, 0, s.n)
+    copy(part(s.of_w, 0, s.n), s.span)
+    force = _typical(s, 0, s.n)
+    return force if force > 0 else 1 / s.length
 
 
 @kernel
@@ -136,9 +152,13 @@ def measure(s: Sample) -> None:
     others = 0.0
     for i in range(n, s.size):
         others = larger(others, s.of_v[i])
+    of_cone = s.spare
+    copy(s.of_v, of_cone)
+    pool(s, of_cone)
     for i in range(n, s.size):
-        # A row that v does not move has no scale of its own, and takes that of the others.
-        borrowed = 0.0 if s.of_v[i] + curvature(s, i) > 0 else others if others > 0 else s.reach
+        # A row that v does not move has no scale. It takes that of its cone, or else of the others.
+        nearest = of_cone[i] if of_cone[i] > 0 else others if others > 0 else s.reach
+        borrowed = 0.0 if s.of_v[i] + curvature(s, i) > 0 else nearest
         s.terms[i] = s.metric[i] + _SHARE * (s.of_v[i] + borrowed) + _TINY
         s.metric[i] += s.of_v[i] + borrowed
         floor[i] = s.energy / larger(s.metric[i], math.sqrt(s.energy * curvature(s, i)))
