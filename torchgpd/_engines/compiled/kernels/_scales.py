@@ -135,7 +135,8 @@ def measure(s: Sample) -> None:
         faintest = smaller(faintest, own) if own > 0 else faintest
     least = least if least < math.inf else s.force
     faintest = _FAINTEST * smaller(faintest, least)
-    typical = larger(energy / (n * largest), faintest) if largest > 0 else s.force
+    is_blank = largest == 0 or energy + s.steps == 0  # A start on its bounds shows no force.
+    typical = s.force if is_blank else larger(energy / (n * largest), faintest)
     s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
     least = smaller(larger(least, _WEAKEST * pull), typical)
 

@@ -124,5 +124,5 @@ def adapt_damping(s: Sample) -> None:
     """After a step that the search has `shortened` by that factor."""
     if s.shortened < _SHORT:
         s.damping = larger(s.damping, s.rayleigh * _SHORT / s.shortened)
-    elif s.shortened == 1:
+    elif s.shortened >= _BACK_INSIDE:  # A step to the edge of the domain was not too long.
         s.damping *= smaller(_RELIEF, s.nonlinearity) if s.damping > s.eps else 0.0
