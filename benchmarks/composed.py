@@ -20,7 +20,15 @@ from grammar import Grammar, Rule, Source
 from lazy import cp
 from torch import Tensor
 
-from torchgpd import ConvergenceWarning, ConvexProblem, GPDCMLayer, MinMaxProblem, Solution, prox
+from torchgpd import (
+    ConvergenceWarning,
+    ConvexProblem,
+    GPDCMLayer,
+    MinMaxProblem,
+    NonlinearProblem,
+    Solution,
+    prox,
+)
 
 BATCH = 3
 #: Wrong means an error over these, in a variable and in a gradient. Clarabel sets the first.
@@ -46,7 +54,8 @@ Data = dict[str, Tensor]
 
 
 class Composed:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, nonlinear: bool = False) -> None:
+        self.kind = NonlinearProblem if nonlinear else ConvexProblem
         self.grammar = g = Grammar(seed, BATCH)
         draw, self.shapes = g.random, {"x": (g.n,), "X": (3, 3), "p": (3,)}
         self.origin = round(10 ** draw.uniform(3, 9)) if seed % 3 == 0 else 0
@@ -74,7 +83,7 @@ class Composed:
             self.terms.append(g.expand("t"))
             self.rows.append(g.expand("{S} <= t"))
         self.replies: list[Source] = []
-        if draw.random() < 0.25:
+        if draw.random() < 0.25 and not nonlinear:
             self.shapes["y"], self.payoff = (3,), g.expand("{C}", 3)
             self.replies = [g.expand(rule) for rule in draw.choice(REPLIES)]
 
@@ -127,7 +136,7 @@ class Composed:
         problem = (
             MinMaxProblem(*functions, minimize=own, maximize={"y": (3,)}, **parts)
             if self.replies
-            else ConvexProblem(*functions, variables=own, **parts)
+            else self.kind(*functions, variables=own, **parts)
         )
         return GPDCMLayer(problem, **options)
 
@@ -199,9 +208,9 @@ def _differences(
         yield None if here is None or there is None else (there - here) / step
 
 
-def judge(seed: int, **options: Any) -> str:
+def judge(seed: int, nonlinear: bool = False, **options: Any) -> str:
     """The worst that befell any sample. A fault starts with "wrong"."""
-    p = Composed(seed)
+    p = Composed(seed, nonlinear)
     g, data = p.grammar, {name: torch.tensor(x) for name, x in p.grammar.data.items()}
     real = [name for name, x in data.items() if x.is_floating_point()]
     asked = [name for name in real if g.random.random() < 0.4] or real
@@ -248,12 +257,15 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the first problem")
     parser.add_argument("--count", type=int, default=1500)
     parser.add_argument("--engine", default="auto")
+    parser.add_argument("--nonlinear", action="store_true", help="do not promise convexity")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", module="cvxpy|__main__")
     gc.set_threshold(50_000)  # Graphs are many small objects that live on.
     tallies = {"near": Counter[str](), "far": Counter[str]()}
     for seed in range(args.seed, args.seed + args.count):
-        tallies["near" if seed % 3 else "far"][outcome := judge(seed, engine=args.engine)] += 1
+        tallies["near" if seed % 3 else "far"][
+            outcome := judge(seed, args.nonlinear, engine=args.engine)
+        ] += 1
         if outcome != "right":
             print(f"seed {seed}: {outcome}", flush=True)
     for name, tally in tallies.items():

@@ -82,11 +82,17 @@ def relative_barrier(s: Sample) -> float:
 def barrier_residual(s: Sample) -> float:
     """Of the barrier problem, but for complementarity, and relative to the terms."""
     interior_subgradient(s)
-    residual = 0.0
+    r, residual = s.spare, 0.0
+    for i in range(s.size):
+        r[i] = s.F[i] + s.subgradient[i] + _softness(s, i) * s.u[i]
+    for b in range(len(s.kind)):  # A matrix cannot move along the skew part of its gradient.
+        for i in range(s.side[b]):
+            for j in range(i):
+                under, over = s.first[b] + i * s.side[b] + j, s.first[b] + j * s.side[b] + i
+                r[under] = r[over] = (r[under] + r[over]) / 2
     for i in range(s.size):
         if s.lower[i] < s.upper[i]:
-            r = s.F[i] + s.subgradient[i] + _softness(s, i) * s.u[i]
-            residual = larger(residual, abs(r) / (s.pooled[i] * s.span[i]))
+            residual = larger(residual, abs(r[i]) / (s.pooled[i] * s.span[i]))
     return residual
 
 
