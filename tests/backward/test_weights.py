@@ -15,6 +15,7 @@ PENALTIES = {
     "norm of hinges": lambda v: (v + 1).relu().norm(),
     "running maximum": lambda v: v.square().cummax(0).values.max(),
     "soft maximum": lambda v: v.abs().logsumexp(0),
+    "largest softplus": lambda v: torch.nn.functional.softplus((v - 2).abs()).max(),
     "top two": lambda v: v.abs().topk(2).values.sum(),
     "eigenvalue": lambda v: (eigvalsh(v.diag() + 0.3)[-1] - 1).relu(),
 }

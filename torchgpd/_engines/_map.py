@@ -44,13 +44,13 @@ def map_of_data(batch: Batch, splitting: Splitting, v: Tensor, w: Tensor) -> Ten
 
     # The data also acts through the multipliers whose sets it weighs, and through bounds on v.
     v_in, w_in = (x.detach() for x in arguments(splitting, point))
-    moved = batch.first_order(
-        tight + _change(batch.primal.prox(v_in, splitting.v_step)),
-        w + _change(batch.dual.prox(w_in, splitting.w_step)),
-    )
+    w_moved = w + _change(batch.dual.prox(w_in, splitting.w_step))
+    moved = batch.first_order(tight + _change(batch.primal.prox(v_in, splitting.v_step)), w_moved)
     forces = _change(torch.where(floats, moved.grad_v, 0.0))
     pulled = fixed.data.map("tightened", extension.tightened, still, forces)[1]
-    grad_v = first.grad_v - forces + pulled.nan_to_num(0, 0, 0)
+    # Those multipliers pull by the rows' slopes on the kinks, and the system has the slopes at v.
+    on_kinks, at_v = (fixed.first_order(x, w_moved).pull for x in (tight, v))
+    grad_v = first.grad_v + _change(on_kinks - at_v) - forces + pulled.nan_to_num(0, 0, 0)
     return _proximal(batch, splitting, point._replace(first=point.first._replace(grad_v=grad_v)))
 
 
