@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 import torch
+from resident import peak_during
 from torch import Tensor
 
-from torchgpd import GPDCMLayer, NonlinearProblem
+from torchgpd import GPDCMLayer, NonlinearProblem, Solution
 
 EFFORT = 0.05
 #: Of the central differences. A sample agrees if its relative error is within the second.
@@ -83,7 +84,7 @@ SYSTEMS = {
 }
 
 
-def controller(system: System, horizon: int) -> Callable[[Tensor, Tensor], Any]:
+def controller(system: System, horizon: int, iterations: int = 100) -> Callable[..., Solution]:
     weights, limits = (
         torch.tensor(x, dtype=torch.float64) for x in (system.weights, system.limits)
     )
@@ -99,8 +100,12 @@ def controller(system: System, horizon: int) -> Callable[[Tensor, Tensor], Any]:
         variables={"x": (horizon + 1, len(weights)), "u": (horizon, len(limits))},
         inputs={"x0": weights.shape, "p": (2,)},
     )
-    layer = GPDCMLayer(problem, on_failure="ignore")
-    return lambda x0, p: layer.solve(x0, p, start={"x": x0[:, None].expand(-1, horizon + 1, -1)})
+    layer = GPDCMLayer(problem, iterations, on_failure="ignore")
+
+    def solve(x0: Tensor, p: Tensor, start: Solution | None = None) -> Solution:
+        return layer.solve(x0, p, start=start or {"x": x0[:, None].expand(-1, horizon + 1, -1)})
+
+    return solve
 
 
 def ipopt(system: System, horizon: int, x0: np.ndarray) -> tuple[int, np.ndarray, float]:
@@ -150,9 +155,8 @@ def compare(name: str, count: int) -> None:
     solution, gradients, seconds = passes(solve, inputs)
     moves = [torch.randn_like(x) for x in inputs]
     slope = sum((g * x).sum(1) for g, x in zip(gradients, moves))
-    ends = [
-        solve(*(x + h * y for x, y in zip(inputs, moves))).v.sin().sum(1) for h in (STEP, -STEP)
-    ]
+    nudged = ([x + h * y for x, y in zip(inputs, moves)] for h in (STEP, -STEP))
+    ends = [solve(*x, solution).v.sin().sum(1) for x in nudged]  # They stay at the same minimum.
     agrees = ((ends[0] - ends[1]) / (2 * STEP) - slope).abs() <= AGREES * (1 + slope.abs())
     solved, costs, peer = ipopt(SYSTEMS[name], 20, inputs[0].numpy())
     ours = solution.value.detach().numpy()
@@ -165,12 +169,16 @@ def compare(name: str, count: int) -> None:
 
 
 def scaling(name: str, count: int) -> None:
-    seconds = [passes(controller(SYSTEMS[name], h), data(SYSTEMS[name], count)) for h in (20, 200)]
-    (short, _, quick), (long, _, slow) = seconds
+    def measured(horizon: int) -> np.ndarray:
+        solve, inputs = controller(SYSTEMS[name], horizon, 1000), data(SYSTEMS[name], count)
+        solution, _, seconds = passes(solve, inputs)
+        memory = peak_during(lambda: solve(*inputs))
+        return np.array([seconds, solution.iterations.sum(), memory, solution.converged.sum()])
+
+    slower, steps, larger, converged = measured(200) / measured(20)
     print(
-        f"{name}: horizon 200 takes {slow / quick:.1f} times as long as 20, with "
-        f"{long.iterations.sum() / short.iterations.sum():.1f} times the steps; "
-        f"{long.converged.sum()} of {count} converge",
+        f"{name}: horizon 200 takes {slower:.1f} times the time of 20, {steps:.1f} times the steps "
+        f"and {larger:.1f} times the memory, and converges {converged:.0%} as often",
         flush=True,
     )
 
