@@ -8,7 +8,7 @@ steps on a problem in which the rows are penalised.
 import math
 
 from ._blas import dot
-from ._filter import reset_filter, set_barrier_trial
+from ._filter import is_long_enough, reset_filter, set_barrier_trial
 from ._interior import aim, finish_step, follow, interior_subgradient, move_inside, set_hessian
 from ._jit import clear, copy, kernel, larger, smaller
 from ._merit import cone_slope, has_plain_slack, measure_trial, other_slope
@@ -116,14 +116,14 @@ def lower_barrier(s: Sample) -> None:
 
 @kernel
 def begin_restoration(s: Sample) -> None:
-    s.penalty = FIRST_PENALTY * s.first_energy / s.violation**2
+    s.penalty = FIRST_PENALTY * s.n * s.first_energy / s.violation**2
     s.barrier = larger(s.barrier, FIRST_BARRIER * s.first_energy)
     s.restoring_from = smaller(s.violation, s.restoring_from if s.restoring_from else math.inf)
 
 
 @kernel
 def barrier_step(s: Sample, residual: float) -> bool:
-    """Set the step, and its first trial. False if the system has no answer."""
+    """Set the step, and its first trial. False if it has no length worth trying."""
     set_hessian(s)
     interior_subgradient(s)
     _correct_inertia(s)
@@ -146,7 +146,7 @@ def barrier_step(s: Sample, residual: float) -> bool:
     finish_step(s, s.guess)
     s.slope += other_slope(s)
     set_barrier_trial(s)
-    return s.fraction * dot(s.du, s.du) + s.slope < math.inf
+    return s.fraction * dot(s.du, s.du) + s.slope < math.inf and is_long_enough(s)
 
 
 @kernel

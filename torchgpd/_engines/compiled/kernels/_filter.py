@@ -51,11 +51,16 @@ def passes_filter(s: Sample, F: Reals, defined: bool) -> bool:
             return True
     s.fraction *= BACKTRACK
     set_barrier_trial(s)
-    is_infeasible = s.violation > SMALL_VIOLATION and not s.penalty
-    if not s.fraction >= (SHORTEST_INFEASIBLE if is_infeasible else SHORTEST):
+    if not is_long_enough(s):
         copy(s.u, s.trial)
         s.waiting, s.search_failed = KNOWN, True
     return False
+
+
+@kernel
+def is_long_enough(s: Sample) -> bool:
+    is_infeasible = s.violation > SMALL_VIOLATION and not s.penalty
+    return s.fraction >= (SHORTEST_INFEASIBLE if is_infeasible else SHORTEST)
 
 
 @kernel

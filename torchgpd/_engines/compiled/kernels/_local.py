@@ -94,7 +94,7 @@ def _follow_barrier(s: Sample) -> None:
     elif not s.penalty and is_solved(s, residual):
         lower_barrier(s)
     s.search_failed = False
-    if s.penalty * s.violation**2 > LAST_PENALTY * s.first_energy:
+    if s.penalty * s.violation**2 > LAST_PENALTY * s.n * s.first_energy:
         copy(s.u, s.answer)
         s.waiting, s.diagnosis, s.residual = DONE, LEAST_VIOLATION, 1
     elif not barrier_step(s, residual):

@@ -72,8 +72,8 @@ SHORTEST = 1e-12
 #: How many pairs the filter holds. The oldest makes room.
 FILTER_LENGTH = 32
 
-#: Restoration first weighs the violation at this multiple of the objective's scale (rho).
-FIRST_PENALTY = 1e2
+#: Restoration first weighs the violation at this multiple of the cost's scale (rho).
+FIRST_PENALTY = 1e3
 #: The weight grows by this factor whenever a penalised problem is solved.
 PENALTY_RISE = 1e2
 #: Past this multiple, the point is one of least violation.
@@ -81,4 +81,4 @@ LAST_PENALTY = 1e9
 #: The relative residual at which a penalised problem is solved.
 PENALTY_TOLERANCE = 1e-3
 #: Restoration ends at this share of the least violation that it has met (kappa_resto).
-RESTORED = 0.1
+RESTORED = 0.5

@@ -183,7 +183,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
     # A Newton step of one player has tested the inertia already.
-    is_tested = s.phase == NEWTON and reason == STEP and not (s.game or s.concave)
+    is_tested = s.phase == NEWTON and (reason == STEP or s.quadratic) and not (s.game or s.concave)
     is_stationary = would_do or (s.concave != 0 and s.error <= s.tol)
     if is_stationary and not is_tested and curves_down(s):
         residual, lenient = 1.0, math.inf
