@@ -124,7 +124,7 @@ def ipopt(system: System, horizon: int, x0: np.ndarray) -> tuple[int, np.ndarray
         "f": casadi.sum2(casadi.DM(system.weights).T @ x**2) + EFFORT * casadi.sumsqr(u),
         "g": casadi.veccat(x - casadi.horzcat(first, *after), clear),
     }
-    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    quiet: Any = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
     solver = casadi.nlpsol("control", "ipopt", problem, quiet)
     top = np.r_[np.full(x.numel(), np.inf), np.tile(system.limits, horizon)]
     room = np.r_[np.zeros(x.numel()), np.full(clear.numel(), np.inf)]
@@ -154,7 +154,7 @@ def compare(name: str, count: int) -> None:
     solve, inputs = controller(SYSTEMS[name], 20), data(SYSTEMS[name], count)
     solution, gradients, seconds = passes(solve, inputs)
     moves = [torch.randn_like(x) for x in inputs]
-    slope = sum((g * x).sum(1) for g, x in zip(gradients, moves))
+    slope = torch.cat([g * x for g, x in zip(gradients, moves)], 1).sum(1)
     nudged = ([x + h * y for x, y in zip(inputs, moves)] for h in (STEP, -STEP))
     ends = [solve(*x, solution).v.sin().sum(1) for x in nudged]  # They stay at the same minimum.
     agrees = ((ends[0] - ends[1]) / (2 * STEP) - slope).abs() <= AGREES * (1 + slope.abs())

@@ -181,7 +181,7 @@ def main() -> None:
 
     for name, true, learnt in zip(NAMES, TRUTH, torch.stack(models).T):
         print(f"{name}: {learnt.mean():.4f} ± {learnt.std(correction=0):.4f} (true {true:.4f})")
-    price = torch.vmap(cost, (0, 0, None))
+    price: Callable[..., Tensor] = torch.vmap(cost, (0, 0, None))
     costs = {x: torch.stack([price(*run[x], TRUTH.log()) for run in runs]) for x in runs[0]}
     for name in ("layer", "cloning"):
         gaps = costs[name] / costs["expert"] - 1

@@ -117,7 +117,7 @@ class Solution:
 
         def pick(x: Tensor, skipped: int = 0) -> Tensor:
             flat = x.reshape(*x.shape[:skipped], shape.numel(), *x.shape[skipped + len(shape) :])
-            return flat[(*[slice(None)] * skipped, picked.to(x.device))]
+            return flat[:, picked.to(x.device)] if skipped else flat[picked.to(x.device)]
 
         return self._mapped(pick, lambda x: pick(x, 1), pick)
 
