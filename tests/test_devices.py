@@ -18,7 +18,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchgpd import ConvexProblem, GPDCMLayer, Status, _devices, check, prox
+from torchgpd import ConvexProblem, GPDCMLayer, NonlinearProblem, Status, _devices, check, prox
 from torchgpd._call import _route
 from torchgpd._engines._estimate import Route
 
@@ -102,6 +102,12 @@ def test_terms(other_device, route, name):
 def test_kinks(other_device, route, name):
     problem, data = KINKED[name].build(2)
     assert not agrees(GPDCMLayer(problem), data, other_device).any()
+
+
+def test_a_nonlinear_problem_keeps_to_the_compiled_engine(other_device, route):
+    shapes = {"variables": {"v": (2,)}, "inputs": {"x": (2,)}}
+    layer = GPDCMLayer(NonlinearProblem(nearest, lambda v: v @ v == 1, **shapes))
+    assert not agrees(layer, {"x": torch.randn(3, 2)}, other_device).any()
 
 
 def test_a_game(other_device, route):

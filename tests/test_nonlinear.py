@@ -74,6 +74,20 @@ def test_it_leaves_a_maximum_for_a_corner():
     torch.testing.assert_close(v.abs(), torch.ones(3))
 
 
+@pytest.mark.parametrize(
+    "cost, rows",
+    [
+        (lambda v: -(v.sum() ** 2) + (v[0] - v[1]) ** 2, lambda v: [v.sum() >= 0, v.sum() <= 1]),
+        (lambda v: -(v[0] ** 2) + v[1] ** 2, lambda v: [v >= 0, v <= 1]),
+        (lambda v: -(v[0] ** 2) + v[1] ** 2 + 2 * (-v[0]).relu(), lambda v: [v >= -1, v <= 1]),
+        (lambda v: -v.sum() / 2, lambda v: (v - 0.5).square().sum() == 0.5),
+    ],
+    ids=["row", "bound", "kink", "circle"],
+)
+def test_a_constraint_through_a_stationary_start_hides_no_way_down(cost, rows):
+    torch.testing.assert_close(layer_of(cost, rows, 2).solve().value, torch.tensor(-1.0))
+
+
 def test_every_answer_of_an_indefinite_program_is_a_local_minimum():
     Q, p = symmetric(200, 6, 6), torch.randn(200, 6)
     rows = lambda v: [v >= -1, v <= 1]  # noqa: E731

@@ -1,16 +1,9 @@
 """A constrained problem, written as on paper."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
-
-from torch import Tensor
-
-from ._named import NamedProblem, checked_variables
-from ._problem import Function
-from .prox import Prox
+from ._named import Minimization
 
 
-class ConvexProblem(NamedProblem):
+class ConvexProblem(Minimization):
     r"""The problem of minimising `cost` over named variables, subject to `constraints`.
 
     Both are plain torch code for one sample, and may have kinks. Every argument is filled by name
@@ -36,21 +29,3 @@ class ConvexProblem(NamedProblem):
         >>> GPDCMLayer(problem)(torch.tensor([1.0, 0.8, -0.7]))
         tensor([ 0.5000,  0.3000, -0.2000])
     """
-
-    _goal = "cost"
-
-    def __init__(
-        self,
-        cost: Function | None,
-        constraints: Callable[..., Any] | None = None,
-        *,
-        variables: Mapping[str, Sequence[int]],
-        sets: Mapping[str, Prox] | None = None,
-        inputs: Mapping[str, Sequence[int]] | None = None,
-        params: Mapping[str, Tensor] | None = None,
-    ) -> None:
-        shapes = checked_variables("variables", variables)
-        super().__init__(cost, constraints, shapes, {}, sets, inputs, params)
-
-    def extra_repr(self) -> str:
-        return f"variables={self.variables}, inputs={self.inputs}"

@@ -80,6 +80,28 @@ class NamedProblem(SaddleProblem):
         }
 
 
+class Minimization(NamedProblem):
+    """A cost under constraints, with one player."""
+
+    _goal = "cost"
+
+    def __init__(
+        self,
+        cost: Function | None,
+        constraints: Callable[..., Any] | None = None,
+        *,
+        variables: Mapping[str, Sequence[int]],
+        sets: Mapping[str, Prox] | None = None,
+        inputs: Mapping[str, Sequence[int]] | None = None,
+        params: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        shapes = checked_variables("variables", variables)
+        super().__init__(cost, constraints, shapes, {}, sets, inputs, params)
+
+    def extra_repr(self) -> str:
+        return f"variables={self.variables}, inputs={self.inputs}"
+
+
 def checked_variables(role: str, variables: object) -> Shapes:
     shapes = {name: checked_shape(role, name, x) for name, x in checked_items(role, variables)}
     if not any(map(math.prod, shapes.values())):

@@ -1,16 +1,9 @@
 """A constrained problem that need not be convex."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
-
-from torch import Tensor
-
-from ._named import NamedProblem, checked_variables
-from ._problem import Function
-from .prox import Prox
+from ._named import Minimization
 
 
-class NonlinearProblem(NamedProblem):
+class NonlinearProblem(Minimization):
     r"""The problem of finding a local minimum of `cost`, subject to `constraints`.
 
     It is written like a `ConvexProblem`, and promises no convexity. Equalities may be nonlinear,
@@ -36,20 +29,4 @@ class NonlinearProblem(NamedProblem):
         tensor([0.6000, 0.8000])
     """
 
-    _goal, _convex = "cost", False
-
-    def __init__(
-        self,
-        cost: Function | None,
-        constraints: Callable[..., Any] | None = None,
-        *,
-        variables: Mapping[str, Sequence[int]],
-        sets: Mapping[str, Prox] | None = None,
-        inputs: Mapping[str, Sequence[int]] | None = None,
-        params: Mapping[str, Tensor] | None = None,
-    ) -> None:
-        shapes = checked_variables("variables", variables)
-        super().__init__(cost, constraints, shapes, {}, sets, inputs, params)
-
-    def extra_repr(self) -> str:
-        return f"variables={self.variables}, inputs={self.inputs}"
+    _convex = False

@@ -9,6 +9,7 @@ from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
 from ._newton import NOISE
 from ._prox import is_live, pool, prox
 from ._sample import BALL, NO_LEAN, SIMPLEX, Sample
+from ._settings import NEIGHBOURHOOD
 from ._system import magnitudes
 
 #: An unknown under this share of its span is judged in absolute terms.
@@ -80,7 +81,9 @@ def set_first_scales(s: Sample) -> None:
         room = s.u[i] - s.lower[i] if s.F[i] > 0 else s.upper[i] - s.u[i]
         if room == 0 or (i < s.n and room < s.span[i] < math.inf):
             s.span[i] = room
-    s.zero = _ZERO * smaller(s.length, _distance(s, start, s.length))
+    s.zero = (_ZERO if s.convex else NEIGHBOURHOOD) * smaller(
+        s.length, _distance(s, start, s.length)
+    )
     most = logs = count = 0.0
     for i in range(s.n):
         force = s.cost[i] + curvature(s, i) * s.length

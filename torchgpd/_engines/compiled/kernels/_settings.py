@@ -40,6 +40,8 @@ GREATEST_CORRECTION = 1e12
 CORRECTION_FALL = 1 / 3
 #: A correction that is too small grows by this factor (kappa_w^+).
 CORRECTION_RISE = 8.0
+#: Curvature is weighed against gradients over at least this share of the problem's length.
+NEIGHBOURHOOD = 1e-3
 #: An answer is a minimum if this much regularisation gives the inertia of one.
 FLAT = 1e-6
 #: With a relative residual and slope under this, a point of negative curvature is a saddle.

@@ -182,8 +182,9 @@ def _accept(s: Sample, evaluated: bool) -> None:
     if would_do and not evaluated and not (s.affine and s.anchor <= _FAR * s.reach):
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
-    # A Newton step of one player has tested the inertia already.
+    # For one player who has promised convexity, the inertia of a Newton step is test enough.
     is_tested = s.phase == NEWTON and (reason == STEP or s.quadratic) and not (s.game or s.concave)
+    is_tested = is_tested and s.convex != 0
     is_stationary = would_do or (s.concave != 0 and s.error <= s.tol)
     if is_stationary and not is_tested and curves_down(s):
         residual, lenient = 1.0, math.inf
@@ -209,7 +210,7 @@ def _is_idle(s: Sample, lenient: float) -> bool:
 def _begin(s: Sample) -> None:
     """Guess which constraints hold, and whether that guess is worth trying."""
     curved, polyhedral, warm = s.convex != 0, s.convex != 0, s.error < _WARM
-    for i in range(s.n, s.size):
+    for i in range(s.n, s.size):  # Multipliers tell of an earlier answer, whose minimum to keep to.
         warm = warm or (not s.convex and s.u[i] != 0 and s.lower[i] != 0)
     copy(s.u, s.centre)
     for i in range(s.size):

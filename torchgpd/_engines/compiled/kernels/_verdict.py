@@ -147,6 +147,11 @@ def curves_down(s: Sample) -> bool:
 
     It needs the `stiffness` that `measure` leaves. A barrier's would hide negative curvature.
     """
+    for i in range(0 if s.convex else s.size):  # With no multiplier, a constraint holds nothing.
+        if i >= s.n and smaller(s.u[i] - s.lower[i], s.upper[i] - s.u[i]) <= s.tol * s.scale[i]:
+            s.stiffness[i] = math.inf
+        elif i < s.n and _is_weakly_held(s, i):
+            s.stiffness[i] = 0.0
     if not s.game:
         return not factorizes(s, 0.0, FLAT)
     copy(s.stiffness, s.spare)
@@ -156,6 +161,12 @@ def curves_down(s: Sample) -> bool:
         if not factorizes(s, 0.0, FLAT):
             return True
     return False
+
+
+@inlined
+def _is_weakly_held(s: Sample, i: int) -> bool:
+    on_bound = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
+    return on_bound and s.lower[i] < s.upper[i] and abs(s.F[i]) <= s.tol * s.terms[i]
 
 
 @kernel
