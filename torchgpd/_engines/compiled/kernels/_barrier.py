@@ -103,6 +103,8 @@ def is_solved(s: Sample, residual: float) -> bool:
         return False
     if s.penalty:
         return residual <= PENALTY_TOLERANCE
+    if s.concave and residual > STATIONARY:  # The step was short because it was corrected.
+        return False
     # A stiff Hessian makes any residual look small. The Newton decrement is not fooled.
     is_centred = -s.slope <= s.barrier * larger(s.degree, s.n)
     return is_centred and residual <= BARRIER_TOLERANCE * relative_barrier(s)
