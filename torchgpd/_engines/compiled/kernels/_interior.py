@@ -185,15 +185,15 @@ def interior_error(s: Sample) -> float:
 
 @kernel
 def take_interior_step(s: Sample) -> None:
-    """Move the slacks and the multipliers as far as u has moved."""
-    t, size = s.fraction, s.size
+    """Move the slacks and the multipliers as far as u has moved, by their primal or dual share."""
+    t, n, size = s.fraction, s.n, s.size
     dual = s.dual_fraction if s.barrier else t
     for i in range(size):
-        of_slack, of_price = (t, dual) if i < s.n else (dual, t)
-        s.slack[i] += of_slack * s.du[i]
-        s.slack[size + i] -= of_slack * s.du[i]
-        s.price[i] += of_price * s.d_price[i]
-        s.price[size + i] += of_price * s.d_price[size + i]
+        move = (t if i < n else dual) * s.du[i]
+        s.slack[i], s.slack[size + i] = s.slack[i] + move, s.slack[size + i] - move
+    for first in (0, size):
+        axpy(dual, part(s.d_price, first, n), part(s.price, first, n))
+        axpy(t, part(s.d_price, first + n, size - n), part(s.price, first + n, size - n))
     for b in range(len(s.kind)):
         of_v = s.first[b] < s.n
         axpy(t if of_v else dual, own(s, s.dS, b), own(s, s.S, b))
