@@ -3,11 +3,9 @@
 A curved function of `F'v` has a dense Hessian. With a variable for `F'v`, it has a small one.
 """
 
-import math
-
 from torch.fx import Graph, Node
 
-from ._nodes import downstream, inputs_of, name_of, shape_of
+from ._nodes import downstream, entries_of, inputs_of, name_of, shape_of
 from ._signs import curved_nodes, is_linear
 
 #: A value is narrow if it has this many times fewer entries than what it is made from,
@@ -34,18 +32,22 @@ def _bends(node: Node, moving: set[Node]) -> bool:
     return node.op == "call_function" and not is_linear(node, moving)
 
 
-def _size(node: Node) -> int:
-    return math.prod(node.meta.get("shape", ()))
-
-
 def _widens(user: Node, node: Node) -> bool:
     places = name_of(user) in ("cat", "constant_pad_nd", "slice_scatter", "index_add")
-    return user.op == "call_function" and not places and _size(user) >= _NARROWER * _size(node)
+    return (
+        user.op == "call_function"
+        and not places
+        and entries_of(user) >= _NARROWER * entries_of(node)
+    )
 
 
 def _is_narrow(node: Node, moving: set[Node]) -> bool:
-    if name_of(node) not in ("mm", "bmm", "sum") or not _size(node):
+    if name_of(node) not in ("mm", "bmm", "sum") or not entries_of(node):
         return False
     source = next(x for x in node.all_input_nodes if x in moving)
-    terms = _size(source) // _size(node) if name_of(node) == "sum" else shape_of(node.args[0])[-1]
-    return terms >= LONG_SUM and _size(source) >= _NARROWER * _size(node)
+    terms = (
+        entries_of(source) // entries_of(node)
+        if name_of(node) == "sum"
+        else shape_of(node.args[0])[-1]
+    )
+    return terms >= LONG_SUM and entries_of(source) >= _NARROWER * entries_of(node)

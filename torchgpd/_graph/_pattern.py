@@ -20,6 +20,7 @@ from ._nodes import (
     REAL,
     arguments_of,
     downstream,
+    entries_of,
     inputs_of,
     is_pointwise,
     is_real,
@@ -90,12 +91,12 @@ class Patterns:
     def of(self, node: Node) -> Pattern:
         if node in self._of:
             return self._of[node]
-        return sp.csr_array((_size(node), self.n), dtype=bool)
+        return sp.csr_array((entries_of(node), self.n), dtype=bool)
 
     def _derive(self, node: Node) -> Pattern:
         name = name_of(node)
         if node.target is operator.getitem:  # Its source is one row, for all of its results.
-            return self._take(self._of[node.args[0]], np.zeros(_size(node), int))
+            return self._take(self._of[node.args[0]], np.zeros(entries_of(node), int))
         if name == "reshape":
             return self._of[node.args[0]]
         found = None
@@ -117,7 +118,7 @@ class Patterns:
             whole = self._merge(sp.vstack(sources, format="csr"), None, 1)
             if not is_linear(node, self._moving):
                 self._coupled.append((whole, whole))
-            found = self._take(whole, np.zeros(_size(node), int))
+            found = self._take(whole, np.zeros(entries_of(node), int))
         return found
 
     def _pointwise(self, node: Node) -> Pattern:
@@ -143,9 +144,11 @@ class Patterns:
             if not is_real(x):
                 numbers[x] = self._value(x)
             elif x in self._of:
-                numbers[x] = torch.arange(first, first + _size(x), dtype=REAL).reshape(shape_of(x))
+                numbers[x] = torch.arange(first, first + entries_of(x), dtype=REAL).reshape(
+                    shape_of(x)
+                )
                 sources.append(self._of[x])
-                first += _size(x)
+                first += entries_of(x)
             else:
                 numbers[x] = torch.zeros((), dtype=REAL).expand(shape_of(x))
         if any(x is None for x in numbers.values()) or not sources:
@@ -189,12 +192,14 @@ class Patterns:
         base, dim, index, source = node.args[:4]
         if (places := self._value(index)) is None or not shape_of(source):
             return None
-        numbers = torch.arange(_size(base)).reshape(shape_of(base))
+        numbers = torch.arange(entries_of(base)).reshape(shape_of(base))
         pick = torch.index_select if name_of(node) == "index_add" else torch.gather
         targets = pick(numbers, dim, places)
         if targets.shape != shape_of(source):
             return None
-        return self.of(base) + self._merge(self.of(source), targets.flatten().numpy(), _size(base))
+        return self.of(base) + self._merge(
+            self.of(source), targets.flatten().numpy(), entries_of(base)
+        )
 
     def _convolved(self, node: Node) -> Pattern | None:
         x, weight, bias, stride, padding, dilation, transposed, _, _ = node.args
@@ -237,7 +242,7 @@ class Patterns:
         return evaluate(node)
 
     def _spread(self, x: Node, shape: Sequence[int]) -> Pattern:
-        if _size(x) == math.prod(shape):
+        if entries_of(x) == math.prod(shape):
             return self._of[x]
         return self._take(self._of[x], _numbers(shape_of(x), shape))
 
@@ -263,10 +268,6 @@ class Patterns:
         if np.minimum(left @ widths, self.n).sum() > self.budget:
             raise TooDense
         return left @ right
-
-
-def _size(node: Node) -> int:
-    return math.prod(node.meta.get("shape", ()))
 
 
 def _numbers(shape: Sequence[int], broadcast: Sequence[int]) -> np.ndarray:

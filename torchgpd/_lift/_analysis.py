@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._graph._nodes import downstream, name_of, outputs_of, shape_of, upstream
+from .._graph._nodes import downstream, entries_of, name_of, outputs_of, shape_of, upstream
 from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._signs import MOVES, PRODUCTS, curved_nodes, is_linear, is_nonnegative
 from .._graph._simplify import fill_of
@@ -209,9 +209,7 @@ def _is_smooth(kink: Kink, path: Path, short: bool) -> bool:
 
 
 def _length(node: Node, kink: Kink) -> float:
-    sizes = [
-        math.prod(x.meta.get("shape", ())) for x in (node, *kink.sources) if isinstance(x, Node)
-    ]
+    sizes = [entries_of(x) for x in (node, *kink.sources) if isinstance(x, Node)]
     return max(sizes) / max(sizes[0], 1)
 
 

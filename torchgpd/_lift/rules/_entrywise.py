@@ -40,9 +40,8 @@ def _larger(name: str, sign: int, a: Any, b: Any, curved: Collection[Node]) -> K
     a, b = (b, a) if isinstance(b, Node) and b in curved else (a, b)
 
     def rewrite(apply: Apply, x: Tensor, y: Any) -> Tensor:
-        if (
-            isinstance(b, Node) and b in curved
-        ):  # In their difference, the forces on b would cancel.
+        # In their difference, the forces on b would cancel.
+        if isinstance(b, Node) and b in curved:
             return sign * apply(LARGEST, sign * torch.stack(torch.broadcast_tensors(x, y), -1), 1)
         if (bound := next((k for k in (1, 0) if is_data((a, b)[k])), None)) is None:
             return y + sign * apply(HINGE, sign * (x - y))

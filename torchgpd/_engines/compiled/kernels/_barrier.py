@@ -9,10 +9,10 @@ import math
 
 from ._blas import dot
 from ._filter import is_long_enough, reset_filter, set_barrier_trial
-from ._interior import aim, finish_step, follow, interior_subgradient, move_inside, set_hessian
+from ._interior import aim, finish_step, follow, interior_subgradient, propose_entry, set_hessian
 from ._jit import clear, copy, kernel, larger, smaller
 from ._merit import cone_slope, has_plain_slack, measure_trial, other_slope
-from ._sample import ENTRY, INTERIOR, Sample
+from ._sample import INTERIOR, Sample
 from ._settings import (
     BARRIER_FACTOR,
     BARRIER_TOLERANCE,
@@ -38,13 +38,10 @@ from ._system import BASIS, factorizes, solve
 @kernel
 def enter_barrier(s: Sample) -> None:
     """Propose the start of a path, just inside the sets."""
-    s.first_energy = s.energy
+    s.first_energy, s.phase = s.energy, INTERIOR
     s.barrier = s.gap = FIRST_BARRIER * s.energy
     copy(s.u, s.point)
-    move_inside(s, PUSH * PUSH * s.energy)
-    for i in range(s.size):
-        s.du[i], s.trial[i] = s.point[i] - s.u[i], s.point[i]
-    s.paths, s.handover, s.phase, s.waiting = s.paths + 1, math.inf, INTERIOR, ENTRY
+    propose_entry(s, PUSH * PUSH * s.energy)
 
 
 @kernel

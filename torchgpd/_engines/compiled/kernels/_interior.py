@@ -52,7 +52,13 @@ def enter(s: Sample) -> None:
         _least_squares(s)
         s.gap = larger(_DEPTH * s.gap, _SHALLOWEST * s.energy)
     s.gap *= _DEEPER**s.depth
-    move_inside(s, s.gap)
+    propose_entry(s, s.gap)
+
+
+@kernel
+def propose_entry(s: Sample, of_v: float) -> None:
+    """Start a path at `point`, moved inside by what costs `of_v` for v and `gap` for w."""
+    _move_inside(s, of_v)
     for i in range(s.size):
         s.du[i] = s.point[i] - s.u[i]
     copy(s.point, s.trial)
@@ -88,8 +94,7 @@ def _least_squares(s: Sample) -> None:
 
 
 @kernel
-def move_inside(s: Sample, of_v: float) -> None:
-    """Move `point` from the boundaries, by what costs `of_v` for v and `gap` for w."""
+def _move_inside(s: Sample, of_v: float) -> None:
     u = s.point
     for i in range(s.size):
         margin = math.sqrt((of_v if i < s.n else s.gap) / s.pooled[i])

@@ -16,11 +16,10 @@ from ._barrier import (
     relative_barrier,
 )
 from ._blas import dot
-from ._interior import interior_subgradient
-from ._jit import clear, copy, kernel, part
+from ._handover import drop_multipliers, leave_path, return_to_centre, stay
+from ._jit import copy, kernel, part
 from ._newton import newton_step
-from ._prox import prox
-from ._sample import CONVERGED, DONE, INTERIOR, KNOWN, LEAST_VIOLATION, NEWTON, Sample
+from ._sample import CONVERGED, DONE, INTERIOR, KNOWN, LEAST_VIOLATION, Sample
 from ._settings import (
     ACTIVE_SET_PATIENCE,
     HANDOVER,
@@ -42,18 +41,15 @@ def propose_local(s: Sample) -> None:
         _follow_barrier(s)
     elif s.stalls < NEWTON_PATIENCE and newton_step(s, 0.0, ACTIVE_SET_PATIENCE) and not s.concave:
         copy(s.point, s.trial)
-    elif s.status == CONVERGED:  # Nothing freezes, and the step stays where it is.
-        clear(s.du)
-        clear(s.dF)
-        copy(s.u, s.trial)
+    elif s.status == CONVERGED:
+        stay(s)
     elif s.paths and _has_ended(s):
         s.waiting = DONE
         if s.best <= s.tol:
             s.status, s.residual = CONVERGED, s.best
     elif s.moved and (s.barrier > 0 or dot(v, v) > 0):  # A start of zero says nothing of v.
-        for i in range(s.size):
-            s.trial[i], s.du[i] = s.centre[i], s.centre[i] - s.u[i]
-        s.waiting, s.move, s.stalls, s.moved = KNOWN, math.inf, math.inf, False
+        return_to_centre(s)
+        s.stalls, s.moved = math.inf, False
     elif s.barrier:
         s.phase = INTERIOR
         _follow_barrier(s)
@@ -75,9 +71,8 @@ def _hands_over(s: Sample) -> bool:
     is_near = relative_barrier(s) <= HANDOVER and not (s.concave or s.penalty)
     if not (_has_ended(s) or (is_near and is_solved(s, barrier_residual(s)))):
         return False
-    s.phase, s.least, s.stalls, s.moved = NEWTON, math.inf, 0, False
-    copy(s.u, s.centre)
-    interior_subgradient(s)
+    leave_path(s)
+    s.moved = False
     return True
 
 
@@ -105,9 +100,5 @@ def _follow_barrier(s: Sample) -> None:
 @kernel
 def _end_restoration(s: Sample) -> None:
     """Start a new path from v, without the multipliers of the penalty."""
-    for i in range(s.size):
-        s.argument[i] = s.u[i] if i < s.n else 0.0
-    prox(s, s.pooled)
-    copy(s.point, s.trial)
-    s.restoring_from, s.penalty, s.barrier = s.trial_violation, 0, 0
-    s.waiting, s.phase, s.stalls, s.moved = KNOWN, NEWTON, math.inf, False
+    drop_multipliers(s, s.u)
+    s.restoring_from, s.penalty, s.barrier, s.moved = s.trial_violation, 0, 0, False

@@ -14,11 +14,12 @@ import math
 from ._barrier import begin_barrier, raise_slacks
 from ._blas import axpy, dot
 from ._filter import passes_filter
-from ._interior import centre, enter, interior_step, interior_subgradient, take_interior_step
-from ._jit import Ints, Reals, clear, copy, kernel, larger, smaller
+from ._handover import drop_multipliers, leave_path, return_to_centre, stay
+from ._interior import centre, enter, interior_step, take_interior_step
+from ._jit import Ints, Reals, copy, kernel, larger, smaller
 from ._local import propose_local
 from ._newton import newton_step, withdraw_shift
-from ._prox import is_live, prox
+from ._prox import is_live
 from ._sample import (
     CONVERGED,
     DONE,
@@ -183,8 +184,8 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
     # For one player who has promised convexity, the inertia of a Newton step is test enough.
-    is_tested = s.phase == NEWTON and (reason == STEP or s.quadratic) and not (s.game or s.concave)
-    is_tested = is_tested and s.convex != 0
+    after_newton = s.phase == NEWTON and (reason == STEP or s.quadratic != 0)
+    is_tested = after_newton and s.convex != 0 and not (s.game or s.concave)
     is_stationary = would_do or (s.concave != 0 and s.error <= s.tol)
     if is_stationary and not is_tested and curves_down(s):
         residual, lenient = 1.0, math.inf
@@ -240,18 +241,14 @@ def _propose(s: Sample) -> None:
         enter(s)
         return
     if s.phase == INTERIOR and (ended or _is_near(s, s.gap)):
-        s.phase, s.least, s.stalls = NEWTON, math.inf, 0
         s.handover = _AGAIN * s.gap
-        copy(s.u, s.centre)
-        interior_subgradient(s)
+        leave_path(s)
     if s.phase == INTERIOR:
         _follow_path(s)
     elif _try_newton(s, ended):
         return
-    elif s.status == CONVERGED:  # Nothing freezes, and the step stays where it is.
-        clear(s.du)
-        clear(s.dF)
-        copy(s.u, s.trial)
+    elif s.status == CONVERGED:
+        stay(s)
     else:
         _give_up_newton(s, ended)
 
@@ -296,20 +293,14 @@ def _give_up_newton(s: Sample, ended: bool) -> None:
     elif s.least == math.inf:  # No step was taken.
         _follow_path(s)
     else:
-        for i in range(s.size):
-            s.trial[i], s.du[i] = s.centre[i], s.centre[i] - s.u[i]
-        s.waiting, s.move = KNOWN, math.inf
+        return_to_centre(s)
 
 
 @kernel
 def _reset_multipliers(s: Sample) -> None:
     """A path that starts too deep ends at huge ones that cancel. Its v tells the true scales."""
-    for i in range(s.size):
-        s.argument[i] = s.answer[i] if i < s.n else 0.0
-    prox(s, s.pooled)
-    copy(s.point, s.trial)
-    s.waiting, s.phase, s.move, s.stalls = KNOWN, NEWTON, math.inf, math.inf
-    s.gap = s.depth = 0
+    drop_multipliers(s, s.answer)
+    s.move, s.gap, s.depth = math.inf, 0, 0
 
 
 @kernel
