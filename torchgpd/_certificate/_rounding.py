@@ -14,17 +14,18 @@ from torch.fx import Graph
 from .._batch._batch import Batch
 from .._graph._nodes import REAL, run, slots_read
 from .._linalg._ops import EPS, dot
+from .._settings import SINGLE_ROUNDING
 from .._torch import vjp
 
-#: A few rounding errors of float32, and of float64.
-_SINGLE, _DOUBLE = 2.5e-7, 64 * EPS
+#: A few rounding errors of float64.
+_DOUBLE = 64 * EPS
 #: The bits of a float32. A number that needs no more than the second count was not rounded.
 _BITS, _ROUND = 24, 16
 
 
 def disagreement(dtype: torch.dtype) -> float:
     """The share of its terms by which a comparison in this dtype may fail."""
-    return _DOUBLE if dtype == REAL else _SINGLE
+    return _DOUBLE if dtype == REAL else SINGLE_ROUNDING
 
 
 def excused(batch: Batch, v: Tensor, weights: Tensor, terms: Tensor) -> Tensor:
@@ -34,7 +35,7 @@ def excused(batch: Batch, v: Tensor, weights: Tensor, terms: Tensor) -> Tensor:
     if structure.dtype != REAL:
         return own
     function = partial(_of_data, structure.form.smooth.phi)
-    return own + _SINGLE * batch.data.map("rounding", function, v, weights)[0]
+    return own + SINGLE_ROUNDING * batch.data.map("rounding", function, v, weights)[0]
 
 
 def _of_data(phi: Graph, data: Sequence[Tensor], v: Tensor, weights: Tensor) -> list[Tensor]:

@@ -185,8 +185,13 @@ class Smooth:
         return self.joined_first_order(data, v, w), H, Jt, self.dual_entries(data, w)
 
     def joined_first_order(self, data: Tensors, v: Tensor, w: Tensor) -> Tensor:
-        """The plain grad_v and grad_w, then grad_f, the value and the sides of the poles."""
+        """The plain grad_v and grad_w, then grad_f, `f + w'grad_g - g` and the poles' sides."""
         value, _, grad_f, _, grad_v, grad_w, _, _, sides = self.first_order(data, v, w)
+        if self.g is not None:
+            g, grad_g = self.dual_cost(data, w)
+            # A game's only g is the quadratic that relaxes its rows, for each player's own.
+            conjugate = w @ grad_g - g if self.signs is None else self.signed_w(w) @ grad_g / 2
+            value = value - g + conjugate
         return torch.cat([self.signed_v(grad_v), self.signed_w(grad_w), grad_f, value, sides])
 
     def pull_back(

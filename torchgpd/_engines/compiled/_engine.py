@@ -13,6 +13,7 @@ from ..._certificate._postsolve import Scales
 from ..._certificate._rounding import excused
 from ..._devices import CPU
 from ..._linalg._ops import dot
+from ..._settings import FLOATING
 from ..._solution import Status
 from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Diagnosis, Linear, Outcome, Splitting, Weights
@@ -28,8 +29,6 @@ NAME, modes = "compiled", outside_checkpointing
 #: Finished samples are dropped from the evaluations once they are this share of them, and this
 #: many seconds of an iteration.
 _WORTH_SHARE, _WORTH_SECONDS = 0.25, 2e-4
-#: An added variable of this many times the size of all the rest has floated off.
-_FLOATING = 1e3
 
 
 def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
@@ -124,11 +123,11 @@ def _lower_floating(states: States, batch: Batch) -> bool:
         return False
     n, answer = batch.structure.n, states["answer"]
     own, added = (np.abs(x).max(1) for x in np.split(answer[:, :n], [extension.n], 1))
-    if not len(todo := np.flatnonzero((added > _FLOATING * own) & (states["status"] == 0))):
+    if not len(todo := np.flatnonzero((added > FLOATING * own) & (states["status"] == 0))):
         return False
     v = _on(batch.structure.device, answer[todo, :n])
     tight = batch.select(torch.from_numpy(todo)).tightened(v).numpy(force=True)
-    floats = added[todo] > _FLOATING * np.maximum(np.abs(tight).max(1), 1)
+    floats = added[todo] > FLOATING * np.maximum(np.abs(tight).max(1), 1)
     if not len(todo := todo[floats]):
         return False
     states.restart(todo, np.concatenate([tight[floats], answer[todo, n:]], 1))

@@ -10,14 +10,13 @@ from numba.extending import get_cython_function_address
 from ..._batch._batch import Batch, Structure
 from ..._form._costs import dense_patterns
 from ..._graph._record import apart
+from ..._settings import BASIS, FILTER_LENGTH
 from ._panels import analyse
 from ._terms import is_unbounded, terms_of
 from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
 from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, SLOTS, fields
-from .kernels._settings import FILTER_LENGTH
-from .kernels._system import BASIS
 
 #: LAPACK's workspace, for each row of a matrix.
 _WORKSPACE = 66
@@ -46,6 +45,7 @@ class Layout:
             "quadratic": quadratic,
             "affine": quadratic and structure.form.is_smooth,
             "polynomial": quadratic or structure.form.smooth.has_polynomial_cost,
+            "coupled": structure.declared.is_game or structure.has_g,
             "convex": structure.convex,
             "game": structure.declared.is_game,
             "provable": structure.has_convex_rows,
@@ -64,7 +64,8 @@ class Layout:
             "entries": pattern.nnz,
             "sides": sum(x.positive + x.negative for x in structure.form.smooth.poles),
             "basis": 2 * BASIS * len(sign),
-            "filter": 0 if structure.convex else 2 * FILTER_LENGTH,
+            "filter": 2 * FILTER_LENGTH,
+            "unpooled": size * scalars["rotates"],
             "overlaps": BASIS,
             "factor": factor_length,
             "common": factor_length * bool(common),

@@ -7,12 +7,26 @@ dropped, as by a pseudo-inverse.
 
 import math
 
+from ...._settings import (
+    ADJOINT_DONE,
+    ADJOINT_GOAL,
+    ADJOINT_RELIABLE,
+    BASIS,
+    FILTERING_REGULARISATION,
+    FINEST_REGULARISATION,
+    FINEST_TIE,
+    FIRST_ADJOINT_REGULARISATION,
+    LEAN,
+    ROUGHEST_TIE,
+    TIE_BEND,
+    TIE_MARGIN,
+    TIE_ROUNDING,
+)
 from ._blas import axpy, dot
 from ._jit import Reals, clear, copy, kernel, larger, smaller
 from ._prox import pool, prox
 from ._sample import NO_LEAN, Sample
 from ._system import (
-    BASIS,
     drop_null_space,
     jacobian,
     multiply,
@@ -22,19 +36,7 @@ from ._system import (
     true_residual,
 )
 
-#: Ties are seen to this multiple of the backward error, within the range.
-_MARGIN, _NEAR = 10, (1e-12, 1e-5)
-#: They are also seen to this share of the terms, which is a few rounding errors.
-_ROUNDING = 2e-15
-#: A second difference of this share of its step shows a kink.
-_BEND = 0.2
-#: How far past a tie a lifted kink leans, in multiples of how well ties are seen.
-_LEAN = 10
-#: The solve aims at the first relative residual, is done at the second, and reliable at the third.
-_GOAL, _DONE, _RELIABLE = 1e-13, 1e-9, 1e-6
-#: The regularisation: at first, so that rounding errors do not show in the null space; to filter
-#: that out; and for a system that is merely ill-conditioned.
-_REGULARISATIONS = (1e-9, 1e-7, 1e-14)
+_REGULARISATIONS = (FIRST_ADJOINT_REGULARISATION, FILTERING_REGULARISATION, FINEST_REGULARISATION)
 
 
 @kernel
@@ -56,12 +58,12 @@ def adjoint(s: Sample, transposed: bool) -> None:
             jacobian(s, b, s.dF)
             for i in range(size):
                 s.rhs[i] = s.sign[i] * (m[i] * b[i] - s.dF[i])
-        prepare(s, 0.0, _REGULARISATIONS[attempt])
+        prepare(s, s.pooled, 0.0, _REGULARISATIONS[attempt])
         if attempt == 1 and not drop_null_space(s):
             continue
-        solve(s, _GOAL, BASIS)
+        solve(s, ADJOINT_GOAL, BASIS)
         shorten(s)
-        s.status = not true_residual(s) <= (_RELIABLE if attempt else _DONE)
+        s.status = not true_residual(s) <= (ADJOINT_RELIABLE if attempt else ADJOINT_DONE)
         if not s.status:
             break
     s.status = s.status and dot(b, b) < math.inf
@@ -103,19 +105,19 @@ def _break_ties(s: Sample) -> None:
     Where the derivative exists, that is the side of the kink that gives it.
     """
     near, bend = s.trial, s.shift
-    error = smaller(larger(_MARGIN * s.error, _NEAR[0]), _NEAR[1]) * s.varying
+    error = smaller(larger(TIE_MARGIN * s.error, FINEST_TIE), ROUGHEST_TIE) * s.varying
     for i in range(s.size):
         # A variable's distance from its bound tells whether that holds, and a row's slack does.
         own, other = s.scale[i], s.terms[i] / s.pooled[i]
-        near[i] = error * (own if i < s.n else other) + _ROUNDING * (own + other)
+        near[i] = error * (own if i < s.n else other) + TIE_ROUNDING * (own + other)
     clear(bend)
     for k in range(3):
         _map(s, near, k - 1.0)
         axpy(-2.0 if k == 1 else 1.0, s.point, bend)
     for i in range(s.size):
         if s.lean[i] != NO_LEAN:  # A variable that nothing presses on its kink must not pin it.
-            bend[i] = _LEAN * near[i] * s.lean[i]
-        elif abs(bend[i]) > _BEND * near[i]:
+            bend[i] = LEAN * near[i] * s.lean[i]
+        elif abs(bend[i]) > TIE_BEND * near[i]:
             bend[i] = (-2 if i < s.n else 2) * (near[i] if bend[i] > 0 else -near[i])
         else:
             bend[i] = 0.0

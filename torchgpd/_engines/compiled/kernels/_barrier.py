@@ -1,85 +1,162 @@
-"""The barrier method of Wächter and Biegler (2006), which asks for no convexity.
+"""One step along the interior path. docs/method.md has the equations.
 
-Each step is a Newton step on the barrier problem, whose Hessian is corrected until the system has
-the inertia of a minimum. `_filter` finds its length. If there is none, restoration takes the same
-steps on a problem in which the rows are penalised.
+A free step lowers the barrier parameter mu by Mehrotra's rule, in the homogeneous model, which can
+also raise it. A monotone step holds mu, and is that of Wächter and Biegler (2006).
 """
 
 import math
 
-from ._blas import dot
-from ._filter import is_long_enough, reset_filter, set_barrier_trial
-from ._interior import aim, finish_step, follow, interior_subgradient, propose_entry, set_hessian
-from ._jit import clear, copy, kernel, larger, smaller
-from ._merit import cone_slope, has_plain_slack, measure_trial, other_slope
-from ._sample import INTERIOR, Sample
-from ._settings import (
-    BARRIER_FACTOR,
+from ...._settings import (
     BARRIER_TOLERANCE,
+    BASIS,
     CORRECTION_FALL,
     CORRECTION_RISE,
-    FIRST_BARRIER,
     FIRST_CORRECTION,
-    FIRST_PENALTY,
+    GREATEST_CENTRING,
     GREATEST_CORRECTION,
+    LEAST_CENTRING,
     LEAST_CORRECTION,
-    LEAST_MARGIN,
-    LINEAR_TOLERANCE,
+    PATH_REGULARISATION,
+    PATH_TOLERANCE,
     PENALTY_TOLERANCE,
     PERTURBATION,
-    PUSH,
-    REGULARISATION,
     STATIONARY,
     TO_BOUNDARY,
 )
-from ._system import BASIS, factorizes, solve
+from ._blas import axpy, dot
+from ._interior import (
+    add_multipliers,
+    aim,
+    along_residual,
+    finish_step,
+    follow,
+    interior_subgradient,
+    moves_together,
+    set_hessian,
+    set_rhs,
+)
+from ._jit import clear, copy, kernel, larger, smaller
+from ._merit import cone_slope, measure_trial, other_slope
+from ._sample import Sample
+from ._search import is_long_enough, set_trial
+from ._system import factorizes, hold, prepare, solve
 
 
 @kernel
-def enter_barrier(s: Sample) -> None:
-    """Propose the start of a path, just inside the sets."""
-    s.first_energy, s.phase = s.energy, INTERIOR
-    s.barrier = s.gap = FIRST_BARRIER * s.energy
-    copy(s.u, s.point)
-    propose_entry(s, PUSH * PUSH * s.energy)
-
-
-@kernel
-def begin_barrier(s: Sample) -> None:
-    """At the start of a path, each slack is what its row leaves, and no multiplier is huge."""
-    for i in range(s.n):
-        most = math.sqrt(s.barrier * s.pooled[i])
-        s.price[i], s.price[s.size + i] = (
-            smaller(s.price[i], most),
-            smaller(s.price[s.size + i], most),
-        )
-    for i in range(s.n, s.size):
-        if has_plain_slack(s, i):
-            s.price[i] = larger(s.F[i], PUSH * s.pooled[i] * s.span[i])
-    s.correction = s.penalty = 0
-    s.slope = -math.inf
-    reset_filter(s)
-
-
-@kernel
-def raise_slacks(s: Sample) -> None:
-    """As `measure_trial` has counted on."""
+def barrier_step(s: Sample) -> bool:
+    """Set the step, and its first trial. False if it has no length worth trying."""
+    set_hessian(s)
     interior_subgradient(s)
-    for i in range(s.n, s.size):
-        if has_plain_slack(s, i):
-            s.price[i] += larger(0.0, s.F[i] + s.subgradient[i])
+    _factorize(s)
+    s.perturbed = s.concave and not s.convex and _barrier_error(s) < STATIONARY
+    s.d_tau = s.d_kappa = s.kept = 0
+    if s.is_free:
+        _aim_freely(s)
+    else:
+        _aim_at_barrier(s)
+    set_rhs(s, s.kept)
+    for i in range(s.size):
+        s.guess[i] = _softness(s, i) * s.u[i] + (_perturbation(s, i) if i < s.n else 0.0)
+        s.rhs[i] -= s.sign[i] * s.guess[i]
+    solve(s, PATH_TOLERANCE, BASIS)
+    _set_lengths(s)
+    s.slope = 0.0 if s.is_free else cone_slope(s)
+    for i in range(s.size):
+        s.guess[i] += s.proximal[i] * s.x[i]
+    finish_step(s, s.guess)
+    s.slope += 0.0 if s.is_free else other_slope(s)
+    set_trial(s)
+    return s.fraction * dot(s.du, s.du) + s.slope < math.inf and is_long_enough(s)
 
 
 @kernel
-def relative_barrier(s: Sample) -> float:
-    return smaller(s.barrier / smaller(s.first_energy, s.energy), FIRST_BARRIER)
+def _factorize(s: Sample) -> None:
+    """Algorithm IC: add the least multiple of the metric on v that gives the inertia of a minimum.
+
+    In a convex problem only rounding spoils the inertia, so the factors alone are corrected.
+    """
+    correction = 0.0
+    clear(s.proximal)
+    while True:
+        for i in range(s.size):
+            weight = _softness(s, i) + (hold(s, i, s.damping + correction) if i < s.n else 0.0)
+            s.stiffness[i] += weight - s.proximal[i]
+            s.proximal[i] = weight
+        if s.convex:
+            prepare(s, s.turned, 0.0, PATH_REGULARISATION)
+            return
+        if factorizes(s, s.turned, 0.0, PATH_REGULARISATION) or correction > GREATEST_CORRECTION:
+            break
+        if correction:
+            correction *= CORRECTION_RISE
+        elif s.correction:
+            correction = larger(LEAST_CORRECTION, CORRECTION_FALL * s.correction)
+        else:
+            correction = FIRST_CORRECTION
+    s.concave, s.correction = correction > 0, correction if correction else s.correction
 
 
 @kernel
-def barrier_residual(s: Sample) -> float:
-    """Of the barrier problem, but for complementarity, and relative to the terms."""
-    interior_subgradient(s)
-    r, residual = s.spare, 0.0
+def _aim_freely(s: Sample) -> None:
+    """Predict the step to a gap of zero, choose mu by its length, and aim at that."""
+    whole = s.degree * s.gap + s.kappa
+    aim(s, 0.0)
+    predicted = _solve_roughly(s, 0.0)
+    copy(s.x, s.predictor)
+    add_multipliers(s, -1.0)
+    divisor = whole - _solve_roughly(s, 0.0)
+    inverse = 1 / divisor if divisor > 0 and s.degree else 0.0  # Rounding may have spoilt it.
+    d_tau = predicted * inverse
+    add_multipliers(s, 1 - 2 * d_tau)
+    set_rhs(s, -d_tau)
+    axpy(d_tau, s.x, s.predictor)
+    copy(s.predictor, s.x)
+    length = 1 / larger(follow(s, larger(1 + d_tau, 0.0)) - d_tau, 1 + d_tau)
+    centring = smaller(larger((1 - length) ** 3, LEAST_CENTRING), GREATEST_CENTRING)
+    s.barrier = centring * whole / (s.degree + 1)
+    aim(s, s.barrier)
+    add_multipliers(s, d_tau * (1 + d_tau))
+    s.d_tau = _solve_roughly(s, centring) * inverse
+    add_multipliers(s, -2 * s.d_tau)
+    s.kept = centring - s.d_tau
+    s.d_kappa = s.barrier + s.kappa * (d_tau * (1 + d_tau) - 1 - 2 * s.d_tau)
+
+
+@kernel
+def _solve_roughly(s: Sample, kept: float) -> float:
+    """By the factors alone. Returns the product of the step with the residual."""
+    set_rhs(s, kept)
+    solve(s, PATH_TOLERANCE, 0)
+    return along_residual(s)
+
+
+@kernel
+def _aim_at_barrier(s: Sample) -> None:
+    for x in (s.x, s.d_price, s.dS, s.dZ):  # There is no predictor to correct for.
+        clear(x)
+    measure_trial(s, s.F, s.objective, 0.0)
+    s.violation, s.merit = s.trial_violation, s.trial_merit
+    aim(s, s.barrier)
+
+
+@kernel
+def _set_lengths(s: Sample) -> None:
+    """The longest that stay well inside the sets."""
+    share = TO_BOUNDARY
+    steepest = follow(s, larger(share + s.d_tau, 0.0))
+    s.fraction, s.dual_fraction = share / s.primal_steepness, share / s.dual_steepness
+    s.length_share = share / (larger(steepest, -s.d_kappa / s.kappa) - s.d_tau)
+    if moves_together(s):
+        s.fraction = s.dual_fraction = s.length_share / (1 + s.length_share * s.d_tau)
+
+
+@kernel
+def _barrier_error(s: Sample) -> float:
+    """The residual of the barrier problem, relative to the terms, or its work along the last step.
+
+    A stiff Hessian makes any residual look small, but does not fool the second measure.
+    """
+    r, residual, work = s.spare, 0.0, 0.0
     for i in range(s.size):
         r[i] = s.F[i] + s.subgradient[i] + _softness(s, i) * s.u[i]
     for b in range(len(s.kind)):  # A matrix cannot move along the skew part of its gradient.
@@ -90,89 +167,25 @@ def barrier_residual(s: Sample) -> float:
     for i in range(s.size):
         if s.lower[i] < s.upper[i]:
             residual = larger(residual, abs(r[i]) / (s.pooled[i] * s.span[i]))
-    return residual
+            work += abs(r[i] * s.du[i])
+    return larger(residual, 0.0 if s.penalty else work / s.stake)
 
 
 @kernel
-def is_solved(s: Sample, residual: float) -> bool:
+def is_solved(s: Sample) -> bool:
     """Whether u solves the barrier problem well enough to go on to the next."""
     if s.degree and s.gap > BARRIER_TOLERANCE * s.barrier:
         return False
-    if s.penalty:
-        return residual <= PENALTY_TOLERANCE
-    if s.concave and residual > STATIONARY:  # The step was short because it was corrected.
-        return False
-    # A stiff Hessian makes any residual look small. The Newton decrement is not fooled.
-    is_centred = -s.slope <= s.barrier * larger(s.degree, s.n)
-    return is_centred and residual <= BARRIER_TOLERANCE * relative_barrier(s)
-
-
-@kernel
-def lower_barrier(s: Sample) -> None:
-    s.barrier *= smaller(BARRIER_FACTOR, math.sqrt(relative_barrier(s)))
-    reset_filter(s)
-
-
-@kernel
-def begin_restoration(s: Sample) -> None:
-    s.penalty = FIRST_PENALTY * s.n * s.first_energy / s.violation**2
-    s.barrier = larger(s.barrier, FIRST_BARRIER * s.first_energy)
-    s.restoring_from = smaller(s.violation, s.restoring_from if s.restoring_from else math.inf)
-
-
-@kernel
-def barrier_step(s: Sample, residual: float) -> bool:
-    """Set the step, and its first trial. False if it has no length worth trying."""
-    set_hessian(s)
-    interior_subgradient(s)
-    _correct_inertia(s)
-    for x in (s.x, s.d_price, s.dS, s.dZ):  # There is no predictor to correct for.
-        clear(x)
-    measure_trial(s, s.F, s.objective, 0.0)
-    s.violation, s.merit, s.centring = s.trial_violation, s.trial_merit, 0
-    aim(s, s.barrier)
-    s.perturbed = s.concave and larger(residual, -s.slope / (s.stake + abs(s.merit))) < STATIONARY
-    for i in range(s.size):
-        s.guess[i] = s.proximal[i] * s.u[i] if i >= s.n else _perturbation(s, i)
-        s.rhs[i] -= s.sign[i] * s.guess[i]
-    solve(s, LINEAR_TOLERANCE, BASIS)
-    share = larger(TO_BOUNDARY, 1 - larger(relative_barrier(s), LEAST_MARGIN))
-    follow(s, share)
-    s.fraction, s.dual_fraction = share / s.primal_steepness, share / s.dual_steepness
-    s.slope = cone_slope(s)
-    for i in range(s.size):
-        s.guess[i] += s.proximal[i] * s.x[i]
-    finish_step(s, s.guess)
-    s.slope += other_slope(s)
-    set_barrier_trial(s)
-    return s.fraction * dot(s.du, s.du) + s.slope < math.inf and is_long_enough(s)
+    if s.penalty or (s.concave and not s.convex):  # Such a step is short, however far it has to go.
+        interior_subgradient(s)
+        return _barrier_error(s) <= (PENALTY_TOLERANCE if s.penalty else STATIONARY)
+    return s.decrement <= s.barrier * larger(s.degree, 1.0)
 
 
 @kernel
 def _softness(s: Sample, i: int) -> float:
     """In restoration, a row's multiplier is its violation over this."""
-    return s.row_scale[i] ** 2 / s.penalty if s.penalty and i >= s.n else 0.0
-
-
-@kernel
-def _correct_inertia(s: Sample) -> None:
-    """Algorithm IC: factorise with the least multiple of the metric on v that gives a minimum."""
-    correction = 0.0
-    clear(s.proximal)
-    while True:
-        for i in range(s.size):
-            weight = correction * s.pooled[i] if i < s.n else _softness(s, i)
-            s.stiffness[i] += weight - s.proximal[i]
-            s.proximal[i] = weight
-        if factorizes(s, 0.0, REGULARISATION) or correction > GREATEST_CORRECTION:
-            break
-        if correction:
-            correction *= CORRECTION_RISE
-        elif s.correction:
-            correction = larger(LEAST_CORRECTION, CORRECTION_FALL * s.correction)
-        else:
-            correction = FIRST_CORRECTION
-    s.concave, s.correction = correction > 0, correction if correction else s.correction
+    return s.row_scale[i] ** 2 / s.penalty if s.penalty and s.sign[i] < 0 else 0.0
 
 
 @kernel

@@ -6,13 +6,11 @@ A block holds a point S of its cone and a multiplier Z. The scaling W maps both 
 
 import math
 
+from ...._settings import FLATTEST
 from ._blas import axpy, cholesky, congruence, dot, eigen, least_eigenvalue, matmul, transpose
 from ._jit import Reals, clear, copy, inlined, kernel, larger, part
 from ._prox import round_hessian
 from ._sample import BALL, CONE, NORM, SEMIDEFINITE, Sample
-
-#: An eigenvalue that rounding has pushed under this share of the largest is raised to it.
-_FLATTEST = 1e-18
 
 
 @inlined
@@ -37,7 +35,7 @@ def tail(x: Reals, y: Reals) -> float:
 @kernel
 def determinant(x: Reals) -> float:
     norm = math.sqrt(tail(x, x))
-    return larger(x[0] - norm, _FLATTEST * x[0]) * (x[0] + norm)
+    return larger(x[0] - norm, FLATTEST * x[0]) * (x[0] + norm)
 
 
 @kernel
@@ -50,7 +48,7 @@ def centre_cone(s: Sample, b: int, gap: float) -> int:
         values = eigen(s, s.left, order)
         clear(Z)
         for i in range(order):
-            Z[i * order + i] = gap / larger(values[i], _FLATTEST * values[order - 1])
+            Z[i * order + i] = gap / larger(values[i], FLATTEST * values[order - 1])
         congruence(s, s.left, Z, order, True)
         return order
     if s.kind[b] == BALL:
@@ -92,7 +90,7 @@ def scale_matrix(s: Sample, b: int) -> None:
         copy(own(s, s.Z, b), root)
         values = eigen(s, root, order)
         for i in range(order):
-            multiple = math.sqrt(larger(values[i], _FLATTEST * values[order - 1]))
+            multiple = math.sqrt(larger(values[i], FLATTEST * values[order - 1]))
             for j in range(order):
                 root[i * order + j] *= multiple
     copy(own(s, s.S, b), inner)
@@ -100,7 +98,7 @@ def scale_matrix(s: Sample, b: int) -> None:
     values = eigen(s, inner, order)
     matmul(inner, root, R, order)
     for i in range(order):
-        scaled[i] = math.sqrt(larger(values[i], _FLATTEST * values[order - 1]))
+        scaled[i] = math.sqrt(larger(values[i], FLATTEST * values[order - 1]))
         for j in range(order):
             R[i * order + j] /= math.sqrt(scaled[i])
     # The barrier's Hessian takes X to W X W, for W = R'R.
@@ -110,9 +108,24 @@ def scale_matrix(s: Sample, b: int) -> None:
     matmul(inner, R, vectors, order)
     values = eigen(s, vectors, order)
     for i in range(order):
-        values[i] = larger(values[i], _FLATTEST * values[order - 1])
+        values[i] = larger(values[i], FLATTEST * values[order - 1])
         for j in range(order):
             s.stiffness[s.first[b] + i * order + j] = values[i] * values[j] if j <= i else math.inf
+    _turn_metric(s, b)
+
+
+@kernel
+def _turn_metric(s: Sample, b: int) -> None:
+    """The block's largest metric would swamp the barrier's Hessian in its softer directions."""
+    first, order, roots = s.first[b], s.side[b], part(s.left, 0, s.side[b])
+    clear(roots)
+    for j in range(order):
+        root = math.sqrt(s.unpooled[first + j * order + j])
+        for i in range(order):
+            roots[i] += root * s.axis[first + i * order + j] ** 2
+    for i in range(order):
+        for j in range(order):
+            s.turned[first + i * order + j] = roots[i] * roots[j]
 
 
 @kernel

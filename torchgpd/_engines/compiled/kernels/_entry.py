@@ -9,6 +9,7 @@ from typing import Any
 import numba
 from numba.core import types
 
+from .... import _settings
 from ._adjoint import adjoint
 from ._jit import (
     OPTIONS,
@@ -113,6 +114,9 @@ def _unpack(s: Sample, first: Reals, F: Reals, cost: Reals) -> None:
     s.evaluated_value = s.evaluated_objective = first[s.size + s.n]
     for i in range(s.n, s.size):
         s.evaluated_value += s.trial[i] * first[i]
+    for i in range(s.size if s.game else 0):
+        if (s.sign[i] > 0) != (i < s.n):
+            s.evaluated_objective += s.trial[i] * F[i]
 
 
 @kernel
@@ -192,7 +196,7 @@ def _entry(sources: int) -> Callable[[int], None]:
 
 def build(announce: Callable[[], None]) -> Any:
     """The C function of a job's address: from Numba's cache, or else compiled after `announce`."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = [Path(_settings.__file__), *sorted(Path(__file__).parent.glob("*.py"))]
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     function = _entry(int(digest[:15], 16) + bool(numba.config.BOUNDSCHECK))  # type: ignore[attr-defined]
     before_compiling.append(announce)

@@ -5,6 +5,7 @@ The factor is cut into panels: columns that have the same rows, stored column by
 of columns that do not touch each other keeps only the diagonal of its own square.
 """
 
+from ...._settings import PIVOT_NOISE
 from ._blas import axpy, dot
 from ._jit import (
     LANES,
@@ -26,8 +27,6 @@ from ._sample import Sample
 
 #: An update is made in tiles of `LANES` rows and this many columns.
 TILE = 4
-#: A pivot of the wrong sign is rounding error up to this share of its node's scale.
-_NOISE = 1e-6
 
 
 @kernel
@@ -65,7 +64,7 @@ def factorize(s: Sample) -> bool:
             sign, scale = s.sign[node], 1 / s.weight[node]
             pivot = sign * (column[0] + s.rotated[s.diagonal_entry[node]] + s.diagonal[node])
             pivot += s.regularisation * scale
-            if pivot < -_NOISE * scale:
+            if pivot < -PIVOT_NOISE * scale:
                 surplus += sign
             else:
                 pivot = larger(s.regularisation * scale, abs(pivot))
@@ -86,7 +85,7 @@ def _is_common(s: Sample) -> bool:
         pivot = s.rotated[s.diagonal_entry[node]] + s.diagonal[node]
         same = same and s.inverse_pivot[j] == 1 / pivot
         s.inverse_pivot[j] = 1 / pivot
-        if not s.sign[node] * pivot * s.weight[node] > _NOISE:
+        if not s.sign[node] * pivot * s.weight[node] > PIVOT_NOISE:
             s.has_common = same = False
     return same
 

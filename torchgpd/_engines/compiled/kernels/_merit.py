@@ -16,7 +16,7 @@ from ._sample import BALL, NORM, SEMIDEFINITE, SIMPLEX, Sample
 @inlined
 def has_plain_slack(s: Sample, i: int) -> bool:
     """Whether row `i` is an inequality, whose slack may grow at no cost."""
-    return s.lower[i] == 0 and s.upper[i] == math.inf
+    return s.sign[i] < 0 and s.lower[i] == 0 and s.upper[i] == math.inf
 
 
 @kernel
@@ -25,7 +25,7 @@ def measure_trial(s: Sample, F: Reals, objective: float, t: float) -> None:
 
     A slack that is less than its row leaves is raised to that, which lowers both.
     """
-    n, size, r = s.n, s.size, s.spare
+    size, r = s.size, s.spare
     cost = logs = squares = 0.0
     clear(r)
     for b in range(len(s.kind)):
@@ -35,12 +35,13 @@ def measure_trial(s: Sample, F: Reals, objective: float, t: float) -> None:
             for i in range(s.count[b]):
                 k = s.place[b] + (0 if s.kind[b] == SIMPLEX else head_of(s, b) + i)
                 r[s.first[b] + i] = (s.Z[k] + t * s.dZ[k]) * (1 if s.kind[b] == SIMPLEX else -1)
-    for i in range(n):
-        if s.slack[i] < math.inf:
-            logs += math.log(s.slack[i] + t * s.du[i])
-        if s.slack[size + i] < math.inf:
-            logs += math.log(s.slack[size + i] - t * s.du[i])
-    for i in range(n, size):
+    for i in range(size):
+        if s.sign[i] > 0:
+            if s.slack[i] < math.inf:
+                logs += math.log(s.slack[i] + t * s.du[i])
+            if s.slack[size + i] < math.inf:
+                logs += math.log(s.slack[size + i] - t * s.du[i])
+            continue
         below, above = s.price[i] + t * s.d_price[i], s.price[size + i] + t * s.d_price[size + i]
         if has_plain_slack(s, i):
             below = larger(below, F[i] + r[i])
@@ -61,7 +62,7 @@ def cone_slope(s: Sample) -> float:
     for b in range(len(s.kind)):
         if s.kind[b] == SIMPLEX or not is_live(s, b):
             continue
-        x, step = own(s, s.scaled, b), own(s, s.dS if s.first[b] < s.n else s.dZ, b)
+        x, step = own(s, s.scaled, b), own(s, s.dS if s.sign[s.first[b]] > 0 else s.dZ, b)
         for i in range(s.side[b]):
             slope += step[i * s.side[b] + i] / x[i]
         if s.kind[b] != SEMIDEFINITE:
@@ -72,12 +73,13 @@ def cone_slope(s: Sample) -> float:
 @kernel
 def other_slope(s: Sample) -> float:
     """The slope of the rest of phi along the step."""
-    n, size = s.n, s.size
+    size = s.size
     slope = logs = 0.0
-    for i in range(n):
-        slope += s.F[i] * s.du[i]
-        logs += s.du[i] / s.slack[i] - s.du[i] / s.slack[size + i]
-    for i in range(n, size):
+    for i in range(size):
+        if s.sign[i] > 0:
+            slope += s.F[i] * s.du[i]
+            logs += s.du[i] / s.slack[i] - s.du[i] / s.slack[size + i]
+            continue
         slope += s.u[i] * s.dF[i]  # F has the rows' gradients in it, and f does not.
         if s.slack[i] < math.inf:
             slope, logs = slope - s.lower[i] * s.d_price[i], logs + s.d_price[i] / s.price[i]
@@ -94,7 +96,7 @@ def other_slope(s: Sample) -> float:
 @kernel
 def _head_cost(s: Sample, b: int, S: Reals, Z: Reals) -> float:
     """A norm of v costs its weight times its head, and so does the support of a set of w."""
-    if s.first[b] < s.n:
+    if s.sign[s.first[b]] > 0:
         return s.setting[b] * S[s.place[b]] if s.kind[b] == NORM else 0.0
     return s.setting[b] * Z[s.place[b]] if s.kind[b] == BALL or s.kind[b] == SIMPLEX else 0.0
 
@@ -102,7 +104,7 @@ def _head_cost(s: Sample, b: int, S: Reals, Z: Reals) -> float:
 @kernel
 def _log_determinant(s: Sample, b: int, t: float) -> float:
     """Of the block's primal point at the share `t` of the step, at a degree of 1 if it is round."""
-    of_v, order = s.first[b] < s.n, s.side[b]
+    of_v, order = s.sign[s.first[b]] > 0, s.side[b]
     x = part(s.left, 0, s.place[b + 1] - s.place[b])
     copy(own(s, s.S if of_v else s.Z, b), x)
     axpy(t, own(s, s.dS if of_v else s.dZ, b), x)

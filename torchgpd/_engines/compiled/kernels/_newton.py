@@ -7,33 +7,26 @@ step then fails.
 
 import math
 
+from ...._settings import (
+    ACTIVE_SETS,
+    BASIS,
+    FINEST_FORCING,
+    FOR_EVER,
+    NEWTON_REGULARISATION,
+    NEWTON_TOLERANCE,
+    NOISE,
+    PROGRESS,
+    ROUGHEST_FORCING,
+    SHRUNK,
+    SINGLE_ROUNDING,
+    STILL,
+    STRAYED,
+    STUCK,
+)
 from ._jit import clear, copy, kernel, larger, part, smaller
 from ._prox import NO_STEP, prox
 from ._sample import Sample
-from ._system import BASIS, hold, jacobian, prepare, solve
-
-#: The most factorisations of one model.
-_ITERATIONS = 12
-#: The model is solved until its residual has fallen by the backward error, kept within this range.
-_FORCING = (1e-9, 1e-3)
-#: Short of that, a fall to this share is still a step.
-_PROGRESS = 0.1
-#: A residual of this many rounding errors of its terms is noise.
-NOISE = 10
-#: The relative residual of the linear solves, where the model is not exact.
-_TOLERANCE = 1e-10
-#: An iteration that removes less than this share of its residual is stuck.
-_STUCK = 1e-3
-#: The proximal weight of the factors.
-_REGULARISATION = 1e-9
-#: Rows contradict each other if w climbs while v moves by no more than this share of that.
-_STILL = 1e-9
-#: The climb is followed to this multiple of w's span, and the sets may turn the second share aside.
-_FOR_EVER, _STRAYED = 1e50, 1e-7
-#: Rows may disagree by this share of their terms, which is the rounding error of float32.
-_DISAGREEMENT = 2.5e-7
-#: That is judged again once the terms have shrunk by this factor.
-_SHRUNK = 2
+from ._system import hold, jacobian, prepare, solve
 
 
 @kernel
@@ -43,15 +36,15 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
     for i in range(s.size):
         s.argument[i] = s.u[i] + s.subgradient[i] / m[i]
     first = best = residual = _residual(s, damping)
-    forcing = smaller(larger(s.error, _FORCING[0]), _FORCING[1])
+    forcing = smaller(larger(s.error, FINEST_FORCING), ROUGHEST_FORCING)
     noise = 0.0
     for i in range(s.size):
         noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.stiffness[i] < math.inf else 0.0
     goal, idle = larger(forcing * forcing * first, NOISE * NOISE * noise), 0
-    for _ in range(_ITERATIONS):
-        prepare(s, damping, _REGULARISATION)
+    for _ in range(ACTIVE_SETS):
+        prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
         tolerance = math.sqrt(noise / residual) / NOISE
-        tolerance = larger(tolerance, s.eps if s.quadratic else _TOLERANCE)
+        tolerance = larger(tolerance, s.eps if s.quadratic else NEWTON_TOLERANCE)
         left = solve(s, tolerance, 0 if s.concave else BASIS)
         if not left < math.inf:
             return False
@@ -64,13 +57,13 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         before, residual = residual, _residual(s, damping)
         if residual <= goal:
             return True
-        stuck = left > 1 - _STUCK and abs(residual / (left * left * before) - 1) < _STUCK
+        stuck = left > 1 - STUCK and abs(residual / (left * left * before) - 1) < STUCK
         if stuck and _is_contradiction(s):
             return _reconcile(s)
         best, idle = smaller(best, residual), 0 if residual < best / 2 else idle + 1
         if idle >= patience:
             break
-    return residual <= _PROGRESS * _PROGRESS * first
+    return residual <= PROGRESS * PROGRESS * first
 
 
 @kernel
@@ -89,7 +82,7 @@ def _is_contradiction(s: Sample) -> bool:
     for i in range(s.size):
         square = s.pooled[i] * s.x[i] * s.x[i]
         moves, climbs = (moves + square, climbs) if i < s.n else (moves, climbs + square)
-    return moves <= _STILL * _STILL * climbs
+    return moves <= STILL * STILL * climbs
 
 
 @kernel
@@ -118,7 +111,7 @@ def _reconcile(s: Sample) -> bool:
         s.remainder[i] *= -s.sign[i]
         climb = s.remainder[i] / s.pooled[i]
         conflict += climb * (s.remainder[i] - s.shift[i])
-        allowed += _DISAGREEMENT * abs(climb) * s.terms[i]
+        allowed += SINGLE_ROUNDING * abs(climb) * s.terms[i]
     if not (0 < conflict < allowed and _is_endless(s)):
         copy(part(s.x, 0, s.size), s.ray)
         return False
@@ -145,16 +138,16 @@ def _is_endless(s: Sample) -> bool:
         climbs += m[i] * s.x[i] * s.x[i]
     near = math.sqrt(s.energy / climbs)
     for i in range(size):
-        start[i] = s.point[i] + (0.0 if i < s.n else _FOR_EVER * near * s.x[i])
+        start[i] = s.point[i] + (0.0 if i < s.n else FOR_EVER * near * s.x[i])
         s.argument[i] = start[i] - (near * s.spare[i] / m[i] if i < s.n else 0.0)
         stiff[i] = NO_STEP * m[i]
     prox(s, stiff)
     strayed = 0.0
     for i in range(size):
-        strayed += m[i] * ((s.point[i] - start[i]) / (1 if i < s.n else _FOR_EVER)) ** 2
+        strayed += m[i] * ((s.point[i] - start[i]) / (1 if i < s.n else FOR_EVER)) ** 2
     copy(kept, s.argument)
     prox(s, m)
-    return strayed <= _STRAYED * _STRAYED * s.energy
+    return strayed <= STRAYED * STRAYED * s.energy
 
 
 @kernel
@@ -168,7 +161,7 @@ def _share_shifted(s: Sample) -> float:
 @kernel
 def withdraw_shift(s: Sample) -> bool:
     """Undo a shift that passed for rounding only because the rows' terms were far larger then."""
-    if not (s.shifted and _share_shifted(s) > larger(_SHRUNK * s.shifted, _DISAGREEMENT)):
+    if not (s.shifted and _share_shifted(s) > larger(SHRUNK * s.shifted, SINGLE_ROUNDING)):
         return False
     for i in range(s.n, s.size):
         s.F[i] -= s.shift[i]

@@ -69,6 +69,8 @@ class Layout:
     provable: int
     #: Whether f is a polynomial.
     polynomial: int
+    #: Whether the maximiser's unknowns enter the barrier function, so that all move together.
+    coupled: int
     #: The address of LAPACK's eigensolver.
     dsyev: int
     #: +1 for what is minimised and -1 for what is maximised, helpers included.
@@ -187,10 +189,9 @@ class State:
     #: How many points have been visited since the last step.
     detours: float
 
-    #: Of the step: the share of it that is tried, the trials so far, the size of v's move, the
-    #: proximal weight, and how far the functions were from their model.
+    #: Of the step: the share of it that is tried, the size of v's move, the regularisation of v,
+    #: and how far the functions were from their model.
     fraction: float
-    trials: float
     move: float
     damping: float
     nonlinearity: float
@@ -202,8 +203,6 @@ class State:
     beyond: float
     #: How many steps in a row have left most of the error.
     stalled: float
-    #: The energy of what its model left out.
-    bent: float
     #: Whether every set has flat faces; and every variable curvature too, so the solution is sharp.
     polyhedral: float
     sharp: float
@@ -216,27 +215,29 @@ class State:
     stalls: float
 
     #: Of the interior path: the degree of its barrier, the mean gap, the gap at which to try Newton
-    #: steps next, the share of the first residual that is left, and how many paths were started.
+    #: steps next, and how many paths were started.
     degree: float
     gap: float
     handover: float
-    #: The share of the residual that the step aims to leave.
-    centring: float
-    infeasibility: float
     paths: float
-    #: How many of them after another had ended.
-    restarts: float
-    #: How many in a row have proved too shallow.
-    depth: float
-    #: For how many steps in a row the path has hardly moved.
-    jams: float
+    #: Whether the step is free to change the barrier parameter.
+    is_free: float
+    #: Of the homogeneous model: kappa, its step, the step of tau, and the share that is taken.
+    kappa: float
+    d_kappa: float
+    d_tau: float
+    length_share: float
+    #: The share of the residual that the step aims to leave.
+    kept: float
+    #: What the last model left out of F, times the step, summed without signs.
+    decrement: float
     #: The step, and the bulk of u, at which to look next for a proof that there is no solution.
     next_check: float
     alarm: float
     #: Whether a setting is NaN.
     failed_settings: float
 
-    #: The barrier method's parameter mu, or 0 where it is not running.
+    #: The barrier parameter mu, or 0 where there is no path.
     barrier: float
     #: `energy` at the start of its path, and the unit of the filter's values.
     first_energy: float
@@ -283,6 +284,8 @@ class State:
     scale: Unknowns
     #: What counts as a curvature of 1 for each unknown.
     metric: Unknowns
+    #: The same before the entries of each block were given their largest.
+    unpooled: Annotated[Reals, "unpooled"]
     #: What has been added to F so that rows which disagree by rounding agree.
     shift: Unknowns
     #: The side of each pole that u is on.
@@ -358,6 +361,9 @@ class Scratch:
     x: Nodes
     remainder: Nodes
     spare: Nodes
+    #: The metric, with each matrix block's in its eigenvectors, and a free step's first solution.
+    turned: Unknowns
+    predictor: Nodes
     overlaps: Annotated[Reals, "overlaps"]
 
     factor: Annotated[Reals, "factor"]

@@ -5,31 +5,24 @@ Every scale is read from F and K, so no rule depends on the units of variables, 
 
 import math
 
+from ...._settings import (
+    CANCELLING,
+    CEILING,
+    FAINTEST,
+    NEIGHBOURHOOD,
+    NO_LENGTH,
+    NOISE,
+    RELAXED,
+    SMALL,
+    SWITCHED_OFF,
+    WEAKEST,
+    ZERO,
+)
 from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
-from ._newton import NOISE
 from ._prox import is_live, pool, prox
 from ._sample import BALL, NO_LEAN, SIMPLEX, Sample
-from ._settings import NEIGHBOURHOOD
 from ._system import magnitudes
 
-#: An unknown under this share of its span is judged in absolute terms.
-_SHARE = 1e-4
-#: A solution under this share of the first moves counts as zero.
-_ZERO = 1e-6
-#: A length past this is that of a row that has been switched off. One under the second share of the
-#: longest is a zero with a rounding error.
-_SWITCHED_OFF, _ROUNDING = 1e19, 1e-12
-#: Far out along a valley, curvature times length dwarfs any gradient. It counts for no more than
-#: this multiple of the forces at the start.
-_CEILING = 1e3
-#: The typical force is at least this share of the least that the cost puts on any variable.
-_FAINTEST = 1e-4
-#: That least force counts as no less than this share of the mean.
-_WEAKEST = 1e-8
-#: Terms that cancel by up to this factor still count in full. So does a v of up to that size.
-_CANCELLING = 100
-#: Once the steps stall, the error need only be this multiple of the one that they aim at.
-RELAXED = 1e3
 _TINY = 1e-100
 
 
@@ -49,10 +42,10 @@ def _typical(s: Sample, first: int, last: int) -> float:
     """The geometric mean of the entries of `span` that mean something, or 0 if none does."""
     longest = logs = count = 0.0
     for i in range(first, last):
-        if s.span[i] < _SWITCHED_OFF:
+        if s.span[i] < SWITCHED_OFF:
             longest = larger(longest, s.span[i])
     for i in range(first, last):
-        if _ROUNDING * longest < s.span[i] <= longest:
+        if NO_LENGTH * longest < s.span[i] <= longest:
             logs, count = logs + math.log(s.span[i] / longest), count + 1
     return longest * math.exp(logs / count) if count else 0.0
 
@@ -76,12 +69,12 @@ def set_first_scales(s: Sample) -> None:
         s.span[i], start = s.cost[i] / curvature(s, i), larger(start, abs(s.u[i]))
     for i in range(s.n, s.size):
         s.span[i] = abs(s.F[i]) / s.of_v[i]
-    s.length, s.began_far = _distance(s, start, 1.0), start > _CANCELLING
+    s.length, s.began_far = _distance(s, start, 1.0), start > CANCELLING
     for i in range(s.size):  # A mask's huge force, or its slack row, moves nothing that far.
         room = s.u[i] - s.lower[i] if s.F[i] > 0 else s.upper[i] - s.u[i]
         if room == 0 or (i < s.n and room < s.span[i] < math.inf):
             s.span[i] = room
-    s.zero = (_ZERO if s.convex else NEIGHBOURHOOD) * smaller(
+    s.zero = (ZERO if s.convex else NEIGHBOURHOOD) * smaller(
         s.length, _distance(s, start, s.length)
     )
     most = logs = count = 0.0
@@ -89,7 +82,7 @@ def set_first_scales(s: Sample) -> None:
         force = s.cost[i] + curvature(s, i) * s.length
         if force > 0:
             most, logs, count = larger(most, force), logs + math.log(force), count + 1
-    s.ceiling = _CEILING * most if count else math.inf
+    s.ceiling = CEILING * most if count else math.inf
     s.force = math.exp(logs / count) if count else _force_of_kinks(s)
 
 
@@ -137,11 +130,11 @@ def measure(s: Sample) -> None:
         least = smaller(least, own) if own > 0 and not is_costless(s, i) else least
         faintest = smaller(faintest, own) if own > 0 else faintest
     least = least if least < math.inf else s.force
-    faintest = _FAINTEST * smaller(faintest, least)
+    faintest = FAINTEST * smaller(faintest, least)
     is_blank = largest == 0 or energy + s.steps == 0  # A start on its bounds shows no force.
     typical = s.force if is_blank else larger(energy / (n * largest), faintest)
     s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
-    least = smaller(larger(least, _WEAKEST * pull), typical)
+    least = smaller(larger(least, WEAKEST * pull), typical)
 
     clear(floor)
     for i in range(n):
@@ -149,9 +142,9 @@ def measure(s: Sample) -> None:
         s.terms[i] = s.cost[i] + smaller(s.of_v[i], s.ceiling) + s.of_w[i]
         if curvature(s, i) > 0 and not is_costless(s, i):
             # Near a pole, curvature holds over no length at all.
-            s.terms[i] += smaller(_SHARE * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
+            s.terms[i] += smaller(SMALL * curvature(s, i) * floor[i], smaller(typical, s.ceiling))
         else:
-            s.terms[i] += _SHARE * least
+            s.terms[i] += SMALL * least
     magnitudes(s, floor, n, s.size)
     others = 0.0
     for i in range(n, s.size):
@@ -163,21 +156,22 @@ def measure(s: Sample) -> None:
         # A row that v does not move has no scale. It takes that of its cone, or else of the others.
         nearest = of_cone[i] if of_cone[i] > 0 else others if others > 0 else s.reach
         borrowed = 0.0 if s.of_v[i] + curvature(s, i) > 0 else nearest
-        s.terms[i] = s.metric[i] + _SHARE * (s.of_v[i] + borrowed) + _TINY
+        s.terms[i] = s.metric[i] + SMALL * (s.of_v[i] + borrowed) + _TINY
         s.metric[i] += s.of_v[i] + borrowed
         floor[i] = s.energy / larger(s.metric[i], math.sqrt(s.energy * curvature(s, i)))
         s.metric[i] += curvature(s, i) * floor[i]
     magnitudes(s, floor, 0, n)
     for i in range(n):
-        s.metric[i] += s.of_v[i] + s.of_w[i] + _SHARE * least
+        s.metric[i] += s.of_v[i] + s.of_w[i] + SMALL * least
     for i in range(s.size):
-        s.scale[i], s.span[i] = abs(u[i]) + _SHARE * floor[i], abs(u[i]) + floor[i]
+        s.scale[i], s.span[i] = abs(u[i]) + SMALL * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
     s.stake = stake + wagered + smaller(least, s.ceiling) * smaller(s.length, s.reach)
-    s.varying = smaller(1.0, _CANCELLING * larger(1.0, _uncancelled(s) * own_reach) / s.reach)
+    s.varying = smaller(1.0, CANCELLING * larger(1.0, _uncancelled(s) * own_reach) / s.reach)
     s.local_error = _local_error(s) if s.varying < 1 and s.tol > 0 else 0.0
     s.error = _backward_error(s, s.terms, s.scale)
     s.duality /= s.stake
+    copy(part(s.metric, 0, len(s.unpooled)), s.unpooled)
     pool(s, s.metric)
     copy(s.metric, s.pooled)
 
@@ -193,7 +187,7 @@ def _uncancelled(s: Sample) -> float:
     for i in range(s.n):
         for bound in (s.lower[i], s.upper[i]):
             if bound == 0:
-                rests = rests or abs(s.u[i]) < _SHARE * s.reach
+                rests = rests or abs(s.u[i]) < SMALL * s.reach
             elif abs(bound) < math.inf:
                 slack = larger(slack, abs(s.u[i] - bound) / s.reach)
     for i in range(s.n, s.size):
@@ -228,7 +222,7 @@ def _local_error(s: Sample) -> float:
     terms, scale = s.spare, s.remainder
     for i in range(s.size):
         size = abs(s.u[i])
-        scale[i] = smaller(size, most) + most / _CANCELLING + noise * size if i < s.n else size
+        scale[i] = smaller(size, most) + most / CANCELLING + noise * size if i < s.n else size
     magnitudes(s, scale, 0, s.size)
     for i in range(s.size):
         own = (s.cost[i] if i < s.n else abs(s.F[i])) + s.of_v[i] + s.of_w[i]

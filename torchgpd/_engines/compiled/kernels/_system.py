@@ -8,6 +8,18 @@ eigenvectors, into which the system is rotated.
 
 import math
 
+from ...._settings import (
+    CONCAVE,
+    GREATEST_REGULARISATION,
+    KRYLOV_STALLED,
+    NULL,
+    NULL_FILTERS,
+    NULL_GONE,
+    NULL_POWER,
+    NULL_TRACE,
+    NULL_UNSEEN,
+    REGULARISATION_RISE,
+)
 from ._blas import axpy, congruence, dot
 from ._jit import (
     LANES,
@@ -28,22 +40,6 @@ from ._jit import (
 from ._ldl import factorize, substitute
 from ._sample import SEMIDEFINITE, Sample
 
-#: Negative curvature multiplies the regularisation by this, up to the second number.
-_RAISE, _HEAVIEST = 100.0, 1e6
-#: Past this weight, it was not rounding that spoilt the inertia.
-_CONCAVE = 2e-6
-#: The most Krylov vectors.
-BASIS = 20
-#: A residual that the factors and the system together shrink by this is in the null space.
-_NULL = 1e-4
-#: A Krylov step that leaves this share of the squared residual is the last.
-_STUCK = 0.999
-#: The null space is filtered out up to this many times, by this power of the filter, until the
-#: third share of the right side is left there. The system must shrink what was dropped to the
-#: fourth.
-_FILTERS, _POWER, _GONE, _UNSEEN = 12, 3, 1e-15, 1e-12
-#: A part of an answer under this share may stay in the null space.
-_TRACE = 1e-7
 #: The mean length of a row's runs from which vector instructions pay.
 _RUN = 5
 _HALF = math.sqrt(0.5)
@@ -138,23 +134,23 @@ def hold(s: Sample, i: int, damping: float) -> float:
 
 
 @kernel
-def prepare(s: Sample, damping: float, regularisation: float) -> None:
+def prepare(s: Sample, metric: Reals, damping: float, regularisation: float) -> None:
     """Factorise, with as much regularisation as the inertia of a minimum needs."""
-    has_inertia = factorizes(s, damping, regularisation)
-    while not has_inertia and s.regularisation < _HEAVIEST:
-        s.regularisation *= _RAISE
+    has_inertia = factorizes(s, metric, damping, regularisation)
+    while not has_inertia and s.regularisation < GREATEST_REGULARISATION:
+        s.regularisation *= REGULARISATION_RISE
         has_inertia = factorize(s)
-    s.concave = s.regularisation > _CONCAVE
+    s.concave = s.regularisation > CONCAVE
 
 
 @kernel
-def factorizes(s: Sample, damping: float, regularisation: float) -> bool:
+def factorizes(s: Sample, metric: Reals, damping: float, regularisation: float) -> bool:
     """Factorise, for the present `stiffness` and `axis`. False if there is negative curvature."""
     if s.rotates:
         _rotate_matrix(s)
     for i in range(s.size):
         added = s.stiffness[i] + hold(s, i, damping)
-        s.weight[i] = 1 / (s.pooled[i] + added)
+        s.weight[i] = 1 / (metric[i] + added)
         s.diagonal[i] = s.sign[i] * added if s.weight[i] > 0 else 0.0
     for i in range(s.size, len(s.weight)):
         scale = s.stiffness[i]
@@ -198,13 +194,13 @@ def solve(s: Sample, tolerance: float, most: int) -> float:
             axpy(-overlap, earlier, q)
             axpy(-overlap, part(s.basis, 2 * j * order, order), z)
         s.overlaps[k] = _inner(s, q, q)
-        if not s.overlaps[k] > _NULL * _NULL * left:
+        if not s.overlaps[k] > NULL * NULL * left:
             break
         length = _inner(s, q, r) / s.overlaps[k]
         axpy(length, z, x)
         axpy(-length, q, r)
         left, before = _inner(s, r, r), left
-        if left > _STUCK * before:
+        if left > KRYLOV_STALLED * before:
             break
     _rotate(s, x, True)
     _rotate(s, r, True)
@@ -237,24 +233,24 @@ def drop_null_space(s: Sample) -> bool:
     _rotate(s, s.rhs, False)
     clear(dropped)
     first = _inner(s, s.rhs, s.rhs)
-    for _ in range(_FILTERS):
+    for _ in range(NULL_FILTERS):
         copy(s.rhs, r)
-        for _ in range(_POWER):
+        for _ in range(NULL_POWER):
             substitute(s, r, z)
             for i in range(order):
                 z[i] *= s.sign[i] * s.regularisation
                 r[i] = z[i] / s.weight[i] if s.weight[i] > 0 else 0.0
         axpy(-1.0, r, s.rhs)
         axpy(1.0, z, dropped)
-        if _inner(s, r, r) <= _GONE * _GONE * first:
+        if _inner(s, r, r) <= NULL_GONE * NULL_GONE * first:
             break
     _rotate(s, s.rhs, True)
-    for _ in range(_POWER):  # The factors' errors have left a little of the range in it.
+    for _ in range(NULL_POWER):  # The factors' errors have left a little of the range in it.
         _apply(s, dropped, r)
         substitute(s, r, r)
         axpy(-1.0, r, dropped)
     _apply(s, dropped, r)
-    return _inner(s, r, r) <= _UNSEEN * _UNSEEN * dot(dropped, _over_weight(s, dropped))
+    return _inner(s, r, r) <= NULL_UNSEEN * NULL_UNSEEN * dot(dropped, _over_weight(s, dropped))
 
 
 @kernel
@@ -266,22 +262,22 @@ def shorten(s: Sample) -> None:
     order = len(s.x)
     z, r = part(s.basis, 0, order), s.remainder
     _rotate(s, s.x, False)
-    for _ in range(_FILTERS):
+    for _ in range(NULL_FILTERS):
         size = dot(s.x, _over_weight(s, s.x))
         substitute(s, s.spare, z)
         for i in range(order):
             z[i] *= s.sign[i] * s.regularisation
         length = dot(z, _over_weight(s, z))
-        for _ in range(_POWER):
-            if length > _TRACE * _TRACE * size:
+        for _ in range(NULL_POWER):
+            if length > NULL_TRACE * NULL_TRACE * size:
                 _apply(s, z, r)
                 substitute(s, r, r)
                 axpy(-1.0, r, z)
                 length = dot(z, _over_weight(s, z))
-        if not length > _TRACE * _TRACE * size:
+        if not length > NULL_TRACE * NULL_TRACE * size:
             break
         _apply(s, z, r)
-        if not _inner(s, r, r) <= _UNSEEN * _UNSEEN * length:
+        if not _inner(s, r, r) <= NULL_UNSEEN * NULL_UNSEEN * length:
             break
         axpy(-dot(s.x, _over_weight(s, z)) / length, z, s.x)
     _rotate(s, s.x, True)

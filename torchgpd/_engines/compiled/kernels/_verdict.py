@@ -2,36 +2,31 @@
 
 import math
 
-from ._interior import ROUGH, interior_error
+from ...._settings import (
+    CHECK_EVERY,
+    DISTANCE,
+    DUALITY,
+    FINEST,
+    FLAT,
+    GROWTH,
+    HELD,
+    INEXACT,
+    NOISE,
+    ORDER,
+    OUTWARDS,
+    PROMISING,
+    RELAXED,
+    RESTARTS,
+    ROUGH,
+    SETTLED,
+    UNMET,
+    VAGUE,
+)
+from ._interior import interior_error
 from ._jit import copy, inlined, kernel, larger, smaller
-from ._newton import NOISE
 from ._sample import CONVERGED, INTERIOR, MAX_ITERATIONS, Sample
-from ._scales import RELAXED, curvature, is_costless
-from ._settings import FLAT
+from ._scales import curvature, is_costless
 from ._system import factorizes
-
-#: An error within this many rounding errors is as small as may be asked.
-_FINEST = 1e3
-#: The error that an inexact model leaves counts this many times. It lies in every direction, also
-#: in those that ill-conditioning magnifies.
-_INEXACT = 100
-#: Once the steps stall, the cost's error may be this multiple of the backward error.
-_DUALITY = 10
-#: No point is an answer whose cost is in doubt by this multiple of the tolerance.
-_VAGUE = 100
-#: If a Newton step near the tolerance makes v this much larger, the error times the size of v must
-#: then fall to the second share.
-_OUTWARDS, _SETTLED = 1.1, 1e-2
-#: A larger share of a force that is left, or of a move, is no rounding error.
-_UNMET = 1e-2
-#: The distance from the answer may be this multiple of the tolerance.
-_DISTANCE = 20
-#: A move, raised to this power, estimates the distance left. Over this damping it tells nothing.
-_ORDER, _HELD = 1.5, 1e-5
-#: A proof is looked for after this many steps, and after growth by the second number.
-_CHECK_EVERY, _GROWTH = 20, 1e8
-#: A sample that has had a lenient residual this small waits for such growth, or for its last step.
-_PROMISING = 1e-4
 
 
 @inlined
@@ -54,8 +49,8 @@ def relative_move(s: Sample) -> float:
 @kernel
 def note_growth(s: Sample, error: float, reach: float) -> None:
     """After a step from that error and that reach."""
-    grew = s.reach > _OUTWARDS * reach and s.phase != INTERIOR and not s.quadratic
-    if grew and 0 < _SETTLED * error < s.tol:
+    grew = s.reach > OUTWARDS * reach and s.phase != INTERIOR and not s.quadratic
+    if grew and 0 < SETTLED * error < s.tol:
         s.outwards = smaller(error * reach, s.outwards if s.outwards else math.inf)
 
 
@@ -71,9 +66,9 @@ def _is_running_off(s: Sample) -> bool:
     Their product does not fall, as it would near an answer. From a start that far out, the slope
     shows only in a step from the valley's floor, as a force that no curvature meets.
     """
-    if may_hide_a_slope(s) and (s.unmet > _UNMET or _of_varying(s, s.move) > _UNMET):
+    if may_hide_a_slope(s) and (s.unmet > UNMET or _of_varying(s, s.move) > UNMET):
         return True
-    return 0 < _SETTLED * s.outwards < larger(s.error, s.eps) * s.reach
+    return 0 < SETTLED * s.outwards < larger(s.error, s.eps) * s.reach
 
 
 @kernel
@@ -83,7 +78,7 @@ def _drift(s: Sample) -> float:
     for i in range(s.n):
         if curvature(s, i) > 0 and not is_costless(s, i):
             move = larger(move, abs(s.du[i]) / s.reach)
-    return _of_varying(s, move) ** _ORDER
+    return _of_varying(s, move) ** ORDER
 
 
 @kernel
@@ -98,7 +93,7 @@ def _distance(s: Sample) -> float:
             if s.phase == INTERIOR:
                 own = math.sqrt(s.degree * abs(s.gap) / curvature(s, i))
             else:
-                own = abs(s.du[i]) / _DISTANCE
+                own = abs(s.du[i]) / DISTANCE
             distance = larger(distance, own)
     return distance / (s.varying * s.reach)
 
@@ -109,11 +104,11 @@ def lenient_residual(s: Sample) -> float:
 
     It vouches for the cost and the constraints, but not for the distance from a solution.
     """
-    error = larger(larger(s.error, s.local_error), s.duality / _DUALITY)
+    error = larger(larger(s.error, s.local_error), s.duality / DUALITY)
     if s.phase == INTERIOR and larger(s.error, s.local_error) < ROUGH and not s.sharp:
         error = smaller(error, larger(_of_varying(s, interior_error(s)), _drift(s)))
     if s.paths and not (s.polyhedral and s.varying == 1):
-        error = larger(error, _distance(s) / _DISTANCE)
+        error = larger(error, _distance(s) / DISTANCE)
     if s.concave or _is_running_off(s) or not s.steps:
         return math.inf
     return _as_residual(s, error)
@@ -127,16 +122,16 @@ def _as_residual(s: Sample, error: float) -> float:
 @kernel
 def strict_residual(s: Sample, lenient: float) -> float:
     """Newton steps make digits cheap, and ill-conditioning eats them, so more are asked for."""
-    magnified = s.error * (1.0 if s.quadratic else _INEXACT)
-    residual = s.error + larger(0.0, magnified - _FINEST * s.eps) / s.accuracy
+    magnified = s.error * (1.0 if s.quadratic else INEXACT)
+    residual = s.error + larger(0.0, magnified - FINEST * s.eps) / s.accuracy
     residual = larger(residual, _as_residual(s, s.local_error))
     # On the way to a sharp answer, one step may only release a bound or pass a load between rows.
     if s.stalled > s.sharp and s.phase != INTERIOR:
         residual = smaller(residual, lenient)
     if s.error > NOISE * s.eps or s.steps == 0:
         move = _of_varying(s, s.move)
-        residual = larger(residual, move**_ORDER if s.damping <= _HELD else 1.0)
-    if s.duality > _VAGUE * s.tol:  # Far enough out, any point has a small backward error.
+        residual = larger(residual, move**ORDER if s.damping <= HELD else 1.0)
+    if s.duality > VAGUE * s.tol:  # Far enough out, any point has a small backward error.
         residual = larger(residual, s.duality)
     return 1.0 if s.concave or _is_running_off(s) else smaller(1.0, residual)
 
@@ -153,12 +148,12 @@ def curves_down(s: Sample) -> bool:
         elif i < s.n and _is_weakly_held(s, i):
             s.stiffness[i] = 0.0
     if not s.game:
-        return not factorizes(s, 0.0, FLAT)
+        return not factorizes(s, s.pooled, 0.0, FLAT)
     copy(s.stiffness, s.spare)
     for player in (1, -1):
         for i in range(s.n):
             s.stiffness[i] = s.spare[i] if s.sign[i] == player else math.inf
-        if not factorizes(s, 0.0, FLAT):
+        if not factorizes(s, s.pooled, 0.0, FLAT):
             return True
     return False
 
@@ -194,12 +189,29 @@ def is_suspect(s: Sample) -> bool:
     for i in range(s.size):
         bulk += abs(s.u[i]) * (s.force if i < s.n else s.terms[i])
     if s.next_check == 0:
-        s.next_check, s.alarm = smaller(_CHECK_EVERY, s.iterations), _GROWTH * s.size * s.energy
-    due = s.steps >= s.next_check and (s.best > _PROMISING or s.steps == s.iterations)
+        s.next_check, s.alarm = smaller(CHECK_EVERY, s.iterations), GROWTH * s.size * s.energy
+    due = s.steps >= s.next_check and (s.best > PROMISING or s.steps == s.iterations)
     if s.status == CONVERGED or not (due or (s.steps > 1 and bulk > s.alarm)):
         return False
-    s.alarm = larger(s.alarm, _GROWTH * bulk) if bulk > s.alarm else s.alarm
+    s.alarm = larger(s.alarm, GROWTH * bulk) if bulk > s.alarm else s.alarm
     if s.detours and s.phase == INTERIOR and not due:  # The start of a path is far out by choice.
         return False
-    s.next_check = smaller(s.steps + _CHECK_EVERY, s.iterations) + (s.steps == s.iterations)
+    s.next_check = smaller(s.steps + CHECK_EVERY, s.iterations) + (s.steps == s.iterations)
     return True
+
+
+@kernel
+def is_doubtful(s: Sample) -> bool:
+    """Whether the Newton steps should have succeeded, so that another path is worth its cost.
+
+    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path. A
+    linear or quadratic program may be too degenerate for them. After a few paths it does without,
+    if it has the digits that they aim at: with fewer, a vertex may be far from the best one.
+    """
+    if s.quadratic:
+        return s.polyhedral != 0 and (s.paths <= RESTARTS or s.best > s.accuracy * s.tol)
+    on_bound = False
+    for i in range(s.n):
+        distance = smaller(s.answer[i] - s.lower[i], s.upper[i] - s.answer[i])
+        on_bound = on_bound or distance <= s.tol * s.reach
+    return s.sharp != 0 and not on_bound
