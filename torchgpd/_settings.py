@@ -27,6 +27,10 @@ LEAST_CENTRING = 1e-6
 GREATEST_CENTRING = 0.3
 #: A barrier problem is not solved while the mean gap is over this multiple of mu (kappa_epsilon).
 BARRIER_TOLERANCE = 10.0
+#: Without convexity, mu has a limit, which is at first this multiple of it,
+FIRST_LIMIT = 1e3
+#: and falls by this factor at each free step.
+LIMIT_FALL = 0.8
 #: How many iterations count as one step, where they need no evaluation.
 ITERATIONS_PER_STEP = 3
 #: The first correction of the inertia that is tried (delta_w^0).
@@ -54,8 +58,10 @@ BACKTRACK = 0.5
 UNBENT = 1e-2
 #: The two are then bisected, until they differ by this share.
 BRACKET = 1e-3
-#: Under this length a step fails, if there is another kind to fall back on (alpha_min),
-SHORT_STEP = 1e-4
+#: A step fails under this length if it is free, or if its model is exact;
+SHORT_STEP = 1e-2
+#: under this if restoration can follow (alpha_min);
+RESTORATION_STEP = 1e-4
 #: and else under this.
 SHORTEST_STEP = 1e-20
 #: The rounding error of F, in rounding errors of its terms.

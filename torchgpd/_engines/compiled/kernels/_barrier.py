@@ -20,6 +20,7 @@ from ...._settings import (
     PATH_TOLERANCE,
     PENALTY_TOLERANCE,
     PERTURBATION,
+    ROUGH,
     STATIONARY,
     TO_BOUNDARY,
 )
@@ -101,25 +102,36 @@ def _aim_freely(s: Sample) -> None:
     """Predict the step to a gap of zero, choose mu by its length, and aim at that."""
     whole = s.degree * s.gap + s.kappa
     aim(s, 0.0)
-    predicted = _solve_roughly(s, 0.0)
-    copy(s.x, s.predictor)
-    add_multipliers(s, -1.0)
-    divisor = whole - _solve_roughly(s, 0.0)
-    inverse = 1 / divisor if divisor > 0 and s.degree else 0.0  # Rounding may have spoilt it.
-    d_tau = predicted * inverse
-    add_multipliers(s, 1 - 2 * d_tau)
-    set_rhs(s, -d_tau)
-    axpy(d_tau, s.x, s.predictor)
-    copy(s.predictor, s.x)
+    d_tau = _solve_roughly(s, 0.0)
+    # Near an answer tau is settled, and would only follow the residual's rounding errors.
+    is_settled = s.handover < math.inf and s.error < ROUGH
+    inverse = _predict_tau(s, d_tau, whole) if s.degree and not is_settled else 0.0
+    d_tau *= inverse
     length = 1 / larger(follow(s, larger(1 + d_tau, 0.0)) - d_tau, 1 + d_tau)
     centring = smaller(larger((1 - length) ** 3, LEAST_CENTRING), GREATEST_CENTRING)
     s.barrier = centring * whole / (s.degree + 1)
     aim(s, s.barrier)
-    add_multipliers(s, d_tau * (1 + d_tau))
-    s.d_tau = _solve_roughly(s, centring) * inverse
-    add_multipliers(s, -2 * s.d_tau)
+    if inverse:
+        add_multipliers(s, d_tau * (1 + d_tau))
+        s.d_tau = _solve_roughly(s, centring) * inverse
+        add_multipliers(s, -2 * s.d_tau)
     s.kept = centring - s.d_tau
     s.d_kappa = s.barrier + s.kappa * (d_tau * (1 + d_tau) - 1 - 2 * s.d_tau)
+
+
+@kernel
+def _predict_tau(s: Sample, product: float, whole: float) -> float:
+    """Let tau move in the predictor. Returns its step over a step's `product` with the residual."""
+    copy(s.x, s.predictor)
+    add_multipliers(s, -1.0)
+    divisor = whole - _solve_roughly(s, 0.0)
+    inverse = 1 / divisor if divisor > 0 else 0.0  # Rounding may have spoilt it.
+    d_tau = product * inverse
+    add_multipliers(s, 1 - 2 * d_tau)
+    set_rhs(s, -d_tau)
+    axpy(d_tau, s.x, s.predictor)
+    copy(s.predictor, s.x)
+    return inverse
 
 
 @kernel
@@ -176,10 +188,17 @@ def is_solved(s: Sample) -> bool:
     """Whether u solves the barrier problem well enough to go on to the next."""
     if s.degree and s.gap > BARRIER_TOLERANCE * s.barrier:
         return False
-    if s.penalty or (s.concave and not s.convex):  # Such a step is short, however far it has to go.
-        interior_subgradient(s)
-        return _barrier_error(s) <= (PENALTY_TOLERANCE if s.penalty else STATIONARY)
-    return s.decrement <= s.barrier * larger(s.degree, 1.0)
+    is_closed = s.degree * s.gap < s.tol * s.stake
+    if s.degree and is_closed and s.error > ROUGH and s.decrement > ROUGH**2 * s.barrier:
+        return False  # At the tip of a cone, only a point on the path has the right direction.
+    if s.convex or (s.is_free and not s.concave):
+        return s.decrement <= s.barrier * larger(s.degree, 1.0)
+    interior_subgradient(s)
+    if s.penalty:
+        return not s.concave and _barrier_error(s) <= PENALTY_TOLERANCE
+    # A corrected step is short however far it has to go.
+    relative = s.barrier / larger(s.unit, BARRIER_TOLERANCE * s.barrier)
+    return _barrier_error(s) <= (STATIONARY if s.concave else BARRIER_TOLERANCE * relative)
 
 
 @kernel

@@ -33,7 +33,7 @@ def passes_filter(s: Sample, F: Reals) -> bool:
     theta, phi = s.trial_violation, _lenient_merit(s)
     if s.perturbed or s.penalty:
         return _descends(s) or (s.perturbed != 0 and theta + phi < math.inf)
-    if not theta < LARGE_VIOLATION:
+    if not theta < larger(LARGE_VIOLATION, s.violation):
         return False
     for k in range(int(smaller(s.pairs, FILTER_LENGTH))):
         if theta >= s.filter[2 * k] and phi >= s.filter[2 * k + 1]:

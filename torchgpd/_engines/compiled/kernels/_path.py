@@ -2,7 +2,15 @@
 
 import math
 
-from ...._settings import DEPTH, FIRST_BARRIER, LOOSE, PATH_REGULARISATION, PATH_TOLERANCE, PUSH
+from ...._settings import (
+    DEPTH,
+    FIRST_BARRIER,
+    FIRST_LIMIT,
+    LOOSE,
+    PATH_REGULARISATION,
+    PATH_TOLERANCE,
+    PUSH,
+)
 from ._blas import dot
 from ._cones import centre_cone
 from ._jit import clear, copy, kernel, larger, part, smaller
@@ -121,5 +129,5 @@ def begin_path(s: Sample) -> None:
         for i in range(size):
             if has_plain_slack(s, i):
                 s.price[i] = larger(s.F[i], s.price[i])
-    s.kappa, s.least_gap = s.barrier, math.inf
+    s.kappa, s.least_gap, s.barrier_limit = s.barrier, math.inf, FIRST_LIMIT * s.barrier
     s.idle = s.correction = s.penalty = s.search_failed = s.decrement = 0

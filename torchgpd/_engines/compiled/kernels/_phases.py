@@ -16,6 +16,7 @@ from ...._settings import (
     LAST_PENALTY,
     LATER_CHANGES,
     LATER_PATIENCE,
+    LIMIT_FALL,
     PENALTY_RISE,
     RESTORED,
     SMALL_VIOLATION,
@@ -49,11 +50,11 @@ def propose(s: Sample) -> None:
     elif ended and s.best <= s.tol and not is_doubtful(s):
         s.status, s.residual, s.waiting = CONVERGED, s.best, DONE
     elif ended:
-        _drop_path(s, s.answer)
+        _drop_path(s, s.centre)
     elif s.moved and s.barrier:
         _return_to_centre(s)
     elif s.barrier:
-        s.phase = INTERIOR
+        s.phase, s.damping = INTERIOR, 0
         _follow_path(s)
     else:
         propose_path(s)
@@ -92,12 +93,14 @@ def _leave_path(s: Sample) -> None:
 
 @kernel
 def _try_newton(s: Sample, ended: bool) -> bool:
-    if s.stalls >= (LATER_PATIENCE if s.paths else FIRST_PATIENCE):
+    """A convex problem with no inequality has no path to fall back on, and takes any step."""
+    is_alone = s.convex != 0 and not s.degree
+    if s.stalls >= (LATER_PATIENCE if s.paths else FIRST_PATIENCE) and not is_alone:
         return False
     if not s.paths:
         floor_damping(s)
     changes = ACTIVE_SETS if ended else LATER_CHANGES if s.paths else FIRST_CHANGES
-    return newton_step(s, s.damping, changes) and (s.convex or not s.concave)
+    return (newton_step(s, s.damping, changes) and (s.convex or not s.concave)) or is_alone
 
 
 @kernel
@@ -107,8 +110,6 @@ def _follow_path(s: Sample) -> None:
         s.restoring_from, s.penalty = s.trial_violation, 0
         _drop_path(s, s.u)
         return
-    if s.search_failed:
-        floor_damping(s)
     _choose_mode(s)
     if s.penalty * s.violation**2 > LAST_PENALTY * s.n * s.first_energy:
         copy(s.u, s.answer)
@@ -139,6 +140,10 @@ def _choose_mode(s: Sample) -> None:
     else:
         s.barrier = s.gap if was_free else s.barrier  # A free step that failed has changed it.
         s.is_free = not failed and is_solved(s)
+        if was_free and not s.convex:  # Only convexity vouches for a path that deepens itself.
+            s.barrier_limit *= LIMIT_FALL
+            s.is_free = s.is_free != 0 and s.barrier <= s.barrier_limit
+            s.barrier = smaller(s.barrier, s.barrier_limit)
         if was_free and not s.is_free:
             reset_filter(s)
     s.search_failed = False

@@ -203,7 +203,8 @@ class State:
     beyond: float
     #: How many steps in a row have left most of the error.
     stalled: float
-    #: Whether every set has flat faces; and every variable curvature too, so the solution is sharp.
+    #: Whether every set has flat faces. If every variable has curvature too, and no bound a pole,
+    #: the answer is sharp: Newton steps are sure to find it.
     polyhedral: float
     sharp: float
     #: The share of the last Newton system's right side that curvature could not balance.
@@ -239,6 +240,8 @@ class State:
 
     #: The barrier parameter mu, or 0 where there is no path.
     barrier: float
+    #: Without convexity, the most that free steps may leave it at.
+    barrier_limit: float
     #: `energy` at the start of its path, and the unit of the filter's values.
     first_energy: float
     unit: float

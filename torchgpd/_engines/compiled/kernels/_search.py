@@ -15,6 +15,7 @@ from ...._settings import (
     ENTRY_GROWTH,
     FADING,
     GRADIENT_NOISE,
+    RESTORATION_STEP,
     SHORT_STEP,
     SHORTENED,
     SHORTEST_STEP,
@@ -53,6 +54,8 @@ def is_acceptable(s: Sample, F: Reals, defined: bool) -> bool:
     """Judge the trial by `F` there. If it will not do, set another, or go back to u."""
     is_monotone = s.phase == INTERIOR and not (s.is_free or s.quadratic)
     s.nonlinearity = _nonlinearity(s, F) if defined else math.inf
+    if s.paths and s.phase != INTERIOR and not defined:  # A bound has a pole on it.
+        s.sharp = False
     if not (s.nonlinearity <= 1 and (not is_monotone or passes_filter(s, F))):
         is_bent = s.waiting == STEP and 1 < s.nonlinearity < math.inf
         s.beyond = s.fraction if is_bent or s.within else 0
@@ -82,7 +85,9 @@ def _next_trial(s: Sample) -> None:
         s.waiting = ENTRY if s.fraction > SHORTEST_STEP else DONE
     elif not is_long_enough(s):
         copy(s.u, s.trial)
-        s.waiting, s.search_failed, s.stalls = KNOWN, s.phase == INTERIOR, math.inf
+        s.waiting, s.stalls = KNOWN, math.inf
+        s.search_failed = s.search_failed != 0 or s.phase == INTERIOR
+        floor_damping(s)
 
 
 @kernel
@@ -90,8 +95,10 @@ def is_long_enough(s: Sample) -> bool:
     """A step with another kind to fall back on is given up sooner."""
     if s.phase != INTERIOR:
         return s.fraction >= (1.0 if s.paths else SHORTEST_STEP)
+    if s.is_free or s.quadratic:
+        return s.fraction >= SHORT_STEP
     can_restore = s.violation > SMALL_VIOLATION and not (s.convex or s.penalty)
-    return s.fraction >= (SHORT_STEP if s.is_free or can_restore else SHORTEST_STEP)
+    return s.fraction >= (RESTORATION_STEP if can_restore else SHORTEST_STEP)
 
 
 @kernel
@@ -123,16 +130,16 @@ def _nonlinearity(s: Sample, F: Reals) -> float:
     for i in range(s.size):
         s.argument[i] = s.trial[i] - F[i] / m[i]
     prox(s, m)
-    bend = step = undone = work = size = s.decrement = 0.0
+    bend = step = undone = work = size = decrement = 0.0
     for i in range(s.size):
         left_out = m[i] * (expected[i] - s.point[i])
         bend, step = bend + left_out * left_out / m[i], step + m[i] * s.du[i] * s.du[i]
         undone += left_out * s.du[i]
-        s.decrement += abs(s.du[i] * left_out)
+        decrement += abs(s.du[i] * left_out)
         work += abs(s.du[i] * (s.dF[i] + s.damping * m[i] * s.du[i]))
         size += m[i] * s.trial[i] * s.trial[i]
     noise = GRADIENT_NOISE * s.eps * math.sqrt(size + s.size * s.energy)
-    s.rayleigh = work / step
+    s.rayleigh, s.decrement = work / step, decrement if s.phase == INTERIOR else s.decrement
     return larger(
         math.sqrt(bend) / (math.sqrt(step) + noise),
         undone / (WOLFE * work + noise * math.sqrt(step)),

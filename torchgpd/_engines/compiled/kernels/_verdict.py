@@ -204,14 +204,10 @@ def is_suspect(s: Sample) -> bool:
 def is_doubtful(s: Sample) -> bool:
     """Whether the Newton steps should have succeeded, so that another path is worth its cost.
 
-    Between flat faces they fail only at a pole on a bound, or if rounding has misled the path. A
-    linear or quadratic program may be too degenerate for them. After a few paths it does without,
-    if it has the digits that they aim at: with fewer, a vertex may be far from the best one.
+    At a sharp answer they fail only if rounding has misled the path. A linear or quadratic program
+    may be too degenerate for them. After a few paths it does without, if it has the digits that
+    they aim at: with fewer, a vertex may be far from the best one.
     """
     if s.quadratic:
         return s.polyhedral != 0 and (s.paths <= RESTARTS or s.best > s.accuracy * s.tol)
-    on_bound = False
-    for i in range(s.n):
-        distance = smaller(s.answer[i] - s.lower[i], s.upper[i] - s.answer[i])
-        on_bound = on_bound or distance <= s.tol * s.reach
-    return s.sharp != 0 and not on_bound
+    return s.sharp != 0
