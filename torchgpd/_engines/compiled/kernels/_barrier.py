@@ -16,6 +16,7 @@ from ...._settings import (
     GREATEST_CORRECTION,
     LEAST_CENTRING,
     LEAST_CORRECTION,
+    NEWTON_TOLERANCE,
     PATH_REGULARISATION,
     PATH_TOLERANCE,
     PENALTY_TOLERANCE,
@@ -59,7 +60,7 @@ def barrier_step(s: Sample) -> bool:
     for i in range(s.size):
         s.guess[i] = _softness(s, i) * s.u[i] + (_perturbation(s, i) if i < s.n else 0.0)
         s.rhs[i] -= s.sign[i] * s.guess[i]
-    solve(s, PATH_TOLERANCE, BASIS)
+    solve(s, PATH_TOLERANCE if s.quadratic else NEWTON_TOLERANCE, BASIS)
     _set_lengths(s)
     s.slope = 0.0 if s.is_free else cone_slope(s)
     for i in range(s.size):
