@@ -211,6 +211,8 @@ class State:
     unmet: float
     #: Whether the last system showed negative curvature.
     concave: float
+    #: The most negative that a linear solve has met with this K, relative to the metric.
+    least_curvature: float
     #: The least error of this run of Newton steps, and for how many steps it has stood.
     least: float
     stalls: float

@@ -36,6 +36,7 @@ from ._search import adapt_damping, is_acceptable
 from ._system import jacobian
 from ._verdict import (
     curves_down,
+    is_faint_saddle,
     is_suspect,
     keep_answer,
     lenient_residual,
@@ -138,13 +139,14 @@ def _accept(s: Sample, evaluated: bool) -> None:
     after_newton = s.phase == NEWTON and (reason == STEP or s.quadratic != 0)
     is_tested = after_newton and s.convex != 0 and not (s.game or s.concave)
     is_stationary = would_do or (s.concave != 0 and s.error <= s.tol)
-    if is_stationary and not is_tested and curves_down(s):
+    if is_stationary and (is_faint_saddle(s) or (not is_tested and curves_down(s))):
         residual, lenient = 1.0, math.inf
         if s.convex:
             copy(s.u, s.answer)
             s.status, s.residual, s.diagnosis, s.waiting = MAX_ITERATIONS, 1, SADDLE, DONE
             return
     keep_answer(s, residual, lenient)
+    s.least_curvature *= s.quadratic
     if s.status == CONVERGED:
         s.stalls = 0
     if (s.status == CONVERGED and s.freezes) or not s.error < math.inf or s.detours > DETOURS:

@@ -10,8 +10,10 @@ import math
 
 from ...._settings import (
     CONCAVE,
+    FINEST,
     GREATEST_REGULARISATION,
     KRYLOV_STALLED,
+    NOISE,
     NULL,
     NULL_FILTERS,
     NULL_GONE,
@@ -33,6 +35,7 @@ from ._jit import (
     larger,
     load,
     part,
+    smaller,
     splat,
     times,
     total,
@@ -188,6 +191,7 @@ def solve(s: Sample, tolerance: float, most: int) -> float:
         z, q = part(s.basis, 2 * k * order, order), part(s.basis, (2 * k + 1) * order, order)
         substitute(s, r, z)
         _apply(s, z, q)
+        _note_curvature(s, z, q)
         for j in range(k):
             earlier = part(s.basis, (2 * j + 1) * order, order)
             overlap = _inner(s, earlier, q) / s.overlaps[j]
@@ -205,6 +209,17 @@ def solve(s: Sample, tolerance: float, most: int) -> float:
     _rotate(s, x, True)
     _rotate(s, r, True)
     return math.sqrt(left / first) if first != 0 else 0.0
+
+
+@kernel
+def _note_curvature(s: Sample, z: Reals, q: Reals) -> None:
+    """The factors hide slight negative curvature, so refinement heads along it."""
+    curvature = norm = 0.0
+    for i in range(len(z)):
+        curvature += s.sign[i] * z[i] * q[i]
+        norm += z[i] * z[i] / s.weight[i] if s.weight[i] > 0 else 0.0
+    if curvature < -FINEST * NOISE * s.eps * norm:
+        s.least_curvature = smaller(s.least_curvature, curvature / norm)
 
 
 @kernel

@@ -159,6 +159,15 @@ def curves_down(s: Sample) -> bool:
 
 
 @inlined
+def is_faint_saddle(s: Sample) -> bool:
+    """Whether curvature too slight for the inertia to show turns the gradient over the size of v.
+
+    A singular matrix that was rounded to float32 has some, and a saddle far out.
+    """
+    return s.convex != 0 and -s.least_curvature * s.energy > ROUGH * s.force * s.reach
+
+
+@inlined
 def _is_weakly_held(s: Sample, i: int) -> bool:
     on_bound = s.point[i] == s.lower[i] or s.point[i] == s.upper[i]
     return on_bound and s.lower[i] < s.upper[i] and abs(s.F[i]) <= s.tol * s.terms[i]
