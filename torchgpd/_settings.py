@@ -133,11 +133,11 @@ FINEST_FORCING = 1e-9
 ROUGHEST_FORCING = 1e-3
 #: Short of that, a fall to this share is still a step.
 PROGRESS = 0.1
-#: A path ends after this many idle steps.
+#: Once an answer would do, a path ends after this many idle steps in a row,
 IDLE_STEPS = 3
-#: A step is idle if it leaves this share of the gap,
+#: which leave this share of the gap.
 CLOSING = 0.8
-#: or finds no better point though the gap is this share of what would do.
+#: It ends at once if a step finds no better point, though the gap is this share of what would do.
 SPENT = 1e-6
 #: With mu at this share of the energy, the path has no digits left.
 LAST_BARRIER = 1e-26

@@ -123,7 +123,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.stalled = s.stalled + 1 if s.error > STALLED * before else 0
         s.stalls = 0 if s.error < STALLED * s.least else s.stalls + 1
         s.least = s.least if s.stalls else s.error
-        s.idle = s.idle + 1 if _is_idle(s, lenient) else 0
+        s.idle = _idle_steps(s, lenient)
         s.least_gap = s.least_gap if s.idle else s.gap
         copy(s.du, s.ray)
         if not s.quadratic:
@@ -154,11 +154,13 @@ def _accept(s: Sample, evaluated: bool) -> None:
 
 
 @kernel
-def _is_idle(s: Sample, lenient: float) -> bool:
-    """Whether a step was no use, where an answer would do or the gap is rounding error."""
-    if s.best <= s.tol and s.degree * s.gap < SPENT * s.tol * s.stake and not lenient < s.best:
-        return True
-    return (s.best <= s.tol or s.gap < s.eps * s.energy) and not s.gap < CLOSING * s.least_gap
+def _idle_steps(s: Sample, lenient: float) -> float:
+    """How many in a row were no use, where an answer would do or the gap is rounding error."""
+    would_do = s.best <= s.tol
+    if would_do and s.degree * s.gap < SPENT * s.tol * s.stake and not lenient < s.best:
+        return math.inf
+    is_late = would_do or s.gap < s.eps * s.energy
+    return s.idle + 1 if is_late and not s.gap < CLOSING * s.least_gap else 0.0
 
 
 @kernel
