@@ -3,7 +3,7 @@
 import argparse
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ WRONG = 1e-5
 class Family(NamedTuple):
     cost: Callable[..., Tensor]
     constraints: Callable[..., Any]
-    variables: dict[str, tuple[int, ...]]
+    variables: Mapping[str, tuple[int, ...]]
     #: One sample's inputs.
     draw: Callable[[], dict[str, np.ndarray]]
     #: The optimal value for them, or NaN if the reference fails.
@@ -173,17 +173,18 @@ def schedule(rng: Generator, origin: float) -> Family:
     )
 
 
-FAMILIES: dict[str, Callable[[Generator], Family]] = {
+CHOICES: dict[Callable[..., Family], list[dict[str, Any]]] = {
+    geometric: [{"stable": x, "steepness": k} for x in (False, True) for k in (1, 5)],
+    epigraph: [{"stable": x} for x in (False, True)],
+    grid: [{"decades": k, "flows": x} for k in (3, 6) for x in (False, True)],
+    plant: [{"decades": k, "n": n} for k in (2, 4) for n in (2, 4)],
+    transport: [{"weight": x, "k": k} for x in (1e-1, 1e-2, 1e-3) for k in (3, 10)],
+    schedule: [{"origin": x} for x in (1e6, 1e9)],
+}
+FAMILIES = {
     " ".join([make.__name__, *map(str, options.values())]): partial(make, **options)
-    for make, choices in {
-        geometric: [{"stable": x, "steepness": k} for x in (False, True) for k in (1, 5)],
-        epigraph: [{"stable": x} for x in (False, True)],
-        grid: [{"decades": k, "flows": x} for k in (3, 6) for x in (False, True)],
-        plant: [{"decades": k, "n": n} for k in (2, 4) for n in (2, 4)],
-        transport: [{"weight": x, "k": k} for x in (1e-1, 1e-2, 1e-3) for k in (3, 10)],
-        schedule: [{"origin": x} for x in (1e6, 1e9)],
-    }.items()
-    for options in choices  # type: ignore[attr-defined]
+    for make, choices in CHOICES.items()
+    for options in choices
 }
 
 

@@ -57,3 +57,24 @@ def test_rows_that_curve_down_are_not_called_infeasible():
     """At the start the row has no slope, as a convex one has none only at its least."""
     problem = ConvexProblem(lambda v: v @ v, lambda v: v @ v >= 1, variables={"v": (2,)})
     assert GPDCMLayer(problem, on_failure="ignore").solve().status != Status.DIVERGING
+
+
+def portfolios(constraints):
+    """Their covariances have rank 5, but for rounding, which leaves eigenvalues of either sign."""
+    R = torch.randn(20, 6, 10, dtype=torch.float32)
+    problem = ConvexProblem(
+        lambda v, x, S: v @ S @ v - x @ v,
+        constraints,
+        variables={"v": (10,)},
+        inputs={"x": (10,), "S": (10, 10)},
+    )
+    layer = GPDCMLayer(problem, on_failure="ignore")
+    return layer.solve(0.1 * R[:, 5], R[:, :5].mT @ R[:, :5] / 5)
+
+
+def test_a_saddle_that_rounding_makes_of_an_unbounded_cost_is_not_converged():
+    assert not portfolios(lambda v: v.sum() == 1).converged.any()
+
+
+def test_the_same_rounding_does_no_harm_in_a_box():
+    assert portfolios(lambda v: [v.sum() == 1, v >= -1, v <= 1]).converged.all()

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import stiff
 import torch
 from composed import judge
 
@@ -40,6 +41,22 @@ def test_a_cost_of_kinks_alone_far_from_the_origin(origin):
     due = 600 * torch.randn(200, 3).sort(1)[0]
     far, near = schedule(origin)(origin + due) - origin, schedule(0)(due)
     torch.testing.assert_close(far, near, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "geometric False 5",
+        "epigraph False",
+        "grid 6 False",
+        "plant 4 2",
+        "plant 4 4",
+        "transport 0.01 10",
+        "transport 0.001 3",
+    ],
+)
+def test_scales_that_lie_decades_apart(name):
+    assert +stiff.judge(name, 8, 0) == {"problems": 8, "converged": 8}
 
 
 def test_a_temperature_that_falls_to_zero():

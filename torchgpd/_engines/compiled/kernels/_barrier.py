@@ -41,7 +41,7 @@ from ._jit import clear, copy, kernel, larger, smaller
 from ._merit import cone_slope, measure_trial, other_slope
 from ._sample import Sample
 from ._search import is_long_enough, set_trial
-from ._system import factorizes, hold, prepare, solve
+from ._system import factorizes, prepare, proximal_weight, solve
 
 
 @kernel
@@ -81,8 +81,10 @@ def _factorize(s: Sample) -> None:
     clear(s.proximal)
     while True:
         for i in range(s.size):
-            weight = _softness(s, i) + (hold(s, i, s.damping + correction) if i < s.n else 0.0)
-            s.stiffness[i] += weight - s.proximal[i]
+            weight = _softness(s, i) + (
+                proximal_weight(s, i, s.damping + correction) if i < s.n else 0.0
+            )
+            s.term_hessian[i] += weight - s.proximal[i]
             s.proximal[i] = weight
         if s.convex:
             prepare(s, s.turned, 0.0, PATH_REGULARISATION)
@@ -145,7 +147,7 @@ def _solve_roughly(s: Sample, kept: float) -> float:
 
 @kernel
 def _aim_at_barrier(s: Sample) -> None:
-    for x in (s.x, s.d_price, s.dS, s.dZ):  # There is no predictor to correct for.
+    for x in (s.x, s.d_multiplier, s.dS, s.dZ):  # There is no predictor to correct for.
         clear(x)
     measure_trial(s, s.F, s.objective, 0.0)
     s.violation, s.merit = s.trial_violation, s.trial_merit
@@ -181,7 +183,7 @@ def _barrier_error(s: Sample) -> float:
         if s.lower[i] < s.upper[i]:
             residual = larger(residual, abs(r[i]) / (s.pooled[i] * s.span[i]))
             work += abs(r[i] * s.du[i])
-    return larger(residual, 0.0 if s.penalty else work / s.stake)
+    return larger(residual, 0.0 if s.penalty else work / s.objective_scale)
 
 
 @kernel
@@ -189,7 +191,7 @@ def is_solved(s: Sample) -> bool:
     """Whether u solves the barrier problem well enough to go on to the next."""
     if s.degree and s.gap > BARRIER_TOLERANCE * s.barrier:
         return False
-    is_closed = s.degree * s.gap < s.tol * s.stake
+    is_closed = s.degree * s.gap < s.tol * s.objective_scale
     if s.degree and is_closed and s.error > ROUGH and s.decrement > ROUGH**2 * s.barrier:
         return False  # At the tip of a cone, only a point on the path has the right direction.
     if s.convex or (s.is_free and not s.concave):
@@ -211,5 +213,5 @@ def _softness(s: Sample, i: int) -> float:
 @kernel
 def _perturbation(s: Sample, i: int) -> float:
     """A gradient with no symmetry, which the corrected system turns towards negative curvature."""
-    span = s.span[i] * larger(1.0, s.length / s.reach)
+    span = s.span[i] * larger(1.0, s.length / s.v_norm)
     return PERTURBATION * math.sin((i + 1.0) ** 2) * s.proximal[i] * span if s.perturbed else 0.0

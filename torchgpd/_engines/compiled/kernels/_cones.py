@@ -110,7 +110,9 @@ def scale_matrix(s: Sample, b: int) -> None:
     for i in range(order):
         values[i] = larger(values[i], FLATTEST * values[order - 1])
         for j in range(order):
-            s.stiffness[s.first[b] + i * order + j] = values[i] * values[j] if j <= i else math.inf
+            s.term_hessian[s.first[b] + i * order + j] = (
+                values[i] * values[j] if j <= i else math.inf
+            )
     _turn_metric(s, b)
 
 
@@ -175,16 +177,16 @@ def aim_cone(s: Sample, b: int, target: float) -> None:
 
 @kernel
 def push_cone(s: Sample, b: int) -> None:
-    """Add to `rhs` the force that `wanted` stands for."""
-    head, force = head_of(s, b), part(s.left, 0, s.place[b + 1] - s.place[b])
-    copy(own(s, s.wanted, b), force)
-    _rescale(s, b, force, True)
+    """Add to `rhs` the gradient that `wanted` stands for."""
+    head, gradient = head_of(s, b), part(s.left, 0, s.place[b + 1] - s.place[b])
+    copy(own(s, s.wanted, b), gradient)
+    _rescale(s, b, gradient, True)
     if s.kind[b] == NORM:  # The head of S moves so that the head of Z does not.
         w = own(s, s.scaling, b)
-        share = 2 * w[0] * (force[0] - s.setting[b]) / (2 * w[0] * w[0] - 1)
-        own(s, s.dS, b)[0] = force[0] - s.setting[b]
-        axpy(share, part(w, 1, s.count[b]), part(force, 1, s.count[b]))
-    axpy(1.0, part(force, head, s.count[b]), part(s.rhs, s.first[b], s.count[b]))
+        share = 2 * w[0] * (gradient[0] - s.setting[b]) / (2 * w[0] * w[0] - 1)
+        own(s, s.dS, b)[0] = gradient[0] - s.setting[b]
+        axpy(share, part(w, 1, s.count[b]), part(gradient, 1, s.count[b]))
+    axpy(1.0, part(gradient, head, s.count[b]), part(s.rhs, s.first[b], s.count[b]))
 
 
 @kernel

@@ -53,7 +53,7 @@ def join_filter(s: Sample) -> None:
 
 @inlined
 def _lenient_merit(s: Sample) -> float:
-    return s.trial_merit - NOISE * s.eps * (abs(s.merit) + s.stake)
+    return s.trial_merit - NOISE * s.eps * (abs(s.merit) + s.objective_scale)
 
 
 @inlined

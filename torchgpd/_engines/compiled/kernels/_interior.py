@@ -45,7 +45,7 @@ def interior_error(s: Sample) -> float:
     for i in range(s.size):
         r = abs(s.F[i] + s.subgradient[i])
         error, excess = larger(error, r / (s.metric[i] * s.span[i])), excess + r * abs(s.u[i])
-    return larger(error, excess / s.stake)
+    return larger(error, excess / s.objective_scale)
 
 
 @kernel
@@ -57,8 +57,8 @@ def take_interior_step(s: Sample) -> None:
         move = (t if i < n else dual) * s.du[i]
         s.slack[i], s.slack[size + i] = s.slack[i] + move, s.slack[size + i] - move
     for first in (0, size):
-        axpy(dual, part(s.d_price, first, n), part(s.price, first, n))
-        axpy(t, part(s.d_price, first + n, size - n), part(s.price, first + n, size - n))
+        axpy(dual, part(s.d_multiplier, first, n), part(s.multiplier, first, n))
+        axpy(t, part(s.d_multiplier, first + n, size - n), part(s.multiplier, first + n, size - n))
     for b in range(len(s.kind)):
         of_v = s.first[b] < s.n
         axpy(t if of_v else dual, own(s, s.dS, b), own(s, s.S, b))
@@ -69,7 +69,7 @@ def take_interior_step(s: Sample) -> None:
             )
     gap = dot(s.S, s.Z)
     for k in range(2 * size):
-        gap += s.slack[k] * s.price[k] if s.slack[k] < math.inf else 0.0
+        gap += s.slack[k] * s.multiplier[k] if s.slack[k] < math.inf else 0.0
     s.gap = gap / s.degree if s.degree else s.barrier
     s.kappa = s.kappa + t * s.d_kappa if s.is_free else s.gap
     s.barrier = s.gap if s.is_free else s.barrier
@@ -81,14 +81,14 @@ def raise_slacks(s: Sample) -> None:
     interior_subgradient(s)
     for i in range(s.size):
         if has_plain_slack(s, i):
-            s.price[i] += larger(0.0, s.F[i] + s.subgradient[i])
+            s.multiplier[i] += larger(0.0, s.F[i] + s.subgradient[i])
 
 
 @kernel
 def interior_subgradient(s: Sample) -> None:
-    """The force of the terms that the multipliers stand for."""
+    """The gradient of the terms that the multipliers stand for."""
     for i in range(s.size):
-        s.subgradient[i] = s.price[s.size + i] - s.price[i]
+        s.subgradient[i] = s.multiplier[s.size + i] - s.multiplier[i]
         if s.lower[i] == s.upper[i]:
             s.subgradient[i] = -s.F[i]
     for b in range(len(s.kind)):
@@ -104,11 +104,11 @@ def set_hessian(s: Sample) -> None:
     size = s.size
     copy(s.pooled, s.turned)
     for i in range(size):
-        barrier = s.price[i] / s.slack[i] + s.price[size + i] / s.slack[size + i]
-        s.stiffness[i] = barrier if s.lower[i] < s.upper[i] else math.inf
+        barrier = s.multiplier[i] / s.slack[i] + s.multiplier[size + i] / s.slack[size + i]
+        s.term_hessian[i] = barrier if s.lower[i] < s.upper[i] else math.inf
         s.axis[i] = 1.0
-    for i in range(size, len(s.stiffness)):
-        s.stiffness[i] = math.inf
+    for i in range(size, len(s.term_hessian)):
+        s.term_hessian[i] = math.inf
     for b in range(len(s.kind)):
         if not is_live(s, b):
             continue
@@ -122,14 +122,16 @@ def set_hessian(s: Sample) -> None:
 
 @kernel
 def aim(s: Sample, target: float) -> None:
-    """`d_price` gets the prices that a step of 0 needs for gaps of `target`."""
+    """`d_multiplier` gets the multipliers that a step of 0 needs for gaps of `target`."""
     size = s.size
     if target == 0:
-        clear(s.d_price)
+        clear(s.d_multiplier)
     else:
         for i in range(size):
-            s.d_price[i] = (target - s.x[i] * s.d_price[i]) / s.slack[i]
-            s.d_price[size + i] = (target + s.x[i] * s.d_price[size + i]) / s.slack[size + i]
+            s.d_multiplier[i] = (target - s.x[i] * s.d_multiplier[i]) / s.slack[i]
+            s.d_multiplier[size + i] = (target + s.x[i] * s.d_multiplier[size + i]) / s.slack[
+                size + i
+            ]
     for b in range(len(s.kind)):
         if s.kind[b] != SIMPLEX and is_live(s, b):
             aim_cone(s, b, target)
@@ -138,7 +140,7 @@ def aim(s: Sample, target: float) -> None:
 @kernel
 def add_multipliers(s: Sample, multiple: float) -> None:
     """Aim at this multiple of the present multipliers, on top."""
-    axpy(multiple, s.price, s.d_price)
+    axpy(multiple, s.multiplier, s.d_multiplier)
     for b in range(len(s.kind)):
         if s.kind[b] == SEMIDEFINITE:
             for i in range(s.side[b]):
@@ -161,7 +163,12 @@ def set_rhs(s: Sample, kept: float) -> None:
     size = s.size
     clear(s.rhs)
     for i in range(size):
-        s.rhs[i] = s.d_price[i] - s.d_price[size + i] - s.F[i] + kept * (s.F[i] + s.subgradient[i])
+        s.rhs[i] = (
+            s.d_multiplier[i]
+            - s.d_multiplier[size + i]
+            - s.F[i]
+            + kept * (s.F[i] + s.subgradient[i])
+        )
     for b in range(len(s.kind)):
         if not is_live(s, b):
             continue
@@ -192,10 +199,10 @@ def follow(s: Sample, steepest: float) -> float:
     for k in range(2 * size):
         i = k if k < size else k - size
         share = (s.x[i] if k < size else -s.x[i]) / s.slack[k]
-        s.d_price[k] -= s.price[k] * (1 + share)
-        of_price = -s.d_price[k] / s.price[k]
-        primal = larger(primal, -share if i < s.n else of_price)
-        dual = larger(dual, of_price if i < s.n else -share)
+        s.d_multiplier[k] -= s.multiplier[k] * (1 + share)
+        of_multiplier = -s.d_multiplier[k] / s.multiplier[k]
+        primal = larger(primal, -share if i < s.n else of_multiplier)
+        dual = larger(dual, of_multiplier if i < s.n else -share)
     steepest = (
         larger(primal, dual) if moves_together(s) else steepest
     )  # It may spare an eigenvalue.

@@ -1,7 +1,7 @@
 """The two measures of a trial: its violation theta, and its barrier function phi.
 
 The primal unknowns are v and the slacks of the rows. A row's slack is the multiplier of the set
-that w lies in, so on w's side `price` and Z are primal, and `slack` and S are dual.
+that w lies in, so on w's side `multiplier` and Z are primal, and `slack` and S are dual.
 """
 
 import math
@@ -42,7 +42,10 @@ def measure_trial(s: Sample, F: Reals, objective: float, t: float) -> None:
             if s.slack[size + i] < math.inf:
                 logs += math.log(s.slack[size + i] - t * s.du[i])
             continue
-        below, above = s.price[i] + t * s.d_price[i], s.price[size + i] + t * s.d_price[size + i]
+        below, above = (
+            s.multiplier[i] + t * s.d_multiplier[i],
+            s.multiplier[size + i] + t * s.d_multiplier[size + i],
+        )
         if has_plain_slack(s, i):
             below = larger(below, F[i] + r[i])
         if s.slack[i] < math.inf:
@@ -82,10 +85,13 @@ def other_slope(s: Sample) -> float:
             continue
         slope += s.u[i] * s.dF[i]  # F has the rows' gradients in it, and f does not.
         if s.slack[i] < math.inf:
-            slope, logs = slope - s.lower[i] * s.d_price[i], logs + s.d_price[i] / s.price[i]
+            slope, logs = (
+                slope - s.lower[i] * s.d_multiplier[i],
+                logs + s.d_multiplier[i] / s.multiplier[i],
+            )
         if s.slack[size + i] < math.inf:
-            step = s.d_price[size + i]
-            slope, logs = slope + s.upper[i] * step, logs + step / s.price[size + i]
+            step = s.d_multiplier[size + i]
+            slope, logs = slope + s.upper[i] * step, logs + step / s.multiplier[size + i]
         r = s.F[i] + s.subgradient[i]
         slope -= r * (r / s.row_scale[i] ** 2 * s.penalty + s.u[i] + s.du[i]) if s.penalty else 0.0
     for b in range(len(s.kind)):

@@ -26,7 +26,7 @@ from ...._settings import (
 from ._jit import clear, copy, kernel, larger, part, smaller
 from ._prox import NO_STEP, prox
 from ._sample import Sample
-from ._system import hold, jacobian, prepare, solve
+from ._system import jacobian, prepare, proximal_weight, solve
 
 
 @kernel
@@ -39,7 +39,7 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
     forcing = smaller(larger(s.error, FINEST_FORCING), ROUGHEST_FORCING)
     noise = 0.0
     for i in range(s.size):
-        noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.stiffness[i] < math.inf else 0.0
+        noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.term_hessian[i] < math.inf else 0.0
     goal, idle = larger(forcing * forcing * first, NOISE * NOISE * noise), 0
     for _ in range(ACTIVE_SETS):
         prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
@@ -52,8 +52,10 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         jacobian(s, s.x, s.spare)
         for i in range(s.size):
             moved = s.point[i] + s.x[i]
-            force = s.F[i] + s.dF[i] + s.spare[i] + hold(s, i, damping) * (moved - s.u[i])
-            s.argument[i] = moved - force / m[i]
+            gradient = (
+                s.F[i] + s.dF[i] + s.spare[i] + proximal_weight(s, i, damping) * (moved - s.u[i])
+            )
+            s.argument[i] = moved - gradient / m[i]
         before, residual = residual, _residual(s, damping)
         if residual <= goal:
             return True
@@ -96,7 +98,7 @@ def _residual(s: Sample, damping: float) -> float:
     clear(s.rhs)
     norm = 0.0
     for i in range(s.size):
-        r = s.F[i] + s.dF[i] + s.subgradient[i] + hold(s, i, damping) * s.du[i]
+        r = s.F[i] + s.dF[i] + s.subgradient[i] + proximal_weight(s, i, damping) * s.du[i]
         s.rhs[i] = -s.sign[i] * r
         if not abs(r) <= NOISE * s.eps * abs(s.subgradient[i]):  # A mask's would drown the rest.
             norm += r * r / s.pooled[i]

@@ -45,13 +45,13 @@ def _least_squares(s: Sample) -> float:
     m = s.pooled
     for i in range(s.size):
         held = s.lower[i] > -math.inf or s.upper[i] < math.inf
-        s.stiffness[i] = math.inf if s.lower[i] == s.upper[i] else m[i] if held else LOOSE * m[i]
+        s.term_hessian[i] = math.inf if s.lower[i] == s.upper[i] else m[i] if held else LOOSE * m[i]
         s.axis[i] = 0.0
-    for i in range(s.size, len(s.stiffness)):
-        s.stiffness[i] = math.inf
+    for i in range(s.size, len(s.term_hessian)):
+        s.term_hessian[i] = math.inf
     for b in range(len(s.kind)):
         for i in range(s.first[b], s.first[b] + s.count[b]):
-            s.stiffness[i] = larger(s.stiffness[i], m[i])
+            s.term_hessian[i] = larger(s.term_hessian[i], m[i])
         for i in range(s.side[b]):
             s.axis[s.first[b] + i * s.side[b] + i] = 1.0
     clear(s.rhs)
@@ -62,7 +62,7 @@ def _least_squares(s: Sample) -> float:
     energy = 0.0
     for i in range(s.size):
         s.argument[i] = s.u[i] + s.x[i]
-        if s.stiffness[i] >= m[i]:
+        if s.term_hessian[i] >= m[i]:
             energy = larger(energy, m[i] * s.x[i] * s.x[i])
     prox(s, m)
     return energy
@@ -112,7 +112,7 @@ def begin_path(s: Sample) -> None:
             s.slack[i] = s.slack[size + i] = math.inf
     s.degree = 0
     for k in range(2 * size):
-        s.price[k] = s.barrier / s.slack[k]
+        s.multiplier[k] = s.barrier / s.slack[k]
         s.degree += s.slack[k] < math.inf
     for x in (s.S, s.Z, s.dS, s.dZ):
         clear(x)
@@ -122,12 +122,12 @@ def begin_path(s: Sample) -> None:
     if not s.quadratic:
         for i in range(s.n):
             most = math.sqrt(s.barrier * s.pooled[i])
-            s.price[i], s.price[size + i] = (
-                smaller(s.price[i], most),
-                smaller(s.price[size + i], most),
+            s.multiplier[i], s.multiplier[size + i] = (
+                smaller(s.multiplier[i], most),
+                smaller(s.multiplier[size + i], most),
             )
         for i in range(size):
             if has_plain_slack(s, i):
-                s.price[i] = larger(s.F[i], s.price[i])
+                s.multiplier[i] = larger(s.F[i], s.multiplier[i])
     s.kappa, s.least_gap, s.barrier_limit = s.barrier, math.inf, FIRST_LIMIT * s.barrier
     s.idle = s.correction = s.penalty = s.search_failed = s.decrement = 0

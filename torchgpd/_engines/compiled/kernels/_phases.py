@@ -38,6 +38,8 @@ from ._verdict import is_doubtful
 def propose(s: Sample) -> None:
     """Set the next `trial`, and say in `waiting` what it is."""
     begin_search(s)
+    if s.search_failed and s.is_free and s.barrier:
+        s.barrier = s.gap  # It was the aim of the step that failed.
     ended = _has_ended(s)
     if s.phase == INTERIOR and (ended or _hands_over(s)):
         _leave_path(s)
@@ -78,8 +80,9 @@ def _is_near(s: Sample, gap: float) -> bool:
 
 @kernel
 def _hands_over(s: Sample) -> bool:
-    is_settled = s.is_free or is_solved(s)
-    return _is_near(s, s.barrier) and is_settled and not s.penalty and (s.convex or not s.concave)
+    if s.penalty or (s.concave and not s.convex) or not _is_near(s, s.barrier):
+        return False
+    return s.is_free != 0 or is_solved(s)
 
 
 @kernel
@@ -100,7 +103,7 @@ def _try_newton(s: Sample, ended: bool) -> bool:
     if not s.paths:
         floor_damping(s)
     changes = ACTIVE_SETS if ended else LATER_CHANGES if s.paths else FIRST_CHANGES
-    return (newton_step(s, s.damping, changes) and (s.convex or not s.concave)) or is_alone
+    return (newton_step(s, s.damping, changes) and (s.convex != 0 or not s.concave)) or is_alone
 
 
 @kernel
@@ -138,7 +141,6 @@ def _choose_mode(s: Sample) -> None:
         s.barrier = larger(s.barrier, FIRST_BARRIER * s.first_energy)
         s.restoring_from = smaller(s.violation, s.restoring_from if s.restoring_from else math.inf)
     else:
-        s.barrier = s.gap if was_free else s.barrier  # A free step that failed has changed it.
         s.is_free = not failed and is_solved(s)
         if was_free and not s.convex:  # Only convexity vouches for a path that deepens itself.
             s.barrier_limit *= LIMIT_FALL

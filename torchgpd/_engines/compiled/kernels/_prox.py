@@ -1,6 +1,6 @@
 """The proximal map of h, and the Hessian of h that its slope stands for.
 
-An eigenvalue `d` of the slope, at the inverse step `m`, is a stiffness of `m (1 / d - 1)`.
+An eigenvalue `d` of the slope, at the inverse step `m`, is a Hessian of `m (1 / d - 1)`.
 """
 
 import math
@@ -35,13 +35,13 @@ def pool(s: Sample, x: Reals) -> None:
 
 @kernel
 def prox(s: Sample, inverse_step: Reals) -> None:
-    """Map `argument` to `point`, and set `stiffness`, `axis` and the helpers for the slope."""
+    """Map `argument` to `point`, and set `term_hessian`, `axis` and the helpers for the slope."""
     for i in range(s.size):
         a, lower, upper = s.argument[i], s.lower[i], s.upper[i]
         s.point[i] = smaller(larger(a, lower), upper)
-        s.stiffness[i] = 0.0 if lower <= a <= upper and lower < upper else math.inf
-    for i in range(s.size, len(s.stiffness)):
-        s.stiffness[i] = math.inf
+        s.term_hessian[i] = 0.0 if lower <= a <= upper and lower < upper else math.inf
+    for i in range(s.size, len(s.term_hessian)):
+        s.term_hessian[i] = math.inf
     for b in range(len(s.kind)):
         if not is_live(s, b):
             continue
@@ -75,7 +75,7 @@ def _simplex(s: Sample, b: int, m: Reals) -> None:
     for i in range(count):  # Where `a` dwarfs the point, rounding has moved the sum.
         inside = a[i] * m[i] >= level
         point[i] = larger(0.0, point[i] - error / (m[i] * spread)) if inside else 0.0
-        s.stiffness[first + i], s.axis[first + i] = 0.0 if inside else math.inf, 1.0
+        s.term_hessian[first + i], s.axis[first + i] = 0.0 if inside else math.inf, 1.0
     couple(s, s.helper[b], part(s.axis, first, count), math.inf)
 
 
@@ -103,7 +103,7 @@ def _round(s: Sample, b: int, m: float) -> None:
         round_hessian(s, b, m * cut / kept, math.inf, 0.0)
     else:
         for i in range(s.first[b], first + count):
-            s.stiffness[i] = math.inf
+            s.term_hessian[i] = math.inf
 
 
 @kernel
@@ -115,11 +115,11 @@ def round_hessian(s: Sample, b: int, across: float, stiff: float, soft: float) -
     """
     kind, first, count, helper = s.kind[b], s.first[b], s.count[b], s.helper[b]
     if count == 1 and kind != CONE:
-        s.stiffness[first] = stiff if kind == BALL else soft
+        s.term_hessian[first] = stiff if kind == BALL else soft
         return
     axis = part(s.axis, first, count)
     for i in range(count):
-        s.stiffness[first + i] = across
+        s.term_hessian[first + i] = across
     if kind == CONE:
         for i in range(1, count):
             axis[i] *= _HALF
@@ -144,9 +144,9 @@ def _semidefinite(s: Sample, b: int, m: float) -> None:
         for j in range(order):
             low, high = values[j], values[i]
             if j > i or high <= 0:
-                s.stiffness[first + i * order + j] = math.inf
+                s.term_hessian[first + i * order + j] = math.inf
             else:
-                s.stiffness[first + i * order + j] = m * larger(-low, 0.0) / high
+                s.term_hessian[first + i * order + j] = m * larger(-low, 0.0) / high
     congruence(s, vectors, point, order, True)
     for i in range(order):
         for j in range(i):

@@ -153,22 +153,22 @@ class State:
     waiting: float
     phase: float
 
-    #: From the start: the likely size of v, a size that counts as none, a typical force on v, and
-    #: the most that curvature may count for.
+    #: From the start: the likely size of v, a size that counts as none, a typical gradient in v,
+    #: and the most that curvature may count for.
     length: float
     zero: float
-    force: float
+    typical_gradient: float
     ceiling: float
     #: Whether the start was so far out that rounding may have hidden a slope from every point.
     began_far: float
-    #: At u: a typical force times length, the size of v, and the backward error.
+    #: At u: a typical gradient times length, the size of v, and the backward error.
     energy: float
-    reach: float
+    v_norm: float
     error: float
     #: The error of the cost that the residuals may stand for.
     duality: float
     #: The sum of the sizes of the terms of the cost, which that is relative to.
-    stake: float
+    objective_scale: float
     #: The Lagrangian, and for a quadratic problem its value at zero.
     value: float
     constant_value: float
@@ -311,8 +311,8 @@ class State:
     #: The distances from the lower bounds, then from the upper ones; their multipliers; and the
     #: step of those. Where there is no bound, the distance is infinite.
     slack: Annotated[Reals, "bounds"]
-    price: Annotated[Reals, "bounds"]
-    d_price: Annotated[Reals, "bounds"]
+    multiplier: Annotated[Reals, "bounds"]
+    d_multiplier: Annotated[Reals, "bounds"]
     #: The same for cones. A simplex keeps the multiplier of its sum in its one entry of Z.
     S: Cones
     Z: Cones
@@ -356,7 +356,7 @@ class Scratch:
     pooled: Unknowns
 
     #: The diagonal of the Hessian of h or of its barrier; infinity holds an unknown still.
-    stiffness: Nodes
+    term_hessian: Nodes
     #: The unit vector of each round block, and the eigenvectors of each matrix block.
     axis: Unknowns
     #: The system's diagonal beyond K's, and the weights of its norm.

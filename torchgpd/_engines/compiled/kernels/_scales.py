@@ -33,7 +33,7 @@ def curvature(s: Sample, i: int) -> float:
 
 @inlined
 def free_size(s: Sample, i: int) -> float:
-    """A huge force that a bound holds at rest, as from a mask, must not set the others' scales."""
+    """A huge gradient that a bound holds at rest, as from a mask, must not set other scales."""
     return smaller(abs(s.u[i]), smaller(s.u[i] - s.lower[i], s.upper[i] - s.u[i]))
 
 
@@ -70,7 +70,7 @@ def set_first_scales(s: Sample) -> None:
     for i in range(s.n, s.size):
         s.span[i] = abs(s.F[i]) / s.of_v[i]
     s.length, s.began_far = _distance(s, start, 1.0), start > CANCELLING
-    for i in range(s.size):  # A mask's huge force, or its slack row, moves nothing that far.
+    for i in range(s.size):  # A mask's huge gradient, or its slack row, moves nothing that far.
         room = s.u[i] - s.lower[i] if s.F[i] > 0 else s.upper[i] - s.u[i]
         if room == 0 or (i < s.n and room < s.span[i] < math.inf):
             s.span[i] = room
@@ -79,15 +79,15 @@ def set_first_scales(s: Sample) -> None:
     )
     most = logs = count = 0.0
     for i in range(s.n):
-        force = s.cost[i] + curvature(s, i) * s.length
-        if force > 0:
-            most, logs, count = larger(most, force), logs + math.log(force), count + 1
+        gradient = s.cost[i] + curvature(s, i) * s.length
+        if gradient > 0:
+            most, logs, count = larger(most, gradient), logs + math.log(gradient), count + 1
     s.ceiling = CEILING * most if count else math.inf
-    s.force = math.exp(logs / count) if count else _force_of_kinks(s)
+    s.typical_gradient = math.exp(logs / count) if count else _gradient_of_kinks(s)
 
 
 @kernel
-def _force_of_kinks(s: Sample) -> float:
+def _gradient_of_kinks(s: Sample) -> float:
     """A cost that is all kinks acts through rows, with multipliers as large as their sets."""
     for i in range(s.size):
         width = s.upper[i] - s.lower[i]
@@ -98,8 +98,8 @@ def _force_of_kinks(s: Sample) -> float:
                 s.scale[i] = s.setting[b]
     magnitudes(s, s.scale, 0, s.n)
     copy(part(s.of_w, 0, s.n), s.span)
-    force = _typical(s, 0, s.n)
-    return force if force > 0 else 1 / s.length
+    gradient = _typical(s, 0, s.n)
+    return gradient if gradient > 0 else 1 / s.length
 
 
 @kernel
@@ -111,7 +111,7 @@ def measure(s: Sample) -> None:
     """
     n, u, floor = s.n, s.u, s.span
     magnitudes(s, u, 0, s.size)
-    largest = own_reach = energy = stake = own_energy = 0.0
+    largest = own_norm = energy = objective_scale = own_energy = 0.0
     for i in range(s.size):
         s.metric[i] = abs(s.F[i]) + s.of_v[i] + s.of_w[i]
     for i in range(n, s.size):
@@ -120,25 +120,25 @@ def measure(s: Sample) -> None:
         energy += free_size(s, i) * s.metric[i]
         largest = larger(largest, abs(u[i]))
         if s.lean[i] == NO_LEAN:  # The variable of a kink may float at any height.
-            own_reach = larger(own_reach, abs(u[i]))
-        stake += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
-    wagered = _wagered(s)
-    s.reach = largest + (s.zero if largest + s.steps else s.length)
+            own_norm = larger(own_norm, abs(u[i]))
+        objective_scale += free_size(s, i) * (s.cost[i] + smaller(s.of_v[i], s.ceiling))
+    bounded = _bounded_terms(s)
+    s.v_norm = largest + (s.zero if largest + s.steps else s.length)
     least = faintest = math.inf
     for i in range(n):
-        own = s.cost[i] + curvature(s, i) * s.reach
+        own = s.cost[i] + curvature(s, i) * s.v_norm
         least = smaller(least, own) if own > 0 and not is_costless(s, i) else least
         faintest = smaller(faintest, own) if own > 0 else faintest
-    least = least if least < math.inf else s.force
+    least = least if least < math.inf else s.typical_gradient
     faintest = FAINTEST * smaller(faintest, least)
-    is_blank = largest == 0 or energy + s.steps == 0  # A start on its bounds shows no force.
-    typical = s.force if is_blank else larger(energy / (n * largest), faintest)
-    s.energy, pull = typical * s.reach + own_energy / n, stake / (n * s.reach)
+    is_blank = largest == 0 or energy + s.steps == 0  # A start on its bounds shows no gradient.
+    typical = s.typical_gradient if is_blank else larger(energy / (n * largest), faintest)
+    s.energy, pull = typical * s.v_norm + own_energy / n, objective_scale / (n * s.v_norm)
     least = smaller(larger(least, WEAKEST * pull), typical)
 
     clear(floor)
     for i in range(n):
-        floor[i] = smaller(s.reach, s.energy / s.metric[i])
+        floor[i] = smaller(s.v_norm, s.energy / s.metric[i])
         s.terms[i] = s.cost[i] + smaller(s.of_v[i], s.ceiling) + s.of_w[i]
         if curvature(s, i) > 0 and not is_costless(s, i):
             # Near a pole, curvature holds over no length at all.
@@ -154,7 +154,7 @@ def measure(s: Sample) -> None:
     pool(s, of_cone)
     for i in range(n, s.size):
         # A row that v does not move has no scale. It takes that of its cone, or else of the others.
-        nearest = of_cone[i] if of_cone[i] > 0 else others if others > 0 else s.reach
+        nearest = of_cone[i] if of_cone[i] > 0 else others if others > 0 else s.v_norm
         borrowed = 0.0 if s.of_v[i] + curvature(s, i) > 0 else nearest
         s.terms[i] = s.metric[i] + SMALL * (s.of_v[i] + borrowed) + _TINY
         s.metric[i] += s.of_v[i] + borrowed
@@ -166,11 +166,13 @@ def measure(s: Sample) -> None:
     for i in range(s.size):
         s.scale[i], s.span[i] = abs(u[i]) + SMALL * floor[i], abs(u[i]) + floor[i]
         s.metric[i] /= s.span[i]
-    s.stake = stake + wagered + smaller(least, s.ceiling) * smaller(s.length, s.reach)
-    s.varying = smaller(1.0, CANCELLING * larger(1.0, _uncancelled(s) * own_reach) / s.reach)
+    s.objective_scale = (
+        objective_scale + bounded + smaller(least, s.ceiling) * smaller(s.length, s.v_norm)
+    )
+    s.varying = smaller(1.0, CANCELLING * larger(1.0, _uncancelled(s) * own_norm) / s.v_norm)
     s.local_error = _local_error(s) if s.varying < 1 and s.tol > 0 else 0.0
     s.error = _backward_error(s, s.terms, s.scale)
-    s.duality /= s.stake
+    s.duality /= s.objective_scale
     copy(part(s.metric, 0, len(s.unpooled)), s.unpooled)
     pool(s, s.metric)
     copy(s.metric, s.pooled)
@@ -187,17 +189,17 @@ def _uncancelled(s: Sample) -> float:
     for i in range(s.n):
         for bound in (s.lower[i], s.upper[i]):
             if bound == 0:
-                rests = rests or abs(s.u[i]) < SMALL * s.reach
+                rests = rests or abs(s.u[i]) < SMALL * s.v_norm
             elif abs(bound) < math.inf:
-                slack = larger(slack, abs(s.u[i] - bound) / s.reach)
+                slack = larger(slack, abs(s.u[i] - bound) / s.v_norm)
     for i in range(s.n, s.size):
         slack = larger(slack, abs(s.F[i]) / s.terms[i])
     has_slack = s.quadratic and s.degree > 0 and not len(s.kind) and not rests
-    return smaller(abs(s.value) / s.stake, slack if has_slack else 1.0)
+    return smaller(abs(s.value) / s.objective_scale, slack if has_slack else 1.0)
 
 
 @kernel
-def _wagered(s: Sample) -> float:
+def _bounded_terms(s: Sample) -> float:
     """The terms of the rows whose multipliers are bounded, which are part of the cost."""
     sum_ = 0.0
     for i in range(s.n, s.size):
@@ -218,7 +220,7 @@ def is_costless(s: Sample, i: int) -> bool:
 @kernel
 def _local_error(s: Sample) -> float:
     """The backward error with no variable larger than what varies, but for the terms' rounding."""
-    noise, most = NOISE * s.eps / (s.tol * smaller(1.0, RELAXED * s.accuracy)), s.varying * s.reach
+    noise, most = NOISE * s.eps / (s.tol * smaller(1.0, RELAXED * s.accuracy)), s.varying * s.v_norm
     terms, scale = s.spare, s.remainder
     for i in range(s.size):
         size = abs(s.u[i])
@@ -233,7 +235,7 @@ def _local_error(s: Sample) -> float:
 
 @kernel
 def _backward_error(s: Sample, terms: Reals, scale: Reals) -> float:
-    """The relative move of a proximal gradient step in which a force of `terms` moves `scale`."""
+    """The relative move of a proximal step in which a gradient of `terms` moves `scale`."""
     pool(s, terms)
     pool(s, scale)
     for i in range(s.size):
@@ -243,7 +245,9 @@ def _backward_error(s: Sample, terms: Reals, scale: Reals) -> float:
     error = poison = s.duality = 0.0
     for i in range(s.size):
         failure = abs(s.point[i] - s.u[i]) / scale[i]
-        if s.stiffness[i] == 0 and s.argument[i] == s.u[i] == s.point[i]:  # The move rounded away.
+        if (
+            s.term_hessian[i] == 0 and s.argument[i] == s.u[i] == s.point[i]
+        ):  # The move rounded away.
             failure = abs(s.F[i]) / terms[i]
         error, poison = larger(error, failure), poison + 0 * failure
         s.duality += failure * terms[i] * abs(s.u[i])

@@ -96,7 +96,7 @@ def _rise(s: Sample) -> float:
 @kernel
 def _accept(s: Sample, evaluated: bool) -> None:
     """Move to the trial and judge it. If the solve is to go on, `waiting` is `STEP`."""
-    reason, before, reach = s.waiting, s.error, s.reach
+    reason, before, v_norm = s.waiting, s.error, s.v_norm
     copy(s.trial, s.u)
     if reason == START:
         set_first_scales(s)
@@ -114,7 +114,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
         begin_path(s)
     if reason == STEP:
         s.moved = s.phase == NEWTON
-        note_growth(s, before, reach)
+        note_growth(s, before, v_norm)
         s.move = relative_move(s)
     lenient = lenient_residual(s)
     if reason == START:
@@ -132,7 +132,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
         s.move = math.inf
     residual, s.waiting = strict_residual(s, lenient), STEP
     would_do = residual <= s.tol or lenient <= s.tol < s.best
-    if would_do and not evaluated and not (s.affine and s.anchor <= ANCHOR_RANGE * s.reach):
+    if would_do and not evaluated and not (s.affine and s.anchor <= ANCHOR_RANGE * s.v_norm):
         s.waiting = KNOWN  # Only the functions themselves can tell.
         return
     # For one player who has promised convexity, the inertia of a Newton step is test enough.
@@ -157,7 +157,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
 def _idle_steps(s: Sample, lenient: float) -> float:
     """How many in a row were no use, where an answer would do or the gap is rounding error."""
     would_do = s.best <= s.tol
-    if would_do and s.degree * s.gap < SPENT * s.tol * s.stake and not lenient < s.best:
+    if would_do and s.degree * s.gap < SPENT * s.tol * s.objective_scale and not lenient < s.best:
         return math.inf
     is_late = would_do or s.gap < s.eps * s.energy
     return s.idle + 1 if is_late and not s.gap < CLOSING * s.least_gap else 0.0

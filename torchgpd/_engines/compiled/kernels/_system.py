@@ -1,9 +1,9 @@
 """The one linear system of every step and of the adjoint: `(K + sign * C) x = rhs`.
 
-C is the Hessian of the terms or of their barrier, plus any damping. It is the diagonal `stiffness`,
-but for two things. A simplex or a round block differs from that along one or two vectors, each of
-which gets a row of its own, a helper, so that it fills nothing. A matrix block is diagonal in its
-eigenvectors, into which the system is rotated.
+C is the Hessian of the terms or of their barrier, plus any damping. It is the diagonal
+`term_hessian`, but for two things. A simplex or a round block differs from that along one or two
+vectors, each of which gets a row of its own, a helper, so that it fills nothing. A matrix block is
+diagonal in its eigenvectors, into which the system is rotated.
 """
 
 import math
@@ -114,7 +114,7 @@ def couple(s: Sample, helper: int, vector: Reals, excess: float) -> None:
     start = s.row_start[helper]
     for k in range(len(vector)):
         s.K[start + k] = s.K[s.mirror[start + k]] = larger(-1.0, vector[k])
-    s.stiffness[helper] = 1 / abs(excess)
+    s.term_hessian[helper] = 1 / abs(excess)
 
 
 @kernel
@@ -131,7 +131,7 @@ def preload(s: Sample, helper: int, rhs: Reals) -> None:
 
 
 @inlined
-def hold(s: Sample, i: int, damping: float) -> float:
+def proximal_weight(s: Sample, i: int, damping: float) -> float:
     """The proximal weight of an unknown."""
     return s.metric[i] * (damping / s.mu if i < s.n else damping)
 
@@ -148,20 +148,20 @@ def prepare(s: Sample, metric: Reals, damping: float, regularisation: float) -> 
 
 @kernel
 def factorizes(s: Sample, metric: Reals, damping: float, regularisation: float) -> bool:
-    """Factorise, for the present `stiffness` and `axis`. False if there is negative curvature."""
+    """Factorise, for the present `term_hessian` and `axis`. False at negative curvature."""
     if s.rotates:
         _rotate_matrix(s)
     for i in range(s.size):
-        added = s.stiffness[i] + hold(s, i, damping)
+        added = s.term_hessian[i] + proximal_weight(s, i, damping)
         s.weight[i] = 1 / (metric[i] + added)
         s.diagonal[i] = s.sign[i] * added if s.weight[i] > 0 else 0.0
     for i in range(s.size, len(s.weight)):
-        scale = s.stiffness[i]
+        scale = s.term_hessian[i]
         if scale < math.inf:
             for e in range(s.row_start[i], s.diagonal_entry[i]):
                 scale += s.K[e] * s.K[e] * s.weight[s.column[e]]
         s.weight[i] = 1 / scale if scale > 0 else 0.0
-        s.diagonal[i] = s.sign[i] * s.stiffness[i] if s.weight[i] > 0 else 0.0
+        s.diagonal[i] = s.sign[i] * s.term_hessian[i] if s.weight[i] > 0 else 0.0
     s.regularisation = regularisation
     return factorize(s)
 

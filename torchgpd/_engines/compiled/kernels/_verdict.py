@@ -40,18 +40,18 @@ def relative_move(s: Sample) -> float:
     """Of the whole step. Only curvature makes w unique, and only then does its move count."""
     move = 0.0
     for i in range(s.n):
-        move = larger(move, abs(s.du[i]) / s.reach)
+        move = larger(move, abs(s.du[i]) / s.v_norm)
     for i in range(s.n, s.size):
         move = larger(move, curvature(s, i) * abs(s.du[i]) / s.terms[i])
     return move
 
 
 @kernel
-def note_growth(s: Sample, error: float, reach: float) -> None:
-    """After a step from that error and that reach."""
-    grew = s.reach > OUTWARDS * reach and s.phase != INTERIOR and not s.quadratic
+def note_growth(s: Sample, error: float, v_norm: float) -> None:
+    """After a step from that error and that size of v."""
+    grew = s.v_norm > OUTWARDS * v_norm and s.phase != INTERIOR and not s.quadratic
     if grew and 0 < SETTLED * error < s.tol:
-        s.outwards = smaller(error * reach, s.outwards if s.outwards else math.inf)
+        s.outwards = smaller(error * v_norm, s.outwards if s.outwards else math.inf)
 
 
 @inlined
@@ -64,11 +64,11 @@ def _is_running_off(s: Sample) -> bool:
     """Along a valley with no end, the error falls only as fast as v grows, until rounding hides it.
 
     Their product does not fall, as it would near an answer. From a start that far out, the slope
-    shows only in a step from the valley's floor, as a force that no curvature meets.
+    shows only in a step from the valley's floor, as a gradient that no curvature meets.
     """
     if may_hide_a_slope(s) and (s.unmet > UNMET or _of_varying(s, s.move) > UNMET):
         return True
-    return 0 < SETTLED * s.outwards < larger(s.error, s.eps) * s.reach
+    return 0 < SETTLED * s.outwards < larger(s.error, s.eps) * s.v_norm
 
 
 @kernel
@@ -77,13 +77,13 @@ def _drift(s: Sample) -> float:
     move = 0.0
     for i in range(s.n):
         if curvature(s, i) > 0 and not is_costless(s, i):
-            move = larger(move, abs(s.du[i]) / s.reach)
+            move = larger(move, abs(s.du[i]) / s.v_norm)
     return _of_varying(s, move) ** ORDER
 
 
 @kernel
 def _distance(s: Sample) -> float:
-    """Beside a cone that holds with no force, or far out, the steps stall as far off as this.
+    """Beside a cone that holds with no gradient, or far out, the steps stall as far off as this.
 
     On the path it follows from the gap, and off it from the last step.
     """
@@ -95,7 +95,7 @@ def _distance(s: Sample) -> float:
             else:
                 own = abs(s.du[i]) / DISTANCE
             distance = larger(distance, own)
-    return distance / (s.varying * s.reach)
+    return distance / (s.varying * s.v_norm)
 
 
 @kernel
@@ -140,19 +140,19 @@ def strict_residual(s: Sample, lenient: float) -> float:
 def curves_down(s: Sample) -> bool:
     """Whether a player's cost does, in a direction that the active constraints leave open.
 
-    It needs the `stiffness` that `measure` leaves. A barrier's would hide negative curvature.
+    It needs the `term_hessian` that `measure` leaves. A barrier's would hide negative curvature.
     """
     for i in range(0 if s.convex else s.size):  # With no multiplier, a constraint holds nothing.
         if i >= s.n and smaller(s.u[i] - s.lower[i], s.upper[i] - s.u[i]) <= s.tol * s.scale[i]:
-            s.stiffness[i] = math.inf
+            s.term_hessian[i] = math.inf
         elif i < s.n and _is_weakly_held(s, i):
-            s.stiffness[i] = 0.0
+            s.term_hessian[i] = 0.0
     if not s.game:
         return not factorizes(s, s.pooled, 0.0, FLAT)
-    copy(s.stiffness, s.spare)
+    copy(s.term_hessian, s.spare)
     for player in (1, -1):
         for i in range(s.n):
-            s.stiffness[i] = s.spare[i] if s.sign[i] == player else math.inf
+            s.term_hessian[i] = s.spare[i] if s.sign[i] == player else math.inf
         if not factorizes(s, s.pooled, 0.0, FLAT):
             return True
     return False
@@ -164,7 +164,7 @@ def is_faint_saddle(s: Sample) -> bool:
 
     A singular matrix that was rounded to float32 has some, and a saddle far out.
     """
-    return s.convex != 0 and -s.least_curvature * s.energy > ROUGH * s.force * s.reach
+    return s.convex != 0 and -s.least_curvature * s.energy > ROUGH * s.typical_gradient * s.v_norm
 
 
 @inlined
@@ -196,7 +196,7 @@ def is_suspect(s: Sample) -> bool:
         return False
     bulk = 0.0
     for i in range(s.size):
-        bulk += abs(s.u[i]) * (s.force if i < s.n else s.terms[i])
+        bulk += abs(s.u[i]) * (s.typical_gradient if i < s.n else s.terms[i])
     if s.next_check == 0:
         s.next_check, s.alarm = smaller(CHECK_EVERY, s.iterations), GROWTH * s.size * s.energy
     due = s.steps >= s.next_check and (s.best > PROMISING or s.steps == s.iterations)
