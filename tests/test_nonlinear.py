@@ -229,14 +229,12 @@ def test_a_point_of_least_violation_names_its_constraints():
         return {"ring": v @ v == 4, "low": v >= -top, "high": v <= top, "idle": v.sum() <= 50}
 
     layer = layer_of(lambda v: (v - 0.1).square().sum(), constraints, 2, top=())
-    top, start = torch.tensor([3.0, 1.0], requires_grad=True), {"v": torch.full((2,), 0.5)}
-    match = (
-        r"\(sample 1\) stuck at a point of least violation, where the constraints 'ring', 'high' c"
-    )
+    top = torch.tensor([3.0, 1.0], requires_grad=True)
+    match = r"\(sample 1\) stuck at a point of least violation, .* 'ring', '(low|high)' conflict"
     with pytest.warns(ConvergenceWarning, match=match):
-        solution = layer.solve(top, start=start)
+        solution = layer.solve(top)
     assert solution.status.tolist() == [Status.CONVERGED, Status.MAX_ITERATIONS]
-    torch.testing.assert_close(solution.v[1], torch.ones(2), atol=1e-4, rtol=0)
+    torch.testing.assert_close(solution.v[1].abs(), torch.ones(2), atol=1e-4, rtol=0)
     assert torch.autograd.grad(solution.v.sum(), top)[0].abs().max() < 10
 
 

@@ -137,7 +137,9 @@ PROGRESS = 0.1
 IDLE_STEPS = 3
 #: which leave this share of the gap.
 CLOSING = 0.8
-#: It ends at once if a step finds no better point, though the gap is this share of what would do.
+#: Before that, the steps of an exact model are idle if the gap stays within this share.
+STAGNANT = 1e-2
+#: A path ends at once if a step finds no better point, with this share of the gap that would do.
 SPENT = 1e-6
 #: With mu at this share of the energy, the path has no digits left.
 LAST_BARRIER = 1e-26

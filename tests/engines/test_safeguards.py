@@ -21,11 +21,11 @@ PLANTED = {
     "a stall at a bound": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 30),
     "a stall between rows": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
     "a mask's rounding": (Case("free", "box", "all", F64, "curved"), 500, 21),
-    "_EARLY_JAMS": (Case("box", "nonnegative", "all", F32, "curved"), 120, 0),
-    "_FAINTEST": (Case("box", "nonnegative", "all", F32, "curved"), 40, 0),
-    "_FAR": (Case("simplex", "nonnegative", "all", F64, "quadratic"), 40, 0),
-    "_RESTARTS": (Case("free", "nonnegative", "weak", F64, "linear"), 5000, 1),
-    "_reset_multipliers": (Case("simplex", "nonnegative", "masks", F64, "quadratic"), 900, 0),
+    "a path that starts too shallow": (Case("box", "nonnegative", "all", F32, "curved"), 120, 0),
+    "FAINTEST": (Case("box", "nonnegative", "all", F32, "curved"), 40, 0),
+    "ANCHOR_RANGE": (Case("simplex", "nonnegative", "all", F64, "quadratic"), 40, 0),
+    "RESTARTS": (Case("free", "nonnegative", "weak", F64, "linear"), 5000, 1),
+    "_drop_path": (Case("simplex", "nonnegative", "masks", F64, "quadratic"), 900, 0),
     "_IDLE": (Case("nonnegative", "nonnegative", "all", F64, "quadratic"), 60, 0, "torch"),
     "an error that rises": (Case("l1", "nonnegative", "all", F64, "curved"), 90, 31, "torch"),
     "wary": (Case("l1", "nonnegative", "all", F32, "curved"), 60, 0, "torch"),
@@ -188,7 +188,7 @@ def test_the_floor_under_the_weakest_force():
     assert GPDCMLayer(games.problem_of(game, data)).solve(*data).converged.all()
 
 
-def test_short_steps_at_the_tip_of_a_cone():
+def test_the_path_is_kept_to_at_the_tip_of_a_cone():
     problem = ConvexProblem(
         lambda x, c: c @ x,
         lambda x: [x[1] * (x[0] / x[1]).exp() <= x[2], x[1] >= 0],
@@ -258,10 +258,10 @@ def test_a_logarithm_that_falls_for_ever_beside_terms_that_cancel(misfit):
 
 #: The loss, the prior and the shape.
 FITS = {
-    "_DAMPING": ("huber", "budget", losses.SHAPES[2]),
+    "DAMPING": ("huber", "budget", losses.SHAPES[2]),
     "Newton steps first": ("huber", "lasso", losses.SHAPES[0]),
-    "_ATTEMPTS": ("squared hinge", "nonnegative", losses.SHAPES[0]),
-    "_BLIND": ("log-sum-exp", "budget", losses.SHAPES[0]),
+    "a model with no answer": ("squared hinge", "nonnegative", losses.SHAPES[0]),
+    "UNBENT": ("log-sum-exp", "budget", losses.SHAPES[0]),
 }
 
 

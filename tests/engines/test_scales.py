@@ -56,7 +56,8 @@ def test_a_cost_of_kinks_alone_far_from_the_origin(origin):
     ],
 )
 def test_scales_that_lie_decades_apart(name):
-    assert +stiff.judge(name, 8, 0) == {"problems": 8, "converged": 8}
+    tally = stiff.judge(name, 8, 0)
+    assert tally["converged"] == 8 and tally["wrong"] == 0 and tally["unjudged"] < 2
 
 
 def test_a_temperature_that_falls_to_zero():

@@ -5,7 +5,7 @@ The trial is judged by `_search`, an accepted point by `_verdict`, and `_phases`
 
 import math
 
-from ...._settings import ANCHOR_RANGE, CLOSING, DETOURS, SPENT, STALLED, WARM
+from ...._settings import ANCHOR_RANGE, CLOSING, DETOURS, SPENT, STAGNANT, STALLED, WARM
 from ._blas import axpy
 from ._interior import raise_slacks, take_interior_step
 from ._jit import Ints, Reals, copy, kernel, larger
@@ -155,12 +155,15 @@ def _accept(s: Sample, evaluated: bool) -> None:
 
 @kernel
 def _idle_steps(s: Sample, lenient: float) -> float:
-    """How many in a row were no use, where an answer would do or the gap is rounding error."""
+    """How many in a row were no use. Until an answer would do, the gap may have to rise."""
     would_do = s.best <= s.tol
     if would_do and s.degree * s.gap < SPENT * s.tol * s.objective_scale and not lenient < s.best:
         return math.inf
-    is_late = would_do or s.gap < s.eps * s.energy
-    return s.idle + 1 if is_late and not s.gap < CLOSING * s.least_gap else 0.0
+    if would_do or s.gap < s.eps * s.energy:
+        return 0.0 if s.gap < CLOSING * s.least_gap else s.idle + 1
+    if not (s.quadratic and s.phase == INTERIOR):
+        return s.idle
+    return s.idle + 1 if abs(s.gap / s.least_gap - 1) < STAGNANT else 0.0
 
 
 @kernel

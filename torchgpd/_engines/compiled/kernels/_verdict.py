@@ -164,7 +164,8 @@ def is_faint_saddle(s: Sample) -> bool:
 
     A singular matrix that was rounded to float32 has some, and a saddle far out.
     """
-    return s.convex != 0 and -s.least_curvature * s.energy > ROUGH * s.typical_gradient * s.v_norm
+    faint = smaller(-s.least_curvature, FLAT)
+    return s.convex != 0 and faint * s.energy > ROUGH * s.typical_gradient * s.v_norm
 
 
 @inlined
