@@ -25,6 +25,8 @@ TO_BOUNDARY = 0.98
 LEAST_CENTRING = 1e-6
 #: and at most this.
 GREATEST_CENTRING = 0.3
+#: Without convexity, correcting a predictor under this length would throw v to another minimum.
+SHORT_PREDICTOR = 0.5
 #: A barrier problem is not solved while the mean gap is over this multiple of mu (kappa_epsilon).
 BARRIER_TOLERANCE = 10.0
 #: Without convexity, mu has a limit, which is at first this multiple of it,

@@ -64,7 +64,7 @@ class Layout:
             "entries": pattern.nnz,
             "sides": sum(x.positive + x.negative for x in structure.form.smooth.poles),
             "basis": 2 * BASIS * len(sign),
-            "filter": 2 * FILTER_LENGTH,
+            "filter": 0 if quadratic else 2 * FILTER_LENGTH,
             "unpooled": size * scalars["rotates"],
             "overlaps": BASIS,
             "factor": factor_length,

@@ -22,6 +22,7 @@ from ...._settings import (
     PENALTY_TOLERANCE,
     PERTURBATION,
     ROUGH,
+    SHORT_PREDICTOR,
     STATIONARY,
     TO_BOUNDARY,
 )
@@ -57,7 +58,8 @@ def barrier_step(s: Sample) -> bool:
     else:
         _aim_at_barrier(s)
     set_rhs(s, s.kept)
-    for i in range(s.size):
+    clear(s.guess)
+    for i in range(s.size if s.penalty or s.perturbed else 0):
         s.guess[i] = _softness(s, i) * s.u[i] + (_perturbation(s, i) if i < s.n else 0.0)
         s.rhs[i] -= s.sign[i] * s.guess[i]
     solve(s, PATH_TOLERANCE if s.quadratic else NEWTON_TOLERANCE, BASIS)
@@ -80,7 +82,7 @@ def _factorize(s: Sample) -> None:
     correction = 0.0
     clear(s.proximal)
     while True:
-        for i in range(s.size):
+        for i in range(s.size if s.damping + correction + s.penalty else 0):
             weight = _softness(s, i) + (
                 proximal_weight(s, i, s.damping + correction) if i < s.n else 0.0
             )
@@ -113,6 +115,9 @@ def _aim_freely(s: Sample) -> None:
     length = 1 / larger(follow(s, larger(1 + d_tau, 0.0)) - d_tau, 1 + d_tau)
     centring = smaller(larger((1 - length) ** 3, LEAST_CENTRING), GREATEST_CENTRING)
     s.barrier = centring * whole / (s.degree + 1)
+    if length < SHORT_PREDICTOR and not s.convex:
+        _forget_predictor(s)
+        d_tau = 0.0
     aim(s, s.barrier)
     if inverse:
         add_multipliers(s, d_tau * (1 + d_tau))
@@ -131,7 +136,8 @@ def _predict_tau(s: Sample, product: float, whole: float) -> float:
     inverse = 1 / divisor if divisor > 0 else 0.0  # Rounding may have spoilt it.
     d_tau = product * inverse
     add_multipliers(s, 1 - 2 * d_tau)
-    set_rhs(s, -d_tau)
+    if len(s.kind):  # It also moves the heads of norms.
+        set_rhs(s, -d_tau)
     axpy(d_tau, s.x, s.predictor)
     copy(s.predictor, s.x)
     return inverse
@@ -146,9 +152,15 @@ def _solve_roughly(s: Sample, kept: float) -> float:
 
 
 @kernel
-def _aim_at_barrier(s: Sample) -> None:
-    for x in (s.x, s.d_multiplier, s.dS, s.dZ):  # There is no predictor to correct for.
+def _forget_predictor(s: Sample) -> None:
+    """So that `aim` has no second-order term to allow for."""
+    for x in (s.x, s.d_multiplier, s.dS, s.dZ):
         clear(x)
+
+
+@kernel
+def _aim_at_barrier(s: Sample) -> None:
+    _forget_predictor(s)
     measure_trial(s, s.F, s.objective, 0.0)
     s.violation, s.merit = s.trial_violation, s.trial_merit
     aim(s, s.barrier)

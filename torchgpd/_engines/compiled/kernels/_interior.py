@@ -151,6 +151,7 @@ def add_multipliers(s: Sample, multiple: float) -> None:
 
 @kernel
 def along_residual(s: Sample) -> float:
+    """The product of the step in `x` with the residual."""
     sum_ = 0.0
     for i in range(s.size):
         sum_ += s.x[i] * (s.F[i] + s.subgradient[i])
