@@ -1,7 +1,8 @@
 """Every tuned number of the compiled engine's method. docs/method.md has the equations.
 
 A symbol in brackets is that of Wächter and Biegler (2006). The energy is the scale of the objective
-for one unknown, and the span is the size that an unknown might fairly have.
+for one unknown, and the span is the size that an unknown might fairly have. The torch engine reads
+some of the scales too.
 """
 
 # The start of a path.

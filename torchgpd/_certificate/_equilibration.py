@@ -9,15 +9,8 @@ from .._batch._batch import Batch, Point
 from .._linalg._loop import finished
 from .._linalg._matrices import Matrices
 from .._linalg._ops import TINY, largest, least_positive, snap
+from .._settings import NO_LENGTH, SMALL, SWITCHED_OFF, ZERO
 
-#: An entry of v that is under this share of the largest is judged in absolute terms.
-SHARE = 1e-4
-#: A solution that is under this share of the problem's length counts as zero.
-_ZERO = 1e-6
-#: A length past this is that of a row that has been switched off.
-_SWITCHED_OFF = 1e19
-#: One under this share of the longest is a zero with a rounding error.
-_ROUNDING = 1e-12
 #: The energy that counts as none, in a problem with no cost.
 _NO_COST = 1e-16
 #: Units within this factor of the mean, as a logarithm, are left at 1.
@@ -66,7 +59,7 @@ def equilibration_at(
         moved = _typical(moves if units is None else moves / units)
         pulled = torch.where(lopsided & (moved < pulled), moved, pulled)
     nearby = bounded.maximum(start)
-    bounded = torch.where(bounded < _ROUNDING * pulled, pulled, bounded)
+    bounded = torch.where(bounded < NO_LENGTH * pulled, pulled, bounded)
     length, extent = torch.fmin(pulled, bounded), torch.where(pulled > 0, pulled, bounded)
     length, extent = (torch.fmax(x, start) for x in (length, extent))
     length, extent = (torch.where(x > 0, x, 1.0) for x in (length, extent))
@@ -74,12 +67,12 @@ def equilibration_at(
     own = torch.addcmul(force, curvature, length)
     energy = (least_positive(own) * length).nan_to_num(_NO_COST, _NO_COST)
     # In a game, the other player may take all force off a variable.
-    negligible = torch.where((own > 0) & (not is_game), TINY, SHARE * energy / length)
+    negligible = torch.where((own > 0) & (not is_game), TINY, SMALL * energy / length)
     ceiling = largest(torch.addcmul(force, curvature, extent))
     ceiling = torch.where(ceiling > 0, _CEILING * ceiling, torch.inf)
     if units is not None:
         negligible, ceiling = negligible / units, ceiling / units
-    zero = _ZERO * extent
+    zero = ZERO * extent
     if not batch.is_quadratic:  # In a tail, the curvature puts the minimum far too far.
         zero = zero.fmin(nearby)
     return Equilibration(units, length, zero, energy, negligible, ceiling, lopsided)
@@ -99,8 +92,8 @@ def is_lopsided(force: Tensor, stored: Tensor, skip: bool) -> Tensor | None:
 
 def _typical(lengths: Tensor) -> Tensor:
     """The geometric mean of the lengths that mean something; NaN if none does."""
-    lengths = torch.where(lengths < _SWITCHED_OFF, lengths, 0.0)
-    logs = torch.where(lengths > _ROUNDING * largest(lengths), lengths.log(), torch.nan)
+    lengths = torch.where(lengths < SWITCHED_OFF, lengths, 0.0)
+    logs = torch.where(lengths > NO_LENGTH * largest(lengths), lengths.log(), torch.nan)
     return logs.nanmean(-1, keepdim=True).exp()
 
 
@@ -114,13 +107,13 @@ def variable_units(matrices: Matrices, constant: bool, skip: bool) -> Tensor | N
     ones = torch.ones_like(roots)
     # Each row is divided by its sum, which only changes the row's own unit.
     relative = J.map(
-        lambda x: torch.where(x > _ROUNDING * SHARE, x, 0.0), 1 / (J.forward(ones) + TINY)
+        lambda x: torch.where(x > NO_LENGTH * SMALL, x, 0.0), 1 / (J.forward(ones) + TINY)
     )
     present, logs = (
         relative.map(torch.sign),
         relative.map(lambda x: torch.where(x > 0, x, 1.0).log()),
     )
-    curved = (roots > _ROUNDING * SHARE * largest(roots)).to(roots.dtype)
+    curved = (roots > NO_LENGTH * SMALL * largest(roots)).to(roots.dtype)
     curved = _TRUSTED * curved if constant else curved
     root_logs = torch.xlogy(curved, roots)
     per_row, per_curved = present.forward(ones).clamp(min=1), curved.sum(-1, True).clamp(min=1)
@@ -155,4 +148,4 @@ def lengths(equilibration: Equilibration, size: Tensor) -> Tensor:
     floor = largest(size) + equilibration.zero
     if equilibration.units is not None:
         floor = floor.minimum(equilibration.units * reach(equilibration, size))
-    return size.add(floor, alpha=SHARE)
+    return size.add(floor, alpha=SMALL)

@@ -14,7 +14,8 @@ from .._batch._batch import Batch, Point
 from .._batch._term import Term
 from .._linalg._matrices import Matrices
 from .._linalg._ops import TINY, dot, largest
-from ._equilibration import SHARE, Equilibration, lengths, reach
+from .._settings import SMALL
+from ._equilibration import Equilibration, lengths, reach
 
 #: A method's last move, raised to this power, estimates the distance left.
 _ORDER = 1.5
@@ -66,7 +67,7 @@ def magnitudes_of(
     spans = lengths(equilibration, v)
     diagonals = matrices.curvature, matrices.dual_curvature, matrices.tempered
     # An entry of a ball or a cone has the rounding error of the largest, unless it is held at zero.
-    prices = w if batch.dual.separable else w.maximum(SHARE * batch.dual.pool(w) * (w > 0))
+    prices = w if batch.dual.separable else w.maximum(SMALL * batch.dual.pool(w) * (w > 0))
     return Magnitudes(v, w, spans, J.forward(spans), J.backward(prices), *diagonals)
 
 
@@ -123,9 +124,9 @@ def dual_failure(
 ) -> Tensor:
     """A multiplier is negligible if its part of the cost is."""
     size = w.abs()
-    work = largest(size * terms).add(energy, alpha=SHARE)
+    work = largest(size * terms).add(energy, alpha=SMALL)
     return _failure(
-        batch.dual, w, gradient, 1, torch.addcdiv(size, work, terms, value=SHARE), terms
+        batch.dual, w, gradient, 1, torch.addcdiv(size, work, terms, value=SMALL), terms
     )
 
 
