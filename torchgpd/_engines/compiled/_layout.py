@@ -65,7 +65,7 @@ class Layout:
             "sides": sum(x.positive + x.negative for x in structure.form.smooth.poles),
             "basis": 2 * BASIS * len(sign),
             "filter": 0 if quadratic else 2 * FILTER_LENGTH,
-            "unpooled": size * scalars["rotates"],
+            "if_matrices": size * scalars["rotates"],
             "overlaps": BASIS,
             "factor": factor_length,
             "common": factor_length * bool(common),

@@ -79,7 +79,7 @@ def _factorize(s: Sample) -> None:
 
     In a convex problem only rounding spoils the inertia, so the factors alone are corrected.
     """
-    correction = 0.0
+    correction, metric = 0.0, s.turned if s.rotates else s.pooled
     clear(s.proximal)
     while True:
         for i in range(s.size if s.damping + correction + s.penalty else 0):
@@ -89,9 +89,9 @@ def _factorize(s: Sample) -> None:
             s.term_hessian[i] += weight - s.proximal[i]
             s.proximal[i] = weight
         if s.convex:
-            prepare(s, s.turned, 0.0, PATH_REGULARISATION)
+            prepare(s, metric, 0.0, PATH_REGULARISATION)
             return
-        if factorizes(s, s.turned, 0.0, PATH_REGULARISATION) or correction > GREATEST_CORRECTION:
+        if factorizes(s, metric, 0.0, PATH_REGULARISATION) or correction > GREATEST_CORRECTION:
             break
         if correction:
             correction *= CORRECTION_RISE

@@ -102,7 +102,7 @@ def interior_subgradient(s: Sample) -> None:
 @kernel
 def set_hessian(s: Sample) -> None:
     size = s.size
-    copy(s.pooled, s.turned)
+    copy(part(s.pooled, 0, len(s.turned)), s.turned)
     for i in range(size):
         barrier = s.multiplier[i] / s.slack[i] + s.multiplier[size + i] / s.slack[size + i]
         s.term_hessian[i] = barrier if s.lower[i] < s.upper[i] else math.inf
@@ -128,10 +128,9 @@ def aim(s: Sample, target: float) -> None:
         clear(s.d_multiplier)
     else:
         for i in range(size):
+            k = size + i
             s.d_multiplier[i] = (target - s.x[i] * s.d_multiplier[i]) / s.slack[i]
-            s.d_multiplier[size + i] = (target + s.x[i] * s.d_multiplier[size + i]) / s.slack[
-                size + i
-            ]
+            s.d_multiplier[k] = (target + s.x[i] * s.d_multiplier[k]) / s.slack[k]
     for b in range(len(s.kind)):
         if s.kind[b] != SIMPLEX and is_live(s, b):
             aim_cone(s, b, target)
@@ -204,9 +203,8 @@ def follow(s: Sample, steepest: float) -> float:
         of_multiplier = -s.d_multiplier[k] / s.multiplier[k]
         primal = larger(primal, -share if i < s.n else of_multiplier)
         dual = larger(dual, of_multiplier if i < s.n else -share)
-    steepest = (
-        larger(primal, dual) if moves_together(s) else steepest
-    )  # It may spare an eigenvalue.
+    if moves_together(s):  # It may spare an eigenvalue.
+        steepest = larger(primal, dual)
     for b in range(len(s.kind)):
         if not is_live(s, b):
             continue

@@ -45,6 +45,8 @@ SIMPLEX, BALL, NORM, CONE, SEMIDEFINITE = range(5)
 Unknowns = Annotated[Reals, "size"]
 Nodes = Annotated[Reals, "order"]
 Blocks = Annotated[Reals, "blocks"]
+#: One for each unknown if any block is a matrix, and else none.
+IfMatrices = Annotated[Reals, "if_matrices"]
 #: The blocks as cones, in which a ball and a norm have one more entry, their head.
 Cones = Annotated[Reals, "cones"]
 Entries = Annotated[Reals, "entries"]
@@ -211,7 +213,7 @@ class State:
     unmet: float
     #: Whether the last system showed negative curvature.
     concave: float
-    #: The most negative that a linear solve has met with this K, relative to the metric.
+    #: In a convex problem, the most negative that a solve has met with this K, over the metric.
     least_curvature: float
     #: The least error of this run of Newton steps, and for how many steps it has stood.
     least: float
@@ -290,7 +292,7 @@ class State:
     #: What counts as a curvature of 1 for each unknown.
     metric: Unknowns
     #: The same before the entries of each block were given their largest.
-    unpooled: Annotated[Reals, "unpooled"]
+    unpooled: IfMatrices
     #: What has been added to F so that rows which disagree by rounding agree.
     shift: Unknowns
     #: The side of each pole that u is on.
@@ -366,8 +368,9 @@ class Scratch:
     x: Nodes
     remainder: Nodes
     spare: Nodes
-    #: The metric, with each matrix block's in its eigenvectors, and a free step's first solution.
-    turned: Unknowns
+    #: If there are matrix blocks, the metric with each block's in its eigenvectors.
+    turned: IfMatrices
+    #: A free step's first solution.
     predictor: Nodes
     overlaps: Annotated[Reals, "overlaps"]
 

@@ -245,9 +245,8 @@ def _backward_error(s: Sample, terms: Reals, scale: Reals) -> float:
     error = poison = s.duality = 0.0
     for i in range(s.size):
         failure = abs(s.point[i] - s.u[i]) / scale[i]
-        if (
-            s.term_hessian[i] == 0 and s.argument[i] == s.u[i] == s.point[i]
-        ):  # The move rounded away.
+        # The move may have rounded away.
+        if s.term_hessian[i] == 0 and s.argument[i] == s.u[i] == s.point[i]:
             failure = abs(s.F[i]) / terms[i]
         error, poison = larger(error, failure), poison + 0 * failure
         s.duality += failure * terms[i] * abs(s.u[i])

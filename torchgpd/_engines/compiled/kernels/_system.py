@@ -191,7 +191,8 @@ def solve(s: Sample, tolerance: float, most: int) -> float:
         z, q = part(s.basis, 2 * k * order, order), part(s.basis, (2 * k + 1) * order, order)
         substitute(s, r, z)
         _apply(s, z, q)
-        _note_curvature(s, z, q)
+        if s.convex:
+            _note_curvature(s, z, q)
         for j in range(k):
             earlier = part(s.basis, (2 * j + 1) * order, order)
             overlap = _inner(s, earlier, q) / s.overlaps[j]

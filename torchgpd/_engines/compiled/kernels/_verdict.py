@@ -83,7 +83,7 @@ def _drift(s: Sample) -> float:
 
 @kernel
 def _distance(s: Sample) -> float:
-    """Beside a cone that holds with no gradient, or far out, the steps stall as far off as this.
+    """Beside a cone that holds with no multiplier, or far out, the steps stall as far off as this.
 
     On the path it follows from the gap, and off it from the last step.
     """
@@ -165,7 +165,7 @@ def is_faint_saddle(s: Sample) -> bool:
     A singular matrix that was rounded to float32 has some, and a saddle far out.
     """
     faint = smaller(-s.least_curvature, FLAT)
-    return s.convex != 0 and faint * s.energy > ROUGH * s.typical_gradient * s.v_norm
+    return faint * s.energy > ROUGH * s.typical_gradient * s.v_norm
 
 
 @inlined
