@@ -230,11 +230,13 @@ def test_a_point_of_least_violation_names_its_constraints():
 
     layer = layer_of(lambda v: (v - 0.1).square().sum(), constraints, 2, top=())
     top = torch.tensor([3.0, 1.0], requires_grad=True)
-    match = r"\(sample 1\) stuck at a point of least violation, .* 'ring', '(low|high)' conflict"
-    with pytest.warns(ConvergenceWarning, match=match):
+    with pytest.warns(ConvergenceWarning) as caught:
         solution = layer.solve(top)
+    side, corner = ("high", 1) if solution.v[1, 0] > 0 else ("low", -1)  # They violate it alike.
+    stuck = "(sample 1) stuck at a point of least violation, where the constraints"
+    assert f"{stuck} 'ring', '{side}' conflict" in str(caught.pop(ConvergenceWarning).message)
     assert solution.status.tolist() == [Status.CONVERGED, Status.MAX_ITERATIONS]
-    torch.testing.assert_close(solution.v[1].abs(), torch.ones(2), atol=1e-4, rtol=0)
+    torch.testing.assert_close(solution.v[1], corner * torch.ones(2), atol=1e-4, rtol=0)
     assert torch.autograd.grad(solution.v.sum(), top)[0].abs().max() < 10
 
 
