@@ -153,6 +153,11 @@ DETOURS = 8
 #: An affine F that was evaluated within this multiple of the size of v is exact from its model.
 ANCHOR_RANGE = 10
 
+#: With no path to fall back on, a step that fails is tried with this damping at least,
+LEAST_PROXIMITY = 1e-3
+#: which then rises by this factor.
+PROXIMITY_RISE = 10.0
+
 # Rows that contradict each other by rounding.
 
 #: The share of their terms by which they may: a few rounding errors of float32.
@@ -291,3 +296,16 @@ CHECK_EVERY = 20
 GROWTH = 1e8
 #: A sample that has had a residual this small waits for such growth, or for its last step.
 PROMISING = 1e-4
+
+# The torch engine alone.
+
+#: With a fixed count, points are measured and judged once in this many steps.
+ROUND = 3
+#: Unrolled, what a rule chooses is rounded to this many values for each factor of 2.
+GRID = 64
+#: Before Cholesky's method, the diagonal gains this share, times the root of the order.
+JITTER = 1e-15
+#: Equalities enter its first block with a penalty of the inverse of this.
+AUGMENTATION = 1e-5
+#: The least regularisation of sparse factors, whose pivots cannot be mended on the way.
+UNPIVOTED_REGULARISATION = 1e-9

@@ -145,8 +145,8 @@ class Batch:
         """For each player of a game, which entries of v are theirs."""
         if not self.structure.declared.is_game:
             return [None]
-        signs = self.structure.form.smooth.signed_v(torch.ones_like(v))
-        return [signs > 0, signs < 0]
+        parts = [v.new_full((x.length,), x.side) for x in self.structure.primal]
+        return [torch.cat(parts) > 0, torch.cat(parts) < 0]
 
     def first_order(self, v: Tensor, w: Tensor) -> FirstOrder:
         smooth = self.structure.form.smooth
@@ -224,9 +224,6 @@ class Batch:
 
     def dual_hessian(self, w: Tensor) -> Tensor:
         return self._map("dual_hessian", w, share=(0,))[0]
-
-    def dual_root(self, w: Tensor) -> Tensor:
-        return self._map("dual_root", w, share=(0,))[0]
 
     def couplings(self, v: Tensor, dv: Tensor, dw: Tensor) -> Sequence[Tensor]:
         """J dv and J'dw."""

@@ -63,14 +63,14 @@ class Relaxed(NamedTuple):
 def relax(plan: Plan, call: Call, outputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Relaxed]:
     """`Solve`'s outputs with such samples replaced."""
     v, w, status, residual, iterations, *history = outputs
-    skip, declared = plan.options.early_exit and not in_vmap(), plan.structure.declared
+    early_exit, declared = plan.options.early_exit and not in_vmap(), plan.structure.declared
     settled = (status == Status.CONVERGED) | (status == Status.NON_FINITE)
     prices = shifts = v.new_zeros(v.shape[0], declared.m) + tie(call)
-    if declared.m and not finished(settled, skip):
+    if declared.m and not finished(settled, early_exit):
         everyone = torch.arange(v.shape[0], device=v.device)
-        index = (~settled[:, 0]).nonzero()[:, 0] if skip else everyone
+        index = (~settled[:, 0]).nonzero()[:, 0] if early_exit else everyone
         soft, part = _with_rows(plan, call, index)
-        found, (new_v, new_w, new_residual, new_shifts) = _nearest(soft, part, skip)
+        found, (new_v, new_w, new_residual, new_shifts) = _nearest(soft, part, early_exit)
         found, rows = found & ~settled[index], soft.structure.declared
 
         def merged(old: Tensor, new: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ def _with_rows(plan: Plan, call: Call, index: Tensor) -> tuple[Plan, Call]:
     return plan, replace(call, structure=structure, tensors=tensors, v0=v0, w0=w0)
 
 
-def _nearest(plan: Plan, call: Call, skip: bool) -> tuple[Tensor, tuple[Tensor, ...]]:
+def _nearest(plan: Plan, call: Call, early_exit: bool) -> tuple[Tensor, tuple[Tensor, ...]]:
     """Whether each sample is infeasible; and v, w, the residual and the shifts in the limit."""
     rows, bias = plan.structure.declared.rows, _BIAS[plan.factorizes]
     frozen = replace(call, tensors=[x.detach() for x in call.tensors])
@@ -112,7 +112,7 @@ def _nearest(plan: Plan, call: Call, skip: bool) -> tuple[Tensor, tuple[Tensor, 
         new = _soft_solve(plan, frozen, softness, last)
         excess = _bias(last, new, plan) / bias
         wanted = snap(softness * (1 / excess).nan_to_num(1).clamp(_FALL, 0.5))
-        if finished(near := ~(excess > _NEAR), skip):
+        if finished(near := ~(excess > _NEAR), early_exit):
             break
         last, softness = choose(near, (last, softness), (new, wanted))
 

@@ -78,6 +78,6 @@ def estimate(call: Call, options: Options) -> dict[Route, float]:
     times = seconds(batch, size, call.moved)
     if structure.device != CPU:
         del times[Route.HOST]
-    if options.engine == "compiled" or not structure.convex:
+    if options.engine == "compiled":
         times.pop(Route.DEVICE, None)
     return times

@@ -47,7 +47,7 @@ def proven_rays(
     length: Tensor,
     scales: Scales,
     rays: Sequence[Rays],
-    skip: bool,
+    early_exit: bool,
 ) -> tuple[Tensor, Tensor]:
     """Whether any of the rays proves a sample unbounded, and whether any proves it infeasible.
 
@@ -59,10 +59,10 @@ def proven_rays(
     for dv, dw in rays:
         for own in batch.players(dv):
             d = _recession(batch.primal, dv if own is None else dv * own, 1)
-            falls = falls | _falls(batch, start, w0, d, length, own, skip)
+            falls = falls | _falls(batch, start, w0, d, length, own, early_exit)
         if w0.shape[1]:
             dw = _recession(batch.dual, dw, scales.rows)
-            climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows, skip)
+            climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows, early_exit)
     return falls, climbs
 
 
@@ -82,7 +82,7 @@ def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
 
 
 def _falls(
-    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, own: Tensor | None, skip: bool
+    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, own: Tensor | None, early_exit: bool
 ) -> Tensor:
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
         far = batch.first_order(v + distance * d, w)
@@ -92,8 +92,8 @@ def _falls(
     near = _NEAR * (length + largest(v.abs()))
     first = batch.first_order(v, w)
     force = largest(first.grad_v.abs()) + TINY**0.5
-    gain = _lasting(rate, d, near, _slope(batch.primal, d, force), skip)
-    if finished(~(gain > 0), skip):
+    gain = _lasting(rate, d, near, _slope(batch.primal, d, force), early_exit)
+    if finished(~(gain > 0), early_exit):
         return gain > 0
     # A convex cost falls fastest at first. One that curves down must not outbid the rows far out.
     gain = gain.minimum(rate(d, near / _NEAR))
@@ -114,7 +114,7 @@ def _falls(
 
 
 def _climbs(
-    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, terms: Tensor, skip: bool
+    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, terms: Tensor, early_exit: bool
 ) -> Tensor:
     """The rate is convex in v, so it is nowhere under its tangent plane at `v`."""
 
@@ -125,15 +125,15 @@ def _climbs(
     phi = batch.values(v, w)[2]
     phi = phi.masked_fill((phi <= SLACK) & (d != 0), torch.nan)
     gain = _lasting(
-        rate, d, _NEAR * (1 + largest(w.abs())), _slope(batch.dual, d, largest(terms)), skip
+        rate, d, _NEAR * (1 + largest(w.abs())), _slope(batch.dual, d, largest(terms)), early_exit
     )
-    if finished(~(gain > 0), skip):
+    if finished(~(gain > 0), early_exit):
         return gain > 0
     forces, sizes = _with_terms(lambda d: batch.couplings(v, torch.zeros_like(v), d)[1], d)
     gain = gain - _ROUNDED * length * sizes.sum(-1, True)
     spans = (largest(v.abs()) + length).expand_as(v)
     proven = _survives(batch.primal, v, forces, sizes, gain, spans)
-    for other in () if finished(~proven, skip) else elsewhere(batch, v):  # Is it convex indeed?
+    for other in () if finished(~proven, early_exit) else elsewhere(batch, v):  # Is it convex indeed?
         there = batch.values(other, w)[2].masked_fill(d == 0, 0)
         rise = dot(there - phi.masked_fill(d == 0, 0), d) - dot(forces, other - v)
         noise = _BELOW * (dot(terms + there.abs(), d.abs()) + dot(sizes, (other - v).abs()))
@@ -142,14 +142,14 @@ def _climbs(
 
 
 def _lasting(
-    rate: Callable[..., Tensor], d: Tensor, near: Tensor, cost: Tensor, skip: bool
+    rate: Callable[..., Tensor], d: Tensor, near: Tensor, cost: Tensor, early_exit: bool
 ) -> Tensor:
     """The rate, less `cost`, that holds however far the ray goes.
 
     Far out, the ray's own rounding error meets any curvature across it. A rate that changes wholly
     when the ray does so by a hair tells nothing, and the nearer one stands.
     """
-    if finished(~((close := rate(d, near) - cost) > 0), skip):
+    if finished(~((close := rate(d, near) - cost) > 0), early_exit):
         return close
     far = rate(d, _FAR) - cost
     other = rate(d * (1 + _CANCELLED * irregular(d)), _FAR) - cost

@@ -44,7 +44,7 @@ class Equilibration(NamedTuple):
 
 
 def equilibration_at(
-    batch: Batch, point: Point, units: Tensor | None, curvature: Tensor, rows: Tensor, skip: bool
+    batch: Batch, point: Point, units: Tensor | None, curvature: Tensor, rows: Tensor, early_exit: bool
 ) -> Equilibration:
     """`curvature` is the diagonal of |H|, and `rows` the norms of J's rows in `units`."""
     (v, _, first), is_game, own_curvature = point, batch.structure.declared.is_game, curvature
@@ -52,11 +52,11 @@ def equilibration_at(
     if units is not None:
         v, force, curvature = v / units, force * units, curvature * units.square()
     # How far away the cost's minimum lies, and the boundaries of the rows.
-    pulled, bounded = _typical(force / curvature), _typical(first.grad_w.abs() / rows)
+    pulled, bounded = typical(force / curvature), typical(first.grad_w.abs() / rows)
     start = largest(v.abs())
-    if (lopsided := is_lopsided(force, curvature * start, skip)) is not None:
+    if (lopsided := is_lopsided(force, curvature * start, early_exit)) is not None:
         moves = _moves(batch, point, own_curvature)
-        moved = _typical(moves if units is None else moves / units)
+        moved = typical(moves if units is None else moves / units)
         pulled = torch.where(lopsided & (moved < pulled), moved, pulled)
     nearby = bounded.maximum(start)
     bounded = torch.where(bounded < NO_LENGTH * pulled, pulled, bounded)
@@ -84,20 +84,20 @@ def _moves(batch: Batch, point: Point, curvature: Tensor) -> Tensor:
     return (batch.primal.project(point.v + step) - point.v).abs().minimum(step.abs())
 
 
-def is_lopsided(force: Tensor, stored: Tensor, skip: bool) -> Tensor | None:
+def is_lopsided(force: Tensor, stored: Tensor, early_exit: bool) -> Tensor | None:
     """`stored` is each variable's curvature times the size of v."""
     even = largest(force) <= _LOPSIDED * least_positive(force + stored)
-    return None if finished(even, skip) else ~even
+    return None if finished(even, early_exit) else ~even
 
 
-def _typical(lengths: Tensor) -> Tensor:
+def typical(lengths: Tensor) -> Tensor:
     """The geometric mean of the lengths that mean something; NaN if none does."""
     lengths = torch.where(lengths < SWITCHED_OFF, lengths, 0.0)
     logs = torch.where(lengths > NO_LENGTH * largest(lengths), lengths.log(), torch.nan)
     return logs.nanmean(-1, keepdim=True).exp()
 
 
-def variable_units(matrices: Matrices, constant: bool, skip: bool) -> Tensor | None:
+def variable_units(matrices: Matrices, constant: bool, early_exit: bool) -> Tensor | None:
     """The relative unit of each variable, by geometric scaling (Curtis and Reid, 1972).
 
     The square roots of the Hessian's diagonal count as one more row of the Jacobian, or as several
@@ -128,7 +128,7 @@ def variable_units(matrices: Matrices, constant: bool, skip: bool) -> Tensor | N
 
     columns = fit(row_logs, root_logs)
     level = largest(columns.abs()) < _LEVEL
-    if finished(level, skip):
+    if finished(level, early_exit):
         return None
     for _ in range(_SWEEPS):
         columns = fit(row_logs - present.forward(columns), root_logs - curved * columns)

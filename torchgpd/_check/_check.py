@@ -68,7 +68,7 @@ def _with_kinks(findings: list[str], structure: Structure) -> list[str]:
 
 
 def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
-    v0, w0, first = starting_point(batch, v0, w0, skip=True)
+    v0, w0, first = starting_point(batch, v0, w0, early_exit=True)
     if not (defined := first.finite[:, 0]).all():
         yield (
             f"f, phi or g has no finite value or derivative at the start of sample "

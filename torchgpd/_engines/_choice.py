@@ -10,7 +10,7 @@ from .._form._costs import Cost
 from .._form._form import Preference, Wishes
 from .._options import Options
 from .._torch import is_exporting
-from . import compiled, tensor
+from . import batched, compiled, first_order
 from ._plan import Engine
 
 #: "auto" factorises if one factorisation takes up to this many seconds. With enough `iterations`
@@ -30,23 +30,18 @@ def _limits(options: Options) -> Cost:
     )
 
 
-def _bars_interior(options: Options) -> str | None:
-    """The option that rules out interior steps, on either engine."""
-    if options.method not in ("auto", "curvature", "sparse"):
-        return f"method={options.method!r}"
-    if not options.early_exit:
-        return "early_exit=False"
-    if options.inner_iterations is not None:
-        return f"inner_iterations={options.inner_iterations}"
-    if options.backward == "unroll":
-        return "backward='unroll'"
-    return None
+def _is_first_order(method: str) -> bool:
+    return method in first_order.METHODS
 
 
 def _obstacle(options: Options, device: torch.device = CPU) -> str | None:
     """What rules the compiled engine out, before the problem has been read."""
-    if option := _bars_interior(options):
-        return option
+    if _is_first_order(options.method):
+        return f"method={options.method!r}"
+    if not options.early_exit:
+        return "early_exit=False"
+    if options.backward == "unroll":
+        return "backward='unroll'"
     if device.type == "meta":
         return "the meta device"
     if isinstance(engine := compiled.load(), ImportError):
@@ -70,7 +65,7 @@ def _allowed(options: Options, obstacle: str | None) -> bool:
 
 
 def wishes(options: Options, device: torch.device) -> Wishes:
-    cones = options.infeasible == "relax" or not _bars_interior(options)
+    cones = options.infeasible == "relax" or not _is_first_order(options.method)
     bounds = options.method not in _PAPER  # Those take the problem as it is written.
     if not _wants_compiled(options, device):
         nuclear = math.inf if options.method == "sparse" else 0
@@ -101,11 +96,12 @@ def _preference(options: Options, device: torch.device) -> Preference | None:
 def choose(options: Options, structure: Structure) -> tuple[str, Engine]:
     method = _method(options, structure)
     if not structure.convex:
-        _vet_nonlinear(options, structure, method)
+        _vet_nonlinear(options, method)
+    on_torch: Engine = first_order if _is_first_order(method) else batched
     if not _wants_compiled(options, structure.device):
-        return method, tensor
+        return method, on_torch
     obstacle = _obstacle_in(structure, method)
-    engine = compiled.load() if _allowed(options, obstacle) else tensor
+    engine = compiled.load() if _allowed(options, obstacle) else on_torch
     assert not isinstance(engine, ImportError)
     return method, engine
 
@@ -117,14 +113,12 @@ def _obstacle_in(structure: Structure, method: str) -> str | None:
     return None if compiled.knows(structure) else "a term of your own in `primal`, `dual` or `sets`"
 
 
-def _vet_nonlinear(options: Options, structure: Structure, method: str) -> None:
-    obstacle = _obstacle(options, structure.device) or _obstacle_in(structure, method)
-    if options.engine == "torch":
-        obstacle = "engine='torch'"
-    elif options.infeasible == "relax":
-        obstacle = "infeasible='relax'"
-    if obstacle:
-        raise ValueError(f"A NonlinearProblem cannot be solved with {obstacle}.")
+def _vet_nonlinear(options: Options, method: str) -> None:
+    if options.infeasible == "relax":
+        raise ValueError("A NonlinearProblem cannot be solved with infeasible='relax'.")
+    if _is_first_order(method):
+        why = "" if options.method == method else ", which it needs if no factor fits in memory_limit"
+        raise ValueError(f"A NonlinearProblem cannot be solved with method={method!r}{why}.")
 
 
 def _method(options: Options, structure: Structure) -> str:

@@ -58,10 +58,10 @@ def across_poles(batch: Batch, v0: Tensor, w0: Tensor) -> Tensor:
     return torch.where(crossed, found, v0)
 
 
-def may_be_on_wrong_side(batch: Batch, point: Point, asked: Tensor, skip: bool) -> Tensor:
-    """Whether a divisor is negative or, with `skip`, the other rows hold across a pole."""
+def may_be_on_wrong_side(batch: Batch, point: Point, asked: Tensor, early_exit: bool) -> Tensor:
+    """Whether a divisor is negative or, with `early_exit`, the other rows hold across a pole."""
     doubtful = ~batch.positive(point.first).all(-1, True)
-    if not skip or finished(~asked, skip):
+    if not early_exit or finished(~asked, early_exit):
         return doubtful
     found, met = _inside_plain_rows(batch, point.v, ~asked)
     return doubtful | (met & ~_is_positive(batch, found, point.w))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Structure
 from .._options import Options
-from .._torch import in_forward_mode
+from .._torch import in_forward_mode, in_transform, is_exporting
 from ._base import Linear, Outcome, Weights
 
 #: On a CPU, larger parts are slower per sample: their matrices are fresh pages, not cache.
@@ -55,6 +55,11 @@ class Plan:
     @property
     def factorizes(self) -> bool:
         return self.method != "matrix_free"
+
+    @property
+    def reads_values(self) -> bool:
+        """Whether its tensors have any to read."""
+        return self.structure.device.type != "meta" and not (is_exporting() or in_transform())
 
     def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
         return Batch.of(self.structure, tensors, self.batched, size, differentiable)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._batch._batch import Batch, FirstOrder, Point
 from .._linalg._loop import choose, finished
 from .._linalg._ops import dot, identity
+from .._solution import Status
 from ._inside import across_poles, defined_point, moved
 
 #: The search for the size of a move changes it by this factor, up to this many times.
@@ -17,11 +18,11 @@ _STRIDE, _STRIDES = 30.0, 16
 _NOISE = 1e-9
 
 
-def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
+def starting_point(batch: Batch, v0: Tensor, w0: Tensor, early_exit: bool) -> Point:
     """Project the start onto V x W.
 
     Where a function has no derivative there, as a logarithm has none at 0, move along each of a few
-    directions until it has. With `skip`, the move takes its size from the problem, and the last
+    directions until it has. With `early_exit`, the move takes its size from the problem, and the last
     resort is a point inside the rows.
     """
     v, w = chosen = batch.primal.project(v0), batch.dual.project(w0)
@@ -29,11 +30,11 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
         point = Point.at(batch, v, w)
         origin, ok = point.first, point.first.finite
     for dv, dw, inwards in _directions(batch, v, w):
-        if finished(ok, skip):
+        if finished(ok, early_exit):
             break
         other, size = moved(batch.dual, w, dw), v.new_ones(())
         with torch.no_grad():
-            for own in batch.players(dv) if skip else ():
+            for own in batch.players(dv) if early_exit else ():
                 part = dv if own is None else dv * own
                 base = moved(batch.primal, v, size * (dv - part))
                 found = _size_of(batch, Point(base, other, origin), part, ok, inwards)
@@ -42,15 +43,23 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, skip: bool) -> Point:
         with torch.no_grad():
             point = Point.at(batch, *chosen)
             ok = _is_usable(batch, point.first, origin)
-    if skip and batch.structure.m and not finished(ok, skip):
+    if early_exit and batch.structure.m and not finished(ok, early_exit):
         with torch.no_grad():
             found, defined = defined_point(batch, moved(batch.primal, v, torch.ones_like(v)), w)
         chosen = choose(ok | ~defined, chosen, (found, w))
         point = Point.at(batch, *chosen)
-    if skip and (across := across_poles(batch, *chosen)) is not chosen[0]:
+    if early_exit and (across := across_poles(batch, *chosen)) is not chosen[0]:
         chosen = across, chosen[1]
         point = Point.at(batch, *chosen)
     return Point.at(batch, *chosen) if torch.is_grad_enabled() else point
+
+
+def status_at_start(batch: Batch, start: Point) -> Tensor:
+    """A sample has failed if its functions are undefined there, or a setting leaves no set."""
+    status = torch.where(start.first.finite, Status.MAX_ITERATIONS, Status.NON_FINITE)
+    for void in (batch.primal.is_void(), batch.dual.is_void()):
+        status = status if isinstance(void, bool) else status.masked_fill(void, Status.DIVERGING)
+    return status
 
 
 def _is_usable(batch: Batch, first: FirstOrder, origin: FirstOrder) -> Tensor:

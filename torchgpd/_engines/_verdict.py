@@ -8,7 +8,9 @@ from torch import Tensor
 from .._batch._batch import Batch, Point
 from .._certificate._divergence import is_infeasible
 from .._certificate._postsolve import Scales, holds_as_written
+from .._certificate._rounding import excused
 from .._form._variants import least_violation
+from .._linalg._ops import dot
 from .._solution import Status
 from ._base import Outcome, has_failed
 from ._inside import may_be_on_wrong_side
@@ -41,6 +43,19 @@ def withdrawn(outcome: Outcome, samples: Tensor) -> Outcome:
         status=outcome.status.masked_fill(samples, Status.MAX_ITERATIONS),
         residual=outcome.residual.masked_fill(samples, 1.0),
     )
+
+
+@torch.no_grad()
+def unless_rounded(
+    batch: Batch, outcome: Outcome, shift: Tensor, terms: Tensor, varying: Tensor, tol: float
+) -> Outcome:
+    """Withdraw the verdicts on samples whose rows were shifted by more than rounding explains."""
+    v, w = outcome[:2]
+    # A contradiction lies in the rows' constants, and so does not shrink beside a large v.
+    rows, moved, _ = batch.extrapolate(v, w, v)
+    sizes = (varying * terms).minimum((rows - moved).abs())
+    allowed = excused(batch, v, shift, terms) + tol * dot(shift.abs(), sizes)
+    return withdrawn(outcome, (outcome.status == Status.CONVERGED) & (dot(shift, shift) > allowed))
 
 
 @torch.no_grad()

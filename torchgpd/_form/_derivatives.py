@@ -24,7 +24,7 @@ from .._graph._signs import curved_nodes, is_polynomial, quadratic_factors
 from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
-from .._linalg._ops import diagonal, identity, semidefinite_root
+from .._linalg._ops import diagonal, identity
 from .._torch import vjp
 
 Tensors = Sequence[Tensor]
@@ -228,10 +228,6 @@ class Smooth:
         _, dual = vjp(lambda w: self.dual_cost(data, w)[1], w)
         (G,) = each(dual, identity(w))
         return (defined(G + G.T) / 2,)
-
-    def dual_root(self, data: Tensors, w: Tensor) -> tuple[Tensor, ...]:
-        """U with U'U = G, or zero where G is not semidefinite."""
-        return (semidefinite_root(self.dual_hessian(data, w)[0], self.eps),)
 
     def extrapolate(self, data: Tensors, v: Tensor, w: Tensor, dv: Tensor) -> tuple[Tensor, ...]:
         """phi, J dv and J'w."""

@@ -1,20 +1,15 @@
 """The dense back end."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, pad
+from torch.nn.functional import linear
 
 from ._matrices import Diagonal, Factors, Matrices, Matrix, Side
-from ._ops import cholesky, diagonal, half_solve, identity, largest, solve, times
+from ._ops import cholesky, diagonal, half_solve, identity, largest, times
 from ._slopes import apply, has_spectrum, mapped
 
-#: A temporary of this many entries stays in a CPU's cache.
-_CACHED_ENTRIES = 250_000
-#: This share of the diagonal, times the root of the order, outweighs the rounding errors of a sum.
-_JITTER = 1e-15
 #: What the adjoint's system gets on its diagonal, so that it can be factorised though singular.
 _FLOOR = 1e-11
 #: With more active rows than this, and than twice the variables, no matrix of rows by rows is made.
@@ -44,19 +39,6 @@ class Dense(Matrix):
         """The product of each sample's `rows` with this matrix."""
         return linear(rows, self._flat) if self.shared else torch.matmul(rows, self._flat)
 
-    def weighted_gram(self, weights: Tensor) -> Tensor:
-        """The transpose times `diag(weights)` times the matrix."""
-        matrix, size = self.transposed, weights.shape[0]
-        length = max(1, _CACHED_ENTRIES // max(1, matrix.shape[1] * matrix.shape[2]))
-        if not (weights.is_inference() and matrix.is_cpu) or size <= length:
-            return self.gram(apply(weights, matrix))
-        out = matrix.new_empty(size, matrix.shape[1], matrix.shape[1])
-        for start in range(0, size, length):
-            part = slice(start, start + length)
-            own = matrix if self.shared else matrix[part]
-            torch.matmul(own * weights[part, None], own.squeeze(0).mT, out=out[part])
-        return out
-
 
 class DenseMatrices(Matrices):
     H: Dense
@@ -68,64 +50,13 @@ class DenseMatrices(Matrices):
         n, m = self.J.transposed.shape[1:]
         return n * (n + m)
 
-    def with_variables(self, root: Tensor) -> "DenseMatrices":
-        """Append a variable for each row of `root`, with no curvature, that enters as `-root`."""
-        Jt, extra = self.J.transposed, root.shape[1]
-        count = max(Jt.shape[0], root.shape[0])
-        J = Dense(torch.cat([Jt.expand(count, -1, -1), -root.expand(count, -1, -1)], 1))
-        H = Dense(pad(self.H.transposed, (0, extra, 0, extra)))
-        return DenseMatrices(H, J, None, self.curvature, self.dual_curvature, self.tempered)
-
-    def newton(
-        self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        J, slope = self.J, dual.slope
-        if isinstance(slope, Tensor):
-            matrix = J.weighted_gram(slope)
-        else:
-            matrix = J.gram(apply(slope, J.transposed))
-        matrix += self.H.transposed
-        if primal is not None:
-            n = primal.step.shape[1]
-            if isinstance(primal.slope, Tensor):
-                diagonal(matrix)[:, :n] += (1 - primal.share) / primal.step
-            else:
-                scale = torch.diag_embed(primal.step.rsqrt())
-                matrix[:, :n, :n] += apply(primal.step.rsqrt(), scale - primal.D(scale))
-        factor, ok = _damped_factor(matrix, rho)
-        x = torch.where(ok, solve(factor, b), 0.0)
-        return x, J.forward(x), ok
-
-    def saddle(self, a: Side, c: Side) -> Callable[[Tensor], Tensor]:
-        def whole(side: Side) -> Tensor:
-            return apply(side.slope, torch.diag_embed(side.step))
-
-        if isinstance(self.G, Dense):
-            root, ok = _damped_factor(whole(c) + self.G.transposed, 0 * c.step)
-            half = half_solve(root, self.J.transposed.mT)
-            matrix, over_c = half.mT @ half, partial(solve, root)
-        else:
-            slope = mapped(c.slope, c.step, lambda d, g: 1 / (d + g), self.dual_curvature)
-            matrix, over_c = self.J.gram(apply(slope, self.J.transposed)), partial(apply, slope)  # type: ignore[assignment]
-            ok = c.step.new_ones((), dtype=torch.bool)
-        factor, sound = _damped_factor(matrix + self.H.transposed + whole(a), 0 * a.step)
-
-        def inverse(b: Tensor) -> Tensor:
-            bv, bw = b.split([a.step.shape[1], c.step.shape[1]], -1)
-            x = solve(factor, bv - self.J.backward(over_c(bw))).masked_fill(
-                ~(ok & sound), torch.nan
-            )
-            return torch.cat([x, over_c(bw + self.J.forward(x))], -1)
-
-        return inverse
-
-    def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
+    def adjoint(self, primal: Side, dual: Side, early_exit: bool) -> Factors:
         v_root, n = primal.root.unsqueeze(1), primal.step.shape[1]
         A = (self.H.transposed * v_root).mul_(v_root.mT)
         if primal.slope is not primal.step:
             Dv = primal.D(identity(A).expand_as(A))
             A = Dv + primal.D(primal.D(A).mT - Dv)
-        order = _active_rows(dual, skip)
+        order = _active_rows(dual, early_exit)
         many = order.shape[1] > max(_MANY_ROWS, 2 * n)
         if many and not isinstance(self.G, Dense) and has_spectrum(dual.slope):
             scaled = apply(dual.root, self.J.transposed) * v_root.mT
@@ -166,11 +97,6 @@ class DenseMatrices(Matrices):
         return self.J.gram(scaled), C
 
 
-def _damped_factor(matrix: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    diagonal(matrix).mul_(1 + _JITTER * matrix.shape[1] ** 0.5).add_(rho)
-    return cholesky(matrix)
-
-
 def _rows_of(matrix: Tensor, index: Tensor) -> Tensor:
     """For each sample, the rows of `matrix` that its row of `index` names."""
     if matrix.shape[0] == 1:
@@ -183,10 +109,10 @@ def _rows_of(matrix: Tensor, index: Tensor) -> Tensor:
     return matrix.gather(1, index[..., None].expand(-1, -1, matrix.shape[2]))
 
 
-def _active_rows(dual: Side, skip: bool) -> Tensor:
+def _active_rows(dual: Side, early_exit: bool) -> Tensor:
     """Indices that cover the range of Dw."""
     step = dual.step
-    if not (skip and step.shape[1]):
+    if not (early_exit and step.shape[1]):
         return torch.arange(step.shape[1], device=step.device).expand(step.shape)
     if isinstance(dual.slope, Tensor):
         idle = dual.slope == 0

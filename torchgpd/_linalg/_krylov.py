@@ -16,7 +16,7 @@ _DEPENDENT = 1e-7
 
 
 def minres(
-    multiply: Operator, b: Tensor, tol: Tensor | float, steps: int, skip: bool
+    multiply: Operator, b: Tensor, tol: Tensor | float, steps: int, early_exit: bool
 ) -> tuple[Tensor, Tensor]:
     """Solve a symmetric system of norm near 1, which may be singular (Paige and Saunders, 1975).
 
@@ -29,7 +29,7 @@ def minres(
     cos = cos_old = torch.ones_like(size)
     done = size == 0
     for k in range(steps):
-        if k % _READ_EVERY == 0 and finished(done, skip):
+        if k % _READ_EVERY == 0 and finished(done, early_exit):
             break
         p = torch.addcmul(multiply(q), beta, q_old, value=-1)
         alpha = dot(q, p)
@@ -57,7 +57,7 @@ def refine(
     goal: Tensor,
     done: Tensor,
     steps: int,
-    skip: bool,
+    early_exit: bool,
 ) -> tuple[Tensor, Tensor]:
     """Solve for the residual `r` by generalised conjugate residuals, with a rough inverse `guess`.
 
@@ -67,7 +67,7 @@ def refine(
     x, seen = torch.zeros_like(r), list[tuple[Tensor, Tensor]]()
     for _ in range(steps):
         done = done | (dot(r, r) <= goal)
-        if finished(done, skip):
+        if finished(done, early_exit):
             break
         d = guess(r)
         image = multiply(d)

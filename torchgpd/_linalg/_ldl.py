@@ -38,21 +38,22 @@ class _Solver:
         data = self._matrix.data.reshape(self.count, -1)
         np.take(values, order, 1, data[: len(values)], "clip")
         data[len(values) :] = self._harmless
-        self._failed = np.zeros(self.count, bool)
+        self.failed = np.zeros(self.count, bool)
         while (system := self._update()) is not None:
-            data[system], self._failed[system] = self._harmless, True
+            data[system], self.failed[system] = self._harmless, True
 
     def _update(self) -> int | None:
         """The system with a zero pivot. QDLDL stops there without a word, and spoils the others."""
         self._solver.update(self._matrix, upper=True)
         _, pivots, places = self._solver.factors()
+        self.positive = np.bincount(places[pivots > 0] // self._order, minlength=self.count)
         return None if pivots.all() else int(places[np.argmax(pivots == 0)]) // self._order
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         padded = np.zeros((self.count, self._order))
         padded[: len(b), : b.shape[1]] = b
         x = self._solver.solve(padded.ravel()).reshape(self.count, -1)
-        x[self._failed] = np.nan
+        x[self.failed] = np.nan
         return x[: len(b), : b.shape[1]]
 
 
@@ -70,19 +71,11 @@ class Systems:
         self._idle: dict[int, list[_Solver]] = {}
         self._lock = threading.RLock()
 
-    def solve(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Solve each system once. `b` may be short, and is then followed by zeros."""
+    def factorize(self, values: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """A function that solves each system, and how many positive pivots each has.
 
-        def one(part: slice) -> np.ndarray:
-            solver = self._factorized(values[part])
-            x = solver.solve(b[part])
-            self._give_back([solver])
-            return x
-
-        return np.concatenate(self._each(one, self._parts(len(values))))
-
-    def factorize(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """As `solve`, for any number of right sides."""
+        A right side may be short, and is then followed by zeros.
+        """
         parts = self._parts(len(values))
         solvers = self._each(lambda part: self._factorized(values[part]), parts)
 
@@ -90,7 +83,7 @@ class Systems:
             return np.concatenate([solver.solve(b[part]) for solver, part in zip(solvers, parts)])
 
         weakref.finalize(solve, self._give_back, solvers)
-        return solve
+        return solve, np.concatenate([x.positive * ~x.failed for x in solvers])[: len(values)]
 
     def _parts(self, size: int) -> list[slice]:
         count = 1 << max(1, _JOINED_ENTRIES // len(self.indices)).bit_length() - 1

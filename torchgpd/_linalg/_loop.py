@@ -1,6 +1,6 @@
 """Loops in which each sample stops on its own.
 
-A finished sample is frozen, so no result depends on its batch mates. With `skip`, the loop also
+A finished sample is frozen, so no result depends on its batch mates. With `early_exit`, the loop also
 reads the flags back, stops when all are set, and drops finished samples from the work. Without it,
 the operations are the same for any data.
 """
@@ -22,6 +22,8 @@ _WORTH_SHARE, _WORTH_ENTRIES = 0.2, 20_000
 
 def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     if isinstance(tree, tuple):
+        if others and all(x is tree for x in others):
+            return tree
         items = (_map(function, *group) for group in zip(tree, *others))
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     return function(tree, *others) if isinstance(tree, Tensor) or hasattr(tree, "select") else tree
@@ -46,16 +48,21 @@ def choose(condition: Tensor, first: T, second: T) -> T:
     """Per sample, `first` where the column `condition` holds and `second` elsewhere."""
 
     def pick(a: Tensor, b: Tensor) -> Tensor:
-        if a is b:
+        if a is b or (a.shape[-1] == 0 and a.shape == b.shape):
             return a
-        mask = condition if a.ndim == 2 else condition.reshape(-1, *[1] * (a.ndim - 1))
+        mask = condition if a.ndim == condition.ndim else condition.reshape(-1, *[1] * (a.ndim - 1))
         return torch.where(mask, a, b)
 
     return _map(pick, first, second)
 
 
-def finished(done: Tensor, skip: bool) -> bool:
-    return skip and bool(done.all())
+def finished(done: Tensor, early_exit: bool) -> bool:
+    return early_exit and bool(done.all())
+
+
+def is_worth_dropping(size: int, live: int, entries: int) -> bool:
+    """Whether to go on with only the `live` samples of a batch. `entries` is the work of one."""
+    return size - live >= _WORTH_SHARE * size and (size - live) * entries >= _WORTH_ENTRIES
 
 
 class Remaining(Generic[T]):
@@ -64,22 +71,21 @@ class Remaining(Generic[T]):
     `entries` tells how much work one sample is.
     """
 
-    def __init__(self, skip: bool, entries: int) -> None:
-        self._skip, self._entries = skip, entries
+    def __init__(self, early_exit: bool, entries: int) -> None:
+        self._early_exit, self._entries = early_exit, entries
         self._live: int | None = None
         self._stack: list[tuple[Tensor, T]] = []
 
     def any(self, done: Tensor) -> bool:
         """Whether there may be work left. `shrink` and `freeze` go by the count taken here."""
-        self._live = done.shape[0] - int(done.sum()) if self._skip else None
+        self._live = done.shape[0] - int(done.sum()) if self._early_exit else None
         return self._live != 0
 
     def shrink(self, done: Tensor, result: T) -> Tensor | None:
         """The samples to go on with, or None if it does not pay to drop the others."""
         if self._live is None:
             return None
-        dropped = len(done) - self._live
-        if dropped < _WORTH_SHARE * len(done) or dropped * self._entries < _WORTH_ENTRIES:
+        if not is_worth_dropping(len(done), self._live, self._entries):
             return None
         index = done[:, 0].argsort(stable=True)[: self._live]
         self._stack.append((index, result))
@@ -95,28 +101,28 @@ class Remaining(Generic[T]):
 
 
 def iterate(
-    step: Callable[[C, T, Tensor, int], tuple[T, Tensor]],
+    step: Callable[[C, T], tuple[T, Tensor]],
     context: C,
     state: T,
     done: Tensor,
     steps: int,
-    skip: bool,
+    early_exit: bool,
     entries: int,
 ) -> tuple[T, Tensor]:
-    """Repeat `step(context, state, done, k)`, which returns a state and who may stop."""
-    remaining: Remaining[tuple[T, Tensor]] = Remaining(skip, entries)
+    """Repeat `step(context, state)`, which returns a state and who may stop."""
+    remaining: Remaining[tuple[T, Tensor]] = Remaining(early_exit, entries)
     for k in range(steps):
         if k and not remaining.any(done):
             break
         if (index := remaining.shrink(done, (state, done))) is not None:
             context, state, done = select((context, state, done), index)
-        new, stop = step(context, state, done, k)
+        new, stop = step(context, state)
         state, done = remaining.freeze(done, state, new), done | stop
     return remaining.restore((state, done))
 
 
-def repeat_in_graph(step: Callable[[Tensor, T], T], state: T, count: int, column: Tensor) -> T:
-    """Repeat `step(k, state)` in a loop that a tracer records. `column` has a row per sample."""
+def repeat_in_graph(step: Callable[[T], T], state: T, count: int, column: Tensor) -> T:
+    """Repeat `step` in a loop that a tracer records. `column` has a row per sample."""
 
     def flat(tree: T, size: int) -> list[Tensor]:
         leaves: list[Tensor] = []
@@ -129,7 +135,7 @@ def repeat_in_graph(step: Callable[[Tensor, T], T], state: T, count: int, column
         return _map(lambda _: next(rest), state)
 
     def body(k: Tensor, column: Tensor, *leaves: Tensor) -> tuple[Tensor, ...]:
-        new = step(k.to(column.device).view(1, 1), nested(leaves))
+        new = step(nested(leaves))
         return k + 1, column.clone(), *flat(new, column.shape[0])
 
     start = torch.zeros((), dtype=torch.long), column.clone(), *flat(state, column.shape[0])

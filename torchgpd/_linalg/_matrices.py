@@ -1,6 +1,6 @@
 """The derivatives of a problem at a point, and the linear systems that are made of them.
 
-This is all that the Newton step and the backward pass know of a back end.
+This is all that the paper's steps and the backward pass know of a back end.
 """
 
 from abc import ABC, abstractmethod
@@ -126,18 +126,5 @@ class Matrices(ABC):
         """About how many numbers a factorisation handles for one sample."""
 
     @abstractmethod
-    def newton(
-        self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Solve `(H + rho + P + J' S J) x = b`. Also returns `J x`, and a column of successes.
-
-        `S` is the dual slope, and `P` the Hessian of the primal term's envelope.
-        """
-
-    @abstractmethod
-    def saddle(self, a: Side, c: Side) -> Callable[[Tensor], Tensor]:
-        """Factorise `[H + A, J'; -J, G + C]`. Each slope, with a step of 1, is such a matrix."""
-
-    @abstractmethod
-    def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
-        """Factorise the symmetric system that `_engines/tensor/_adjoint` describes."""
+    def adjoint(self, primal: Side, dual: Side, early_exit: bool) -> Factors:
+        """Factorise the symmetric system that `_engines/adjoint/_adjoint` describes."""

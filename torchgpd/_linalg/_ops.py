@@ -12,8 +12,9 @@ TINY = 1e-100
 EPS = torch.finfo(torch.float64).eps
 #: Keeps a power of two, which is a likely value, off the edge between two points of a grid.
 _OFF_EDGE = 0.01
-#: This multiple of the rounding error on its diagonal lets a semidefinite matrix be factorised.
-_JITTER = 100
+#: The power method raises a matrix to this power, this many times over. That leaves an error of 1e-8
+#: at the most, and none if the two largest singular values differ by 1e-6.
+_POWER, _ROUNDS = 32, 5
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
@@ -22,7 +23,7 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
 
 def largest(x: Tensor) -> Tensor:
     """The largest entry per sample as a column, or zero if there are none."""
-    return x.amax(-1, keepdim=True) if x.shape[-1] else x.new_zeros(x.shape[0], 1)
+    return x.amax(-1, keepdim=True) if x.shape[-1] else x.sum(-1, keepdim=True)
 
 
 def least_positive(x: Tensor) -> Tensor:
@@ -62,13 +63,6 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return factor, ok
 
 
-def semidefinite_root(G: Tensor, eps: float) -> Tensor:
-    """U with U'U = G, whose entries have that rounding error; or zero if G is not semidefinite."""
-    G = G + identity(G) * (_JITTER * eps * diagonal(G).abs() + TINY).unsqueeze(-1)
-    ok = (torch.linalg.cholesky_ex(G, upper=True).info == 0)[..., None, None]
-    return torch.linalg.cholesky_ex(torch.where(ok, G, identity(G)), upper=True).L * ok
-
-
 def half_solve(factor: Tensor, matrix: Tensor) -> Tensor:
     """`Y` such that `Y'Y = matrix' (factor' factor)^-1 matrix`."""
     return torch.linalg.solve_triangular(factor.mT, matrix, upper=False)
@@ -81,11 +75,16 @@ def solve(factor: Tensor, x: Tensor) -> Tensor:
 
 
 def spectral_norm(matrix: Tensor) -> Tensor:
-    """The largest singular value as a column; NaN for a matrix that is not finite."""
+    """The largest singular value as a column, by powers: torch's own routines wait for the host."""
     if not matrix.numel():
         return matrix.new_zeros(len(matrix), 1)
-    norm = torch.linalg.svdvals(matrix.nan_to_num(0, 0, 0))[:, :1]
-    return norm + 0 * matrix.detach().sum((1, 2))[:, None]
+    size = matrix.detach().abs().amax((1, 2), True) + TINY
+    unit = matrix / size
+    gram = unit @ unit.mT if matrix.shape[1] <= matrix.shape[2] else unit.mT @ unit
+    power = gram = gram + EPS**2 * identity(gram)
+    for _ in range(_ROUNDS):
+        power = torch.linalg.matrix_power(power / torch.linalg.matrix_norm(power, keepdim=True), _POWER)
+    return size[:, 0] * ((power * gram).sum((1, 2)) / diagonal(power).sum(-1)).sqrt()[:, None]
 
 
 def snap(x: Tensor, per_octave: int = 1) -> Tensor:

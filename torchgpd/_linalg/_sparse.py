@@ -20,14 +20,11 @@ from torch import Tensor
 
 from ._ldl import Systems
 from ._matrices import Factors, Matrices, Matrix, Side
-from ._ops import dot
 from ._slopes import Slope, Spectrum, apply, blocks_of, mapped
 
 #: A slope of zero has no inverse. An entry's is taken to be the first number, and an
 #: eigenvector's the second, since it cancels against the diagonal in factors with no pivoting.
 _OFF, _SOFT = 1e-30, 1e-8
-#: This share of the diagonal of the eliminated system outweighs its rounding errors.
-_JITTER = 1e-15
 #: What the adjoint's system gets on its diagonal. Without pivoting, less would not be stable.
 _FLOOR = 1e-8
 #: A sparse entry is as much work as this many dense ones.
@@ -144,36 +141,7 @@ class SparseMatrices(Matrices):
     def entries(self) -> int:
         return _WEIGHT * len(self.H.layout.rows)
 
-    def newton(
-        self, rho: Tensor, primal: Side | None, dual: Side, b: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        own = self.H.diagonal + rho
-        parts: list[Slope] = []
-        if primal is not None:
-            parts = _parts(primal, lambda d, soft, g: 1 - d, 1)
-        slope = dual.slope if isinstance(dual.slope, Tensor) else dual.step
-        jitter = _JITTER * self.J.squared.backward(slope)
-        inverse = _parts(dual, lambda d, soft, g: (d + soft).reciprocal(), -1)
-        values = self._values(own + jitter, parts, inverse)
-        padded = torch.cat([b, torch.zeros_like(dual.step)], -1)
-        both = _like(self.H.layout.systems.solve(values, _host(padded)), b)
-        # The factors do not tell whether the matrix was definite, but the answer may.
-        ok = (dot(both, padded) >= 0) & (dot(both, both) < torch.inf) & (own > 0).all(-1, True)
-        x, y = torch.where(ok, both, 0.0).split([b.shape[1], dual.step.shape[1]], -1)
-        # A large step would magnify the errors of J x, of which the factors' own y is free.
-        Jx = self.J.forward(x)
-        return x, torch.addcdiv(Jx, y - apply(dual.slope, Jx), dual.step), ok
-
-    def saddle(self, a: Side, c: Side) -> Callable[[Tensor], Tensor]:
-        def matrix(d: Tensor, soft: Tensor | float, g: Tensor | float) -> Tensor:
-            return d + g
-
-        parts = _parts(a, matrix, 1), _parts(c, matrix, -1, self.dual_curvature)
-        factors = self.H.layout.systems.factorize(self._values(self.H.diagonal, *parts))
-        signs = torch.cat([a.step[:1], -c.step[:1]], -1)
-        return lambda b: _like(factors(_host(b * signs)), b)
-
-    def adjoint(self, primal: Side, dual: Side, skip: bool) -> Factors:
+    def adjoint(self, primal: Side, dual: Side, early_exit: bool) -> Factors:
         def compliance(d: Tensor, soft: Tensor | float, g: Tensor | float) -> Tensor:
             return (d - d.square() + _FLOOR) / (d.square() + soft * _FLOOR**0.5) + g
 
@@ -181,7 +149,7 @@ class SparseMatrices(Matrices):
         values = self._values(
             self.H.diagonal, _parts(primal, compliance, 1), _parts(dual, compliance, -1, G)
         )
-        factors, n = self.H.layout.systems.factorize(values), primal.step.shape[1]
+        (factors, _), n = self.H.layout.systems.factorize(values), primal.step.shape[1]
         Dv, Dw = (
             mapped(x.slope, x.step, lambda d, _: d / (d.square() + _OFF)) for x in (primal, dual)
         )

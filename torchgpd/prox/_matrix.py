@@ -16,20 +16,20 @@ from ._base import BuiltIn, Setting, change_of
 _TIE = 1e-10
 
 
-def _symmetric(X: Tensor) -> Tensor:
+def symmetric(X: Tensor) -> Tensor:
     return (X + X.mT) / 2
 
 
-def _eigen(X: Tensor) -> tuple[Tensor, Tensor]:
+def eigen(X: Tensor) -> tuple[Tensor, Tensor]:
     """Of the symmetric part. A matrix that is not finite gives NaN, and spares its batch mates."""
     fixed = X.detach()
-    values, vectors = torch.linalg.eigh(_symmetric(fixed).nan_to_num(0, 0, 0))
+    values, vectors = torch.linalg.eigh(symmetric(fixed).nan_to_num(0, 0, 0))
     values = values + (0 * fixed).sum((-2, -1)).unsqueeze(-1)
     if torch.is_inference_mode_enabled():
         return values, vectors
     # The first derivative, without the terms that a tie would make infinite.
     change, gaps = (
-        vectors.mT @ _symmetric(X - fixed) @ vectors,
+        vectors.mT @ symmetric(X - fixed) @ vectors,
         values.unsqueeze(-2) - values.unsqueeze(-1),
     )
     apart = gaps.abs() > _TIE * values.abs().amax(-1, True).unsqueeze(-1)
@@ -44,7 +44,7 @@ def _shares(values: Tensor) -> Tensor:
 
 
 def _derivative(vectors: Tensor, shares: Tensor, dX: Tensor) -> Tensor:
-    return vectors @ (shares * (vectors.mT @ _symmetric(dX) @ vectors)) @ vectors.mT
+    return vectors @ (shares * (vectors.mT @ symmetric(dX) @ vectors)) @ vectors.mT
 
 
 class _Project(torch.autograd.Function):
@@ -54,8 +54,8 @@ class _Project(torch.autograd.Function):
 
     @staticmethod
     def forward(X: Tensor) -> Tensor:
-        values, vectors = _eigen(X)
-        return _symmetric(vectors * values.relu().unsqueeze(-2) @ vectors.mT)
+        values, vectors = eigen(X)
+        return symmetric(vectors * values.relu().unsqueeze(-2) @ vectors.mT)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -64,13 +64,13 @@ class _Project(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, dX: Tensor) -> Tensor:
-        values, vectors = _eigen(*ctx.saved_tensors)
+        values, vectors = eigen(*ctx.saved_tensors)
         return _derivative(vectors, _shares(values), dX)
 
     jvp = backward  # type: ignore[assignment]
 
 
-def _project(X: Tensor) -> Tensor:
+def project(X: Tensor) -> Tensor:
     return _Project.forward(X) if torch.is_inference_mode_enabled() else _Project.apply(X)
 
 
@@ -118,10 +118,10 @@ class Semidefinite(BuiltIn):
         return length, length
 
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
-        return _project(x.unflatten(-1, (_order(x.shape[-1]), -1))).flatten(-2)
+        return project(x.unflatten(-1, (_order(x.shape[-1]), -1))).flatten(-2)
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
-        values, vectors = _eigen(x.unflatten(-1, (_order(x.shape[-1]), -1)))
+        values, vectors = eigen(x.unflatten(-1, (_order(x.shape[-1]), -1)))
         return _EigenSlope(step.flatten(1), vectors, _shares(values))
 
 
@@ -148,7 +148,7 @@ class SpectralBall(BuiltIn):
         return None
 
     def _worth(self, x: Tensor, force: Tensor, *settings: Tensor) -> Tensor:
-        values, _ = _eigen(dilation(force.unflatten(-1, (self.height, -1))))
+        values, _ = eigen(dilation(force.unflatten(-1, (self.height, -1))))
         return -values.relu() * change_of(settings[0])
 
     def _shifted(self, x: Tensor, radius: Tensor) -> Tensor:
@@ -159,11 +159,11 @@ class SpectralBall(BuiltIn):
         return matrix[..., : self.height, self.height :].flatten(-2)
 
     def _map(self, x: Tensor, step: Tensor, *settings: Tensor) -> Tensor:
-        point = x - 2 * self._corner(_project(self._shifted(x, *settings)))
+        point = x - 2 * self._corner(project(self._shifted(x, *settings)))
         return torch.where(settings[0] == 0, point - point.detach(), point)
 
     def _slope(self, x: Tensor, step: Tensor, point: Tensor, *settings: Tensor) -> Slope:
-        values, vectors = _eigen(self._shifted(x, *settings).unsqueeze(1))
+        values, vectors = eigen(self._shifted(x, *settings).unsqueeze(1))
 
         def multiply(rows: Tensor) -> Tensor:
             dX = dilation(rows.unflatten(-1, (x.shape[1], self.height, -1)))

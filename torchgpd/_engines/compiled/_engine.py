@@ -10,9 +10,7 @@ from ..._batch._batch import Batch, Point
 from ..._certificate._conflict import conflicting
 from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._postsolve import Scales
-from ..._certificate._rounding import excused
 from ..._devices import CPU
-from ..._linalg._ops import dot
 from ..._settings import FLOATING
 from ..._solution import Status
 from ..._torch import outside_checkpointing
@@ -21,7 +19,7 @@ from .._clearance import clear_of_poles
 from .._inside import across_poles
 from .._plan import Plan
 from .._start import starting_point
-from .._verdict import judged, with_infeasible, with_placeholders, withdrawn
+from .._verdict import judged, unless_rounded, with_infeasible, with_placeholders
 from ._states import States
 from .kernels._sample import DONE, KNOWN, PAUSED, START, SUSPECT
 
@@ -50,7 +48,10 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     plan.findings.diagnoses += [0] * len(start) if well else _diagnoses(plan, states, batch)
     outcome = _outcome(states, batch)
     if states["shifted"].any():
-        outcome = _unless_rounded(states, batch, outcome, options.tolerance(dtype))
+        n = batch.structure.n
+        rows = states["shift"][:, n:], states["terms"][:, n:], states["varying"][:, None]
+        shift, terms, varying = (_on(v0.device, x) for x in rows)
+        outcome = unless_rounded(batch, outcome, shift, terms, varying, options.tolerance(dtype))
         well = well and not outcome.status.any()
     if not well:
         outcome = with_infeasible(plan, batch, outcome, v0)
@@ -74,18 +75,6 @@ def _diagnoses(plan: Plan, states: States, batch: Batch) -> list[int]:
         plan.findings.conflicts += conflicting(part, v, w)
         states["answer"][stuck, n:] = part.dual.project(0 * w).numpy(force=True)
     return states["diagnosis"].astype(int).tolist()
-
-
-def _unless_rounded(states: States, batch: Batch, outcome: Outcome, tol: float) -> Outcome:
-    """Withdraw the verdicts on samples whose rows were shifted by more than rounding explains."""
-    n, (v, w) = batch.structure.n, outcome[:2]
-    arrays = states["shift"][:, n:], states["terms"][:, n:], states["varying"][:, None]
-    shift, terms, varying = (_on(batch.structure.device, x) for x in arrays)
-    # A contradiction lies in the rows' constants, and so does not shrink beside a large v.
-    rows, moved, _ = batch.extrapolate(v, w, v)
-    sizes = (varying * terms).minimum((rows - moved).abs())
-    allowed = excused(batch, v, shift, terms) + tol * dot(shift.abs(), sizes)
-    return withdrawn(outcome, (outcome.status == Status.CONVERGED) & (dot(shift, shift) > allowed))
 
 
 def _advance(
@@ -145,7 +134,7 @@ def _resume(states: States, batch: Batch, chosen: np.ndarray) -> bool:
 def _start_elsewhere(states: States, batch: Batch, todo: np.ndarray, start: np.ndarray) -> None:
     states.keep(batch, todo)
     v, w = states.trials()
-    v, w, _ = starting_point(states.batch, v, w, skip=True)
+    v, w, _ = starting_point(states.batch, v, w, early_exit=True)
     u = torch.cat([v, w], -1).numpy(force=True)
     sound = states["failed_settings"][todo] == 0
     states["trial"][todo] = start[todo] = u

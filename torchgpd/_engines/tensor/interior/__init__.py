@@ -1,1 +1,0 @@
-"""The interior path that gives Newton steps their start on flat problems."""

@@ -1,1 +1,0 @@
-"""The methods "curvature" and "sparse"."""
