@@ -82,7 +82,13 @@ def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
 
 
 def _falls(
-    batch: Batch, v: Tensor, w: Tensor, d: Tensor, length: Tensor, own: Tensor | None, early_exit: bool
+    batch: Batch,
+    v: Tensor,
+    w: Tensor,
+    d: Tensor,
+    length: Tensor,
+    own: Tensor | None,
+    early_exit: bool,
 ) -> Tensor:
     def rate(d: Tensor, distance: Tensor | float) -> Tensor:
         far = batch.first_order(v + distance * d, w)
@@ -133,7 +139,9 @@ def _climbs(
     gain = gain - _ROUNDED * length * sizes.sum(-1, True)
     spans = (largest(v.abs()) + length).expand_as(v)
     proven = _survives(batch.primal, v, forces, sizes, gain, spans)
-    for other in () if finished(~proven, early_exit) else elsewhere(batch, v):  # Is it convex indeed?
+    for other in (
+        () if finished(~proven, early_exit) else elsewhere(batch, v)
+    ):  # Is it convex indeed?
         there = batch.values(other, w)[2].masked_fill(d == 0, 0)
         rise = dot(there - phi.masked_fill(d == 0, 0), d) - dot(forces, other - v)
         noise = _BELOW * (dot(terms + there.abs(), d.abs()) + dot(sizes, (other - v).abs()))

@@ -44,7 +44,12 @@ class Equilibration(NamedTuple):
 
 
 def equilibration_at(
-    batch: Batch, point: Point, units: Tensor | None, curvature: Tensor, rows: Tensor, early_exit: bool
+    batch: Batch,
+    point: Point,
+    units: Tensor | None,
+    curvature: Tensor,
+    rows: Tensor,
+    early_exit: bool,
 ) -> Equilibration:
     """`curvature` is the diagonal of |H|, and `rows` the norms of J's rows in `units`."""
     (v, _, first), is_game, own_curvature = point, batch.structure.declared.is_game, curvature

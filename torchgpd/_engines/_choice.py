@@ -117,7 +117,9 @@ def _vet_nonlinear(options: Options, method: str) -> None:
     if options.infeasible == "relax":
         raise ValueError("A NonlinearProblem cannot be solved with infeasible='relax'.")
     if _is_first_order(method):
-        why = "" if options.method == method else ", which it needs if no factor fits in memory_limit"
+        why = (
+            "" if options.method == method else ", which it needs if no factor fits in memory_limit"
+        )
         raise ValueError(f"A NonlinearProblem cannot be solved with method={method!r}{why}.")
 
 

@@ -34,7 +34,9 @@ def clear_of_poles(batch: Batch, v0: Tensor, w0: Tensor, early_exit: bool) -> tu
     return torch.where(moved == v, v0, moved), torch.where(prices == w, w0, prices) if has_g else w0
 
 
-def _cleared(term: Term, x: Tensor, force_at: Callable[[Tensor], Tensor], early_exit: bool) -> Tensor:
+def _cleared(
+    term: Term, x: Tensor, force_at: Callable[[Tensor], Tensor], early_exit: bool
+) -> Tensor:
     force = force_at(x)
     for size in (largest(x.abs()), 1.0):
         for share in _CLEARANCES:

@@ -71,7 +71,9 @@ class Systems:
         self._idle: dict[int, list[_Solver]] = {}
         self._lock = threading.RLock()
 
-    def factorize(self, values: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    def factorize(
+        self, values: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
         """A function that solves each system, and how many positive pivots each has.
 
         A right side may be short, and is then followed by zeros.

@@ -83,7 +83,9 @@ def spectral_norm(matrix: Tensor) -> Tensor:
     gram = unit @ unit.mT if matrix.shape[1] <= matrix.shape[2] else unit.mT @ unit
     power = gram = gram + EPS**2 * identity(gram)
     for _ in range(_ROUNDS):
-        power = torch.linalg.matrix_power(power / torch.linalg.matrix_norm(power, keepdim=True), _POWER)
+        power = torch.linalg.matrix_power(
+            power / torch.linalg.matrix_norm(power, keepdim=True), _POWER
+        )
     return size[:, 0] * ((power * gram).sum((1, 2)) / diagonal(power).sum(-1)).sqrt()[:, None]
 
 

@@ -66,9 +66,20 @@ class _Adjoint:
     """I - T' at one batch of points."""
 
     def __init__(
-        self, batch: Batch, v: Tensor, w: Tensor, error: Tensor, early_exit: bool, steps_at: StepsAt | None
+        self,
+        batch: Batch,
+        v: Tensor,
+        w: Tensor,
+        error: Tensor,
+        early_exit: bool,
+        steps_at: StepsAt | None,
     ) -> None:
-        self.batch, self.early_exit, self.error, point = batch, early_exit, error, Point.at(batch, v, w)
+        self.batch, self.early_exit, self.error, point = (
+            batch,
+            early_exit,
+            error,
+            Point.at(batch, v, w),
+        )
         self.matrices: Matrices | None = None
         if steps_at is not None:
             *steps, rows_of = steps_at(batch, point)
@@ -138,7 +149,9 @@ class _Adjoint:
         if self.matrices is None:
             x, ok = self._iterate(b)
         else:
-            x, ok = self._factorize(self.matrices.adjoint(self.primal, self.dual, self.early_exit), b)
+            x, ok = self._factorize(
+                self.matrices.adjoint(self.primal, self.dual, self.early_exit), b
+            )
         return self._halves(x), ok
 
     def _iterate(self, b: Tensor) -> Pair:
@@ -191,7 +204,10 @@ class _Adjoint:
             return torch.where(factors.ok, factors.solve(r), r)
 
         steps = _REFINEMENTS[self.early_exit]
-        y = y + refine(self._multiply, guess, r, _GOAL**2 * size, settled, steps, self.early_exit)[0]
+        y = (
+            y
+            + refine(self._multiply, guess, r, _GOAL**2 * size, settled, steps, self.early_exit)[0]
+        )
         x = torch.where(easy, x, y)
         ok = easy | self._is_solution(x, b, settled)
         if self.early_exit and not finished(ok, True):  # MINRES needs no pivots, and no convexity.

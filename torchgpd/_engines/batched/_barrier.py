@@ -155,7 +155,9 @@ class BarrierStep(Step):
             of_s, of_z, *others = falls
             primal, dual = ([x.where(s.is_v, y), *others] for x, y in ((of_s, of_z), (of_z, of_s)))
         least = torch.full_like(together, TO_BOUNDARY)
-        lengths = [together.where(s.is_free, TO_BOUNDARY / greatest(least, *x)) for x in (primal, dual)]  # fmt: early_exit
+        lengths = [
+            together.where(s.is_free, TO_BOUNDARY / greatest(least, *x)) for x in (primal, dual)
+        ]
         s.set(mask, dual_fraction=s.choice(lengths[1]))
         return s.choice(lengths[0])
 

@@ -74,7 +74,9 @@ class Dense(Matrix):
     def __init__(self, entries: Entries, h: Terms, partition: Partition) -> None:
         H, Jt, G = entries
         self.h, self.partition, self.n, self.m = h, partition, *Jt.shape[1:]
-        self.rows = _stacked([H.lerp(H.mT, 0.5), Jt], -1)  # Rounding can leave H far from symmetric.
+        self.rows = _stacked(
+            [H.lerp(H.mT, 0.5), Jt], -1
+        )  # Rounding can leave H far from symmetric.
         self.G = None if not G.shape[-1] else G.unsqueeze(1) if G.ndim == 2 else G
         self.is_whole = G.ndim == 3 or self.m <= self.n
         if self.is_whole:

@@ -130,7 +130,9 @@ def _in_rounds(s: Samples, records: list[Outcome] | None) -> _Result:
     one_round(s, 1)
     rounds, rest = divmod(s.options.iterations - 1, ROUND)
     if is_exporting() and records is None and rounds:
-        s = s.having(repeat_in_graph(lambda x: one_round(s.anew(x), ROUND).state, s.state, rounds, s.done))  # fmt: early_exit
+        s = s.having(
+            repeat_in_graph(lambda x: one_round(s.anew(x), ROUND).state, s.state, rounds, s.done)
+        )
     else:
         for _ in range(rounds):
             if not finished(s.done, s.early_exit) or (records is not None and s.options.tol == 0):
@@ -187,7 +189,9 @@ def _result(s: Samples) -> _Result:
             s.set(is_stationary & curves_down(s), residual=1, diagnosis=float(Diagnosis.SADDLE))
         share = varying(s) if s.reconciles else s.residual
     scales = s.answer_error, s.scales.terms, s.scales.scale, s.scales.energy
-    return _Result(s.answer, s.residual, s.count, s.diagnosis, s.falls, s.climbs, *scales, s.shift, share)  # fmt: early_exit
+    return _Result(
+        s.answer, s.residual, s.count, s.diagnosis, s.falls, s.climbs, *scales, s.shift, share
+    )
 
 
 def _diagnosed(plan: Plan, batch: Batch, outcome: Outcome, diagnosis: Tensor) -> Outcome:
@@ -199,5 +203,7 @@ def _diagnosed(plan: Plan, batch: Batch, outcome: Outcome, diagnosis: Tensor) ->
     if batch.structure.convex:
         return outcome
     if is_heard and len(index := stuck.nonzero()[:, 0]):
-        plan.findings.conflicts += conflicting(batch.select(index), *(x[index] for x in outcome[:2]))
+        plan.findings.conflicts += conflicting(
+            batch.select(index), *(x[index] for x in outcome[:2])
+        )
     return outcome._replace(w=batch.dual.project(0 * outcome.w).where(stuck, outcome.w))

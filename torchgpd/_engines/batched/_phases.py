@@ -77,7 +77,9 @@ def _set_limits(s: Samples) -> None:
     if not s.quadratic:
         s.damping_floor = least_damping(s)
         s.least_damping = s.damping_floor.where(s.paths == 0, 0.0)
-        s.closed_gap = (s.tol * scales.objective_scale / s.degree).where(is_rough & (s.degree > 0), 0.0)  # fmt: early_exit
+        s.closed_gap = (s.tol * scales.objective_scale / s.degree).where(
+            is_rough & (s.degree > 0), 0.0
+        )
 
 
 def _has_ended(s: Samples) -> Tensor:
@@ -89,7 +91,9 @@ def _has_ended(s: Samples) -> Tensor:
 
 def _is_stuck(s: Samples) -> Tensor:
     is_stuck = but(s.search_failed, s.is_free)
-    return is_stuck if s.convex else but(is_stuck, (s.violation > SMALL_VIOLATION) | (s.penalty > 0))
+    return (
+        is_stuck if s.convex else but(is_stuck, (s.violation > SMALL_VIOLATION) | (s.penalty > 0))
+    )
 
 
 def is_near(s: Samples, gap: Tensor) -> Tensor:

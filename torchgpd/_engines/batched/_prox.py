@@ -44,7 +44,9 @@ class Block:
         self.is_pooled = self.length > 1
         term = getattr(declared, "term", None)
         #: How many of each group's eigenvalues may differ from the rest.
-        self.rank = 0 if declared.separable or term is None else (term._layout(self.length) or (0, 0))[1]
+        self.rank = (
+            0 if declared.separable or term is None else (term._layout(self.length) or (0, 0))[1]
+        )
         #: Whether no basis makes its Hessian diagonal.
         self.is_dense = not declared.separable and type(self).basis is Block.basis
 

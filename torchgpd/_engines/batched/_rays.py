@@ -53,7 +53,9 @@ def check_rays(s: Samples, last: bool = False) -> None:
     )
     scales, n = Scales(error, *s.apart(terms), scale[:, : s.n], energy), s.n
     rays = [Rays(*s.apart(x)) for x in (ray, u - origin)]
-    falls, climbs = proven_rays(s.batch, origin[:, :n], u[:, :n], length, scales, rays, s.early_exit)
+    falls, climbs = proven_rays(
+        s.batch, origin[:, :n], u[:, :n], length, scales, rays, s.early_exit
+    )
     if not s.convex:  # Only a quadratic is sure to go on falling.
         falls = falls & (structure.form.is_smooth and s.batch.is_linearization_constant())
     s.set(suspects, falls=falls.unsqueeze(1), climbs=climbs.unsqueeze(1))

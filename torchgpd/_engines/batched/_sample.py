@@ -255,7 +255,11 @@ class Samples(State):
 
     def clear(self) -> None:
         scalar = self.batch.data.like[..., None]
-        zeros = {"mask": scalar > 0, "scalar": scalar, "unknowns": scalar.expand(-1, 1, self.h.size)}
+        zeros = {
+            "mask": scalar > 0,
+            "scalar": scalar,
+            "unknowns": scalar.expand(-1, 1, self.h.size),
+        }
         for name, hint in _HINTS.items():
             kinds = getattr(hint, "__metadata__", None)
             setattr(self, name, zeros[kinds[0]] if kinds else ())

@@ -150,11 +150,17 @@ def local_error(s: Samples, varying: Tensor) -> Tensor:
     """The backward error with no variable larger than what varies, but for the terms' rounding."""
     if not s.any(is_far := varying < 1):
         return torch.zeros_like(varying)
-    noise, most = NOISE * s.eps / (s.tol * min(1.0, RELAXED * s.accuracy)), varying * s.scales.v_norm
+    noise, most = (
+        NOISE * s.eps / (s.tol * min(1.0, RELAXED * s.accuracy)),
+        varying * s.scales.v_norm,
+    )
     v, w = s.apart(s.u.abs())
     v = v.minimum(most).add(most, alpha=1 / CANCELLING).add(v, alpha=noise)
     of_v = s.K.of_v(v)
     own = torch.cat([cost_gradient(s), s.F[..., s.n :].abs()], -1) + of_v + s.K.of_w(w)
     terms, (scale, of_w) = s.scales.terms, s.apart(s.scales.scale)
-    terms, scale = terms.minimum(own).where(of_v > 0, terms), torch.cat([scale.minimum(v), of_w], -1)
+    terms, scale = (
+        terms.minimum(own).where(of_v > 0, terms),
+        torch.cat([scale.minimum(v), of_w], -1),
+    )
     return largest(_failures(s, s.h.pool(terms), s.h.pool(scale))[1]).where(is_far, 0.0)

@@ -137,7 +137,9 @@ def _propose(s: Samples, kinds: list[Step], closing: bool) -> Tensor:
     metric = _merged(kinds, [s.scales.metric if x.metric is None else x.metric for x in kinds])
     floor = _merged(kinds, [x.regularisation * s.rise for x in kinds])
     loose = kinds[-1].mask if isinstance(kinds[-1], LeastSquares) else None
-    system = System(s.K, h, _merged(kinds, [x.hessian for x in kinds]), proximal, metric, floor, loose)  # fmt: early_exit
+    system = System(
+        s.K, h, _merged(kinds, [x.hessian for x in kinds]), proximal, metric, floor, loose
+    )
     wanted = reduce(torch.logical_or, [x.mask for x in kinds])
     sound, hopeless = _note_inertia(s, wanted, system.has_inertia, floor)
 

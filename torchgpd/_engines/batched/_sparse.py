@@ -106,7 +106,9 @@ class Sparse(Matrix):
         pieces += [*(x.vectors for x in helpers), own, *(x.pivots for x in helpers)]
         values = torch.cat([x.flatten(1).expand(size, -1) for x in pieces], -1)
         solve, positive = layout.systems.factorize(values.numpy(force=True))
-        expected = int((h.sign > 0).sum()) + (values[:, len(layout.rows) - layout.order + h.size :] > 0).sum(-1)  # fmt: early_exit
+        expected = int((h.sign > 0).sum()) + (
+            values[:, len(layout.rows) - layout.order + h.size :] > 0
+        ).sum(-1)
 
         def substitute(b: Tensor) -> Tensor:
             if b.shape[1] > 1:
@@ -144,7 +146,9 @@ def _helpers(
     excess = pad(added - level, (0, rank - length))
     inverse = excess.reciprocal().clamp(-HELD, HELD)
     pivots = inverse + (floor / (level + metric[..., :1])).copysign(inverse)
-    return _Helpers(vectors.unflatten(-1, (-1, length)).transpose(1, 2), -block.sign * pivots, excess)
+    return _Helpers(
+        vectors.unflatten(-1, (-1, length)).transpose(1, 2), -block.sign * pivots, excess
+    )
 
 
 def _along_stiff(

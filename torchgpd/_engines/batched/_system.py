@@ -74,7 +74,9 @@ class System:
         change = self.substitute(rhs - self.apply(x))
         return x + change, change
 
-    def solved(self, rhs: Tensor, x: Tensor, tolerance: Tensor, going: Tensor) -> tuple[Tensor, ...]:
+    def solved(
+        self, rhs: Tensor, x: Tensor, tolerance: Tensor, going: Tensor
+    ) -> tuple[Tensor, ...]:
         """By the conjugate residual method (GCR), from `x`. Also returns the residual."""
         weight, r = self.weight, rhs - self.apply(x)
         goal, left = tolerance.square() * dot(rhs, weight * rhs), dot(r, weight * r)

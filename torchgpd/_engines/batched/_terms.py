@@ -52,7 +52,10 @@ class Terms:
         self.is_game, start, ends = structure.form.smooth.signs is not None, 0, []
         for side, declared in ((1, structure.primal), (-1, structure.dual)):
             for x in declared:
-                sign, place = side * x.side if self.is_game else side, slice(start, start + x.length)
+                sign, place = (
+                    side * x.side if self.is_game else side,
+                    slice(start, start + x.length),
+                )
                 kind = _kind(x)
                 if kind is not None:
                     self.blocks.append(kind(x, batch.data, place, sign))
@@ -84,7 +87,9 @@ class Terms:
         self.written, pieces = None, structure.form.extension.primal
         if any(x.lean is not None for x in pieces):
             flags = [like.new_full((1, 1, x.count * x.length), x.lean is None) for x in pieces]
-            self.written = pad(joined(flags), (structure.n - sum(x.shape[-1] for x in flags), 0), value=1.0)
+            self.written = pad(
+                joined(flags), (structure.n - sum(x.shape[-1] for x in flags), 0), value=1.0
+            )
         #: A user's term is known by its proximal map alone.
         self.has_barrier = all(isinstance(x, Cone) for x in self.blocks)
 

@@ -50,7 +50,10 @@ def give_verdict(s: Samples, mask: Tensor, before: Scales) -> None:
             s.done = s.done | (stuck := mask & is_stationary)
         elif s.any(asked := mask & ((residual <= s.tol) | (lenient <= s.tol))):
             is_saddle = asked & curves_down(s)
-            residual, lenient = residual.masked_fill(is_saddle, 1), lenient.masked_fill(is_saddle, math.inf)  # fmt: early_exit
+            residual, lenient = (
+                residual.masked_fill(is_saddle, 1),
+                lenient.masked_fill(is_saddle, math.inf),
+            )
             s.concave = s.concave | is_saddle
     _keep_answer(s, mask, residual, lenient, share)
     if s.convex:
@@ -71,7 +74,9 @@ def _relative_move(s: Samples, moves: Tensor) -> Tensor:
     return move.maximum(largest((s.K.curvature * moves / s.scales.terms)[..., s.n :]))
 
 
-def _is_running_off(s: Samples, mask: Tensor, before: Scales, share: Tensor, move: Tensor) -> Tensor:
+def _is_running_off(
+    s: Samples, mask: Tensor, before: Scales, share: Tensor, move: Tensor
+) -> Tensor:
     """Along a valley with no end, the error falls only as fast as v grows, until rounding hides it.
 
     Their product does not fall, as it would near an answer. From a start that far out, the slope
@@ -150,7 +155,9 @@ def _note_progress(s: Samples, mask: Tensor, before: Tensor, lenient: Tensor) ->
     s.set(mask & (s.idle == 0), least_gap=s.gap)
 
 
-def _keep_answer(s: Samples, mask: Tensor, residual: Tensor, lenient: Tensor, share: Tensor) -> None:
+def _keep_answer(
+    s: Samples, mask: Tensor, residual: Tensor, lenient: Tensor, share: Tensor
+) -> None:
     """Make u the answer, unless that is better."""
     scales, answer = s.scales, s.u
     exact, was_rough = scales.error.maximum(lenient) <= s.tol, s.answer_error > s.tol

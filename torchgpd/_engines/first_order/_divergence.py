@@ -49,5 +49,7 @@ def is_proven(
     """By the last move, or by the whole way from the start."""
     rays = [Rays(point.v - x.v, point.w - x.w) for x in (before, origin)]
     length = survey.equilibration.length + batch.data.like
-    falls, climbs = proven_rays(batch, origin.v, point.v, length, scales_of(survey), rays, early_exit)
+    falls, climbs = proven_rays(
+        batch, origin.v, point.v, length, scales_of(survey), rays, early_exit
+    )
     return falls | climbs

@@ -59,7 +59,9 @@ class Method(ABC):
                 matrices,
             )
 
-    def residual(self, batch: Batch, before: Point, point: Point, survey: Survey, k: int, since: int) -> Tensor:
+    def residual(
+        self, batch: Batch, before: Point, point: Point, survey: Survey, k: int, since: int
+    ) -> Tensor:
         """The certificate of the point after `k` steps, which was at `before` `since` steps ago."""
         lag = max(1.0, k / (_STEPS_PER_LAG * since))
         return survey.error.maximum(drift(batch, before, point, survey, lag))

@@ -33,7 +33,9 @@ def run(
     """Solve every sample. If the plan asks for a history, also return each step's outcome."""
     early_exit = plan.options.early_exit
     v0, w0 = clear_of_poles(batch, v0, w0, early_exit)
-    state, survey, origin, outcome = _begin(method, batch, starting_point(batch, v0, w0, early_exit))
+    state, survey, origin, outcome = _begin(
+        method, batch, starting_point(batch, v0, w0, early_exit)
+    )
     outcome, records = _steps(method, plan, batch, state, survey, origin, outcome)
     if early_exit:
         outcome = with_infeasible(plan, batch, outcome, v0)
@@ -91,7 +93,9 @@ def _steps(
                 if (early_exit or last) and not finished(done | ~suspect, early_exit):
                     diverging = suspect & is_proven(batch, origin, before, point, found, early_exit)
                     quiet = quiet & ~diverging
-        if last or history or not finished(done | quiet, early_exit):  # Or else no verdict can change.
+        if (
+            last or history or not finished(done | quiet, early_exit)
+        ):  # Or else no verdict can change.
             with torch.no_grad():
                 residual = method.residual(batch, before, point, found, k, k - checked_at)
             status = _verdict(residual, tol, diverging) if checked else outcome.status
@@ -117,7 +121,9 @@ def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Ori
 
 def _before_any_step(batch: Batch, point: Point, survey: Survey) -> Outcome:
     status = status_at_start(batch, point)
-    status = status.masked_fill(~(has_failed(status) | (survey.error < torch.inf)), Status.NON_FINITE)
+    status = status.masked_fill(
+        ~(has_failed(status) | (survey.error < torch.inf)), Status.NON_FINITE
+    )
     return Outcome(point.v, point.w, status, survey.error + torch.inf, torch.zeros_like(status))
 
 

@@ -89,7 +89,9 @@ def _is_exact(here: _Envelope, there: _Envelope, move: Tensor, z: Tensor) -> Ten
     """Whether the proximal map behaves along the step as its slope said."""
     miss = (there.gradient - here.gradient - here.hessian(move)).square()
     allowed = _MISMATCH * (there.gradient - z).square()
-    return ~(dot(miss - allowed - _ROUNDING * (there.argument / there.step).square(), there.step) > 0)
+    return ~(
+        dot(miss - allowed - _ROUNDING * (there.argument / there.step).square(), there.step) > 0
+    )
 
 
 def _length(

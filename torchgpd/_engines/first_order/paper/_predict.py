@@ -114,7 +114,10 @@ def _newton(context: tuple[Subproblem, bool], old: _Iterate) -> tuple[_Iterate, 
     answer = solve_model(problem.term, Q, _gradient(problem, x, gradient), x, z, early_exit)
     with torch.no_grad():
         d, trial = answer.x - x, x.lerp(answer.x, t)
-        there, move = problem.cost(batch, trial, held), largest(d.abs()) / (largest(x.abs()) + _ZERO)
+        there, move = (
+            problem.cost(batch, trial, held),
+            largest(d.abs()) / (largest(x.abs()) + _ZERO),
+        )
         excess = there[0] - value - t * dot(gradient, d)
         allowed = _SPENT * t * dot(times(d, rough), d) + _NOISE * batch.eps * value.abs()
         good = (move <= batch.eps**0.5) | (excess <= allowed)
@@ -125,5 +128,7 @@ def _newton(context: tuple[Subproblem, bool], old: _Iterate) -> tuple[_Iterate, 
         x = x.lerp(answer.x, t).where(good, x)
         return _Iterate(x, answer.z, *problem.cost(batch, x, held), length), stop
     new = trial, *there
-    x, value, gradient = new if finished(good, early_exit) else choose(good, new, (x, value, gradient))
+    x, value, gradient = (
+        new if finished(good, early_exit) else choose(good, new, (x, value, gradient))
+    )
     return _Iterate(x, answer.z, value, gradient, length), stop
