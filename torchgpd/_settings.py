@@ -300,7 +300,7 @@ PROMISING = 1e-4
 # The torch engine alone.
 
 #: With a fixed count, points are measured and judged once in this many steps.
-ROUND = 3
+ROUND = 6
 #: Unrolled, what a rule chooses is rounded to this many values for each factor of 2.
 GRID = 64
 #: Before Cholesky's method, the diagonal gains this share, times the root of the order.

@@ -146,7 +146,8 @@ class Batch:
         if not self.structure.declared.is_game:
             return [None]
         parts = [v.new_full((x.length,), x.side) for x in self.structure.primal]
-        return [torch.cat(parts) > 0, torch.cat(parts) < 0]
+        signs = torch.cat(parts).expand_as(v)
+        return [signs > 0, signs < 0]
 
     def first_order(self, v: Tensor, w: Tensor) -> FirstOrder:
         smooth = self.structure.form.smooth

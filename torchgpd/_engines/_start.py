@@ -22,8 +22,8 @@ def starting_point(batch: Batch, v0: Tensor, w0: Tensor, early_exit: bool) -> Po
     """Project the start onto V x W.
 
     Where a function has no derivative there, as a logarithm has none at 0, move along each of a few
-    directions until it has. With `early_exit`, the move takes its size from the problem, and the last
-    resort is a point inside the rows.
+    directions until it has. With `early_exit`, the move takes its size from the problem, and the
+    last resort is a point inside the rows.
     """
     v, w = chosen = batch.primal.project(v0), batch.dual.project(w0)
     with torch.no_grad():

@@ -1,8 +1,8 @@
 """Loops in which each sample stops on its own.
 
-A finished sample is frozen, so no result depends on its batch mates. With `early_exit`, the loop also
-reads the flags back, stops when all are set, and drops finished samples from the work. Without it,
-the operations are the same for any data.
+A finished sample is frozen, so no result depends on its batch mates. With `early_exit`, the loop
+also reads the flags back, stops when all are set, and drops finished samples from the work. Without
+it, the operations are the same for any data.
 """
 
 from collections.abc import Callable, Sequence

@@ -12,8 +12,8 @@ TINY = 1e-100
 EPS = torch.finfo(torch.float64).eps
 #: Keeps a power of two, which is a likely value, off the edge between two points of a grid.
 _OFF_EDGE = 0.01
-#: The power method raises a matrix to this power, this many times over. That leaves an error of 1e-8
-#: at the most, and none if the two largest singular values differ by 1e-6.
+#: The power method raises a matrix to this power, this many times over. That leaves an error of
+#: 1e-8 at the most, and none if the two largest singular values differ by 1e-6.
 _POWER, _ROUNDS = 32, 5
 
 

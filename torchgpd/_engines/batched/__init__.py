@@ -1,4 +1,4 @@
-"""The method of docs/method.md as masked torch operations on a batch, file for file with `kernels/`."""
+"""The method of docs/method.md in masked torch operations on a batch, named as in `kernels/`."""
 
 from collections.abc import Sequence
 

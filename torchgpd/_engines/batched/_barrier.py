@@ -36,7 +36,7 @@ from ._terms import Hessian
 
 
 class BarrierStep(Step):
-    """Each right side is `base + multiple * force + kept * r`, plus what the gaps aim at.
+    """Each right side is `base - multiple * force + kept * r`, plus what the gaps aim at.
 
     Z then aims at that multiple of itself, and the step keeps that share of the residual r.
     """
@@ -76,9 +76,9 @@ class BarrierStep(Step):
         """Predict the step to a gap of zero, choose mu by its length, and aim at that."""
         s, pull = self.s, self.s.h.add_up([x.pull for x in self.cones])
         base = -s.F if pull is None else -s.F - pull
-        force = -self.subgradient if pull is None else pull - self.subgradient
+        force = self.subgradient if pull is None else self.subgradient - pull
         # The second is how the right side changes with the step of tau.
-        sides, self._r = torch.cat([base, base - force], 1), self.r
+        sides, self._r = torch.cat([base, base + force], 1), self.r
         if system.bases or s.h.sums:
             sides, self._r = system.turn(torch.cat([sides, self.r], 1)).split_with_sizes((2, 1), 1)
         x = system.substitute(sides)
@@ -90,16 +90,16 @@ class BarrierStep(Step):
         self._inverse = divisor.reciprocal().where(moves & (divisor > 0), 0.0)
         d_tau = s.choice(along * self._inverse)
         predictor, rise = system.back(torch.addcmul(predictor, d_tau, self._x_of_tau)), 1 + d_tau
-        predicted = self._follow(predictor, [None] * len(self.cones), -rise - d_tau)
+        predicted = self._follow(predictor, [None] * len(self.cones), torch.rsub(d_tau, -1, alpha=2))
         steepest = greatest(rise, *self._falls(predicted)).relu()
         length = (steepest - d_tau).maximum(rise).reciprocal()
         centring = (1 - length).pow(3).clamp(LEAST_CENTRING, GREATEST_CENTRING)
         self._kept = centring = s.choice(centring.where(s.is_free, 0.0))
-        self._target = s.choice((centring * whole / (s.degree + 1)).where(s.is_free, s.barrier))
+        self._target = s.choice((centring * whole / s.pairs).where(s.is_free, s.barrier))
         corrects = s.is_free if s.convex else s.is_free & (length >= SHORT_PREDICTOR)
         self._multiple = d_tau * rise if s.convex else d_tau * rise * corrects
         self._wanted = [x.aim(self._target, y, corrects) for x, y in zip(self.cones, predicted)]
-        rhs = base.addcmul(self._multiple, force).addcmul(centring, self.r)
+        rhs = base.addcmul(self._multiple, force, value=-1).addcmul(centring, self.r)
         pushed = s.h.add_up([x.push(y) for x, y in zip(self.cones, self._wanted)])
         rhs = rhs if pushed is None else rhs + pushed
         rhs = rhs if self._offset is None else rhs - self._offset
@@ -128,7 +128,7 @@ class BarrierStep(Step):
         # The longest length that stays well inside the sets.
         falls = self._falls(moves)
         steepest = greatest(TO_BOUNDARY + d_tau, d_kappa / -s.kappa, *falls).relu()
-        longest = s.choice(TO_BOUNDARY / steepest.add(d_tau, alpha=TO_BOUNDARY - 1))
+        longest = s.choice(torch.div(TO_BOUNDARY, steepest.add(d_tau, alpha=TO_BOUNDARY - 1)))
         if s.moves_apart:
             longest = self._lengths_apart(mask, longest, falls)
         if s.quadratic and not s.in_rounds:
@@ -147,7 +147,7 @@ class BarrierStep(Step):
         if s.filters and s.any(monotone := but(mask, s.is_free)):
             slopes = [cone.slope(move, s.h.sign) for cone, move in zip(self.cones, moves)]
             begin_monotone_step(s, monotone, sum(slopes))
-        begin_search(s, mask, shortest_on_path(s) / longest)
+        begin_search(s, mask, shortest_on_path(s))
 
     def _lengths_apart(self, mask: Tensor, together: Tensor, falls: list[Tensor]) -> Tensor:
         s, primal, dual = self.s, falls, falls

@@ -47,7 +47,7 @@ def _shift_by(s: Samples, mask: Tensor, change: Tensor) -> None:
 
 
 def _is_endless(s: Samples, solved: Solved, climbs: Tensor) -> Tensor:
-    """Whether w can climb along the step for ever, and would never lift a variable off its bound."""
+    """Whether w can climb along the step for ever, and never lifts a variable off its bound."""
     m, near = s.scales.metric, (s.scales.energy / climbs).sqrt()
     start = s.point.where(s.is_v, torch.addcmul(s.point, near, solved.du, value=FOR_EVER))
     argument = (start - near * solved.dF / m).where(s.is_v, start)

@@ -258,8 +258,8 @@ def _quasi_definite(
 ) -> tuple[_Inverse, Tensor]:
     """Solve `[A + added, B'; -B, C] (x, y) = (top, bottom)`.
 
-    With `y = z + W B x`, the first block gains `B' (2 W - W C W) B`. That makes it definite wherever
-    the inertia is right, and W is no larger than that needs.
+    With `y = z + W B x`, the first block gains `B' (2 W - W C W) B`. That makes it definite
+    wherever the inertia is right, and W is no larger than that needs.
     """
     sizes, least = C.detach().abs(), AUGMENTATION * metric
     roots = (diagonal(sizes).unsqueeze(1) + least).sqrt()

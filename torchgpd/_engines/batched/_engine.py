@@ -115,8 +115,8 @@ def _in_rounds(s: Samples, records: list[Outcome] | None) -> _Result:
     """Each step is one factorisation. The first is a round by itself, which may start a path."""
 
     def one_round(s: Samples, length: int) -> Samples:
+        s.count = s.count.add(~s.done, alpha=length)
         for k in range(length):
-            s.count = s.count + ~s.done
             step(s, k == length - 1)
             if k == length - 1:
                 review(s)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._linalg._ops import dot
 from ._matrix import Entries
+from ._ops import norm
 from ._sample import Evaluation, Samples
 
 
@@ -20,13 +21,17 @@ def evaluate(s: Samples, u: Tensor) -> Evaluation:
     return Evaluation(first, F, Entries(H, J, G))
 
 
+def is_finite(x: Tensor) -> Tensor:
+    return norm(x, 1) < torch.inf
+
+
 def is_defined(s: Samples, at: Evaluation) -> Tensor:
     """Whether the functions are, and no pole lies between there and u."""
     values, sides = at.first, s.h.size + s.n + 1
     if values.shape[-1] == sides:
-        return values.sum(-1, True).abs() < torch.inf
+        return is_finite(values)
     same = ((values[..., sides:] > 0) | (s.at_u.first[..., sides:] == 0)).all(-1, True)
-    return same & (values[..., :sides].sum(-1, True).abs() < torch.inf)
+    return same & is_finite(values[..., :sides])
 
 
 def cost_gradient(s: Samples) -> Tensor:

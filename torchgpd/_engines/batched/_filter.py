@@ -50,7 +50,7 @@ class Verdict:
             self._by_descent = self._by_descent | is_apart
 
     def join(self, mask: Tensor) -> None:
-        """The pair at u joins the filter, unless the trial has passed by the descent of phi alone."""
+        """The pair at u joins the filter, unless the trial passed by the descent of phi alone."""
         s = self.s
         thetas = torch.cat([self._theta_goal, s.thetas[..., :-1]], -1)
         phis = torch.cat([self._phi_goal, s.phis[..., :-1]], -1)

@@ -1,4 +1,4 @@
-"""Semidefinite matrices, and those of bounded spectral norm. S and Z are `(batch, count, k * k)`."""
+"""Semidefinite matrices, and spectral balls. S and Z are `(batch, count, k * k)`."""
 
 import math
 from collections.abc import Sequence

@@ -53,7 +53,7 @@ class NewtonStep(Step):
         """And its squared norm, in which the rounding error of a mask must not drown the rest."""
         s, r = self.s, smooth + subgradient
         counted = r.masked_fill((r / subgradient).abs() <= NOISE * s.eps, 0)
-        return r, dot(counted, counted / s.scales.metric)
+        return r, counted.square() @ s.scales.inverse
 
     def rhs(self, system: System) -> Tensor:
         self._rhs = system.turn(-self._r)
@@ -72,8 +72,8 @@ class NewtonStep(Step):
         residual = self._residual(smooth, subgradient)[1]
 
         first, best = (x.where(s.solving, self._norm) for x in (s.first_residual, s.least_residual))
-        count = s.active_sets.where(s.solving, 0.0) + 1
-        changes = (s.changes.where(s.solving, 0.0) + 1).masked_fill(residual < best / 2, 0)
+        count, changes = (s.one.addcmul(x, s.solving) for x in (s.active_sets, s.changes))
+        changes = changes.masked_fill(residual < best / 2, 0)
         is_over = (changes >= s.patience) | (count >= ACTIVE_SETS)
         goal = (first * s.forcing.masked_fill(is_over, PROGRESS**2)).maximum(self._noise)
         s.set(mask, first_residual=first, least_residual=best.minimum(residual), changes=changes)
@@ -86,8 +86,8 @@ class NewtonStep(Step):
                 shifted, stuck = reconcile(s, unsolved, system, self._rhs, solved, fall)
                 is_solved, is_over = is_solved | shifted, is_over | stuck
         #: The samples whose model is solved, and those that have given it up.
-        self.solved, self.failed = mask & is_solved, mask & but(is_over, is_solved)
-        s.set(mask, solving=~(is_solved | is_over), longest=1)
+        self.solved, self.failed = mask & is_solved, (unsolved := but(mask, is_solved)) & is_over
+        s.set(mask, solving=but(unsolved, is_over), longest=1)
         begin_search(s, self.solved, s.shortest_newton)
 
     @torch.no_grad()

@@ -65,7 +65,7 @@ def _propose(s: Samples, mask: Tensor, u: Tensor, barrier: Tensor, push: Tensor)
 
 
 def judge_entry(s: Samples, at: Evaluation, defined: Tensor) -> Tensor:
-    """F may grow only so much on the way to `centre`. If it will not do, go back half of the way."""
+    """F may grow only so much on the way to `centre`. If it will not do, go halfway back."""
     accepted, m = s.entering & defined, s.scales.metric
     if not s.quadratic:
         before = dot(s.F, s.F / m).add(s.barrier, alpha=s.h.size)

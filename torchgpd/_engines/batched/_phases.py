@@ -30,6 +30,7 @@ from ..._settings import (
     ROUGHEST_FORCING,
     SHORTEST_STEP,
     SMALL_VIOLATION,
+    STALLED,
 )
 from .._base import Diagnosis
 from ._barrier import is_solved
@@ -69,7 +70,10 @@ def _set_limits(s: Samples) -> None:
     scales = s.scales
     s.patience = _by_path(s, FIRST_CHANGES, LATER_CHANGES).masked_fill(s.ended, ACTIVE_SETS)
     s.shortest_newton = s.paths.clamp(SHORTEST_STEP, 1)
-    s.forcing = scales.error.clamp(FINEST_FORCING, ROUGHEST_FORCING).square()
+    if s.in_rounds and not s.quadratic:  # A new model costs no more than another active set.
+        s.forcing = STALLED**2 * s.one
+    else:
+        s.forcing = scales.error.clamp(FINEST_FORCING, ROUGHEST_FORCING).square()
     s.noise = (NOISE * s.eps * scales.terms).square() / scales.metric
     is_rough = scales.error > ROUGH
     s.tau_is_free = is_rough | (s.handover == math.inf)
@@ -178,7 +182,7 @@ def choose_mode(s: Samples, mask: Tensor) -> Tensor:
 
 
 def _restore(s: Samples, fresh: Tensor, mask: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the `fresh` samples that are not in restoration, and all that go on along the path."""
+    """Returns the `fresh` samples that are not in restoration, and all that stay on the path."""
     failed, restoring, energy = s.search_failed, fresh & (s.penalty > 0), s.n * s.first_energy
     beginning = but(fresh & failed, restoring | s.is_free)
     if not s.any(restoring | beginning):

@@ -19,7 +19,7 @@ def _bulk(s: Samples) -> Tensor:
 
 @torch.no_grad()
 def watch_growth(s: Samples) -> None:
-    """A fixed count looks only after its last step. A sample that runs off stops before overflow."""
+    """A fixed count looks only after its last step. A sample that runs off stops in time."""
     s.done = s.done | (_bulk(s) > GROWTH * s.alarm)
 
 

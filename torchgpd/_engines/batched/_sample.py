@@ -48,6 +48,9 @@ class Scales(NamedTuple):
     #: What counts as a curvature of 1, and the same before each block was given its largest.
     metric: Tensor
     unpooled: Tensor
+    #: The root of the metric, and its inverse as a column.
+    root: Tensor
+    inverse: Tensor
     #: The curvature of each variable, or 0 if only rows act on it.
     curved: Tensor
     #: A typical gradient times length, the size of v, and the sum of the terms of the cost.
@@ -67,7 +70,7 @@ class State:
     #: Whether the solve has ended, and whether no step can be proposed until the phase changes.
     done: Mask
     halted: Mask
-    #: Whether `trial` is on the line of a step, is the start of a path, or is a point to go back to.
+    #: Whether `trial` is on the line of a step, the start of a path, or a point to go back to.
     searching: Mask
     entering: Mask
     jumping: Mask
@@ -140,8 +143,8 @@ class State:
     beyond: Scalar
     bend: Scalar
     search_failed: Mask
-    #: The regularisation of v that the search asks for, the least that it may be in any step, and the
-    #: least after a search has failed.
+    #: The regularisation of v that the search asks for, the least that it may be in any step, and
+    #: the least after a search has failed.
     damping: Scalar
     least_damping: Scalar
     damping_floor: Scalar
@@ -247,7 +250,8 @@ class Samples(State):
         self.moves_apart = self.filters and not (self.game or structure.has_g)
         #: Whether the rows are ever shifted.
         self.reconciles = self.m > 0 and (not self.in_rounds or self._has_equalities)
-        self._matrix: tuple[Entries, Matrix] | None = None
+        #: K and its entries, without a graph and with one.
+        self._matrices: dict[bool, tuple[Entries, Matrix]] = {}
 
     @property
     def _has_equalities(self) -> bool:
@@ -292,6 +296,15 @@ class Samples(State):
         return self.degree.clamp(min=1)
 
     @cached_property
+    def pairs(self) -> Tensor:
+        """How many gaps the homogeneous model has."""
+        return self.degree + 1
+
+    @cached_property
+    def one(self) -> Tensor:
+        return self.batch.data.like[..., None] + 1
+
+    @cached_property
     def is_v(self) -> Tensor:
         return torch.arange(self.h.size, device=self.u.device).view(1, 1, -1) < self.n
 
@@ -306,14 +319,15 @@ class Samples(State):
     @property
     def K(self) -> Matrix:
         entries, sparse = self.at_u.entries, self.batch.structure.form.sparse
-        if self._matrix is None or self._matrix[0] is not entries:
+        mode = torch.is_grad_enabled()
+        if mode not in self._matrices or self._matrices[mode][0] is not entries:
             K = (
                 Dense(entries, self.h, self._partition)
                 if sparse is None
                 else Sparse(entries, self.h, sparse.layout)
             )
-            self._matrix = entries, K
-        return self._matrix[1]
+            self._matrices[mode] = entries, K
+        return self._matrices[mode][1]
 
     def apart(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The entries of v and of w."""

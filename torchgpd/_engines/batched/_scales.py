@@ -112,7 +112,8 @@ def measure(s: Samples, steps: Tensor) -> Scales:
         objective_scale = objective_scale + dot(w * (h.extent > 0), rows)
     point, failure = _failures(s, terms, scale)
     error, duality = largest(failure).nan_to_num(math.inf, math.inf), dot(failure * terms, size)
-    found = terms, scale, span, h.pool(metric), metric, curved, energy, v_norm, objective_scale
+    metrics = (pooled := h.pool(metric)), metric, pooled.sqrt(), pooled.reciprocal().mT
+    found = terms, scale, span, *metrics, curved, energy, v_norm, objective_scale
     return Scales(*found, error, duality / objective_scale, point)
 
 
@@ -129,7 +130,7 @@ def varying(s: Samples) -> Tensor:
     """The share of the terms that varies within the problem. The rest comes from a far origin.
 
     What is left of the terms in the cost, or in a QP in the slackest row, does not change when the
-    origin moves. A bound of zero is as far as the origin, so it counts only if a variable is on one.
+    origin moves. A bound of zero is as far as the origin, so it counts only with a variable on it.
     """
     h, scales, v = s.h, s.scales, s.u[..., : s.n]
     left = (lagrangian(s).abs() / scales.objective_scale).clamp(max=1)

@@ -33,7 +33,7 @@ def proximal_weight(s: Samples, damping: Tensor) -> Tensor:
     return weight if s.options.mu == 1 else (weight / s.options.mu).where(s.is_v, weight)
 
 
-def begin_search(s: Samples, mask: Tensor, shortest: Tensor) -> None:
+def begin_search(s: Samples, mask: Tensor, shortest: Tensor | float) -> None:
     s.searching = s.searching | mask
     s.set(mask, shortest=shortest)
 
@@ -42,7 +42,7 @@ def shortest_on_path(s: Samples) -> Tensor | float:
     """A step with another kind to fall back on is given up sooner."""
     if s.quadratic:
         return SHORT_STEP
-    shortest = torch.full_like(s.gap, SHORTEST_STEP)
+    shortest = SHORTEST_STEP * s.one
     if not s.convex:
         can_restore = (s.violation > SMALL_VIOLATION) & (s.penalty == 0)
         shortest = shortest.masked_fill(can_restore, RESTORATION_STEP)
@@ -59,13 +59,15 @@ def trial_at(s: Samples, fraction: Tensor) -> Tensor:
 
 @torch.no_grad()
 def judge(s: Samples, tried: Tensor, at: Evaluation, defined: Tensor, t: Tensor) -> Tensor:
-    """Which of the trials at the length `t` will do. Set the next share for the others."""
+    """Which of the trials at the length `t` will do. The others go on, with a new share."""
     accepted, shortened = tried & defined, s.shortened
     if s.quadratic:
-        s.shortened = (BACKTRACK * shortened).where(but(tried, accepted), 1.0)
+        s.searching = but(tried, accepted)
+        s.shortened = (BACKTRACK * shortened).where(s.searching, 1.0)
         return accepted
     nonlinearity, rayleigh = _nonlinearity(s, tried, at, t)
     passes, verdict = defined & (nonlinearity <= 1), None
+    is_bent = but(defined, passes)
     if s.filters and s.any(monotone := but(tried & s.on_path, s.is_free)):
         verdict = Verdict(s, at, t)
         passes = passes & (verdict.passes | ~monotone)
@@ -74,7 +76,7 @@ def judge(s: Samples, tried: Tensor, at: Evaluation, defined: Tensor, t: Tensor)
     accepted = tried & but(passes, is_short)
     if verdict is not None:
         verdict.join(accepted & monotone)
-    goes_on, is_bent = but(tried, accepted), defined & (nonlinearity > 1)
+    s.searching = goes_on = but(tried, accepted)
     s.within = shortened.where(is_short, s.within).where(goes_on, 0.0)
     s.beyond = s.beyond.where(passes, shortened)
     s.bend = s.bend.where(passes, shortened * is_bent / (1 + BRACKET)).where(goes_on, 0.0)
@@ -98,8 +100,8 @@ def _nonlinearity(s: Samples, tried: Tensor, at: Evaluation, t: Tensor) -> tuple
     expected, found = (
         s.h.prox(torch.addcdiv(s.trial, F, m, value=-1), m) for F in (s.F.addcmul(t, s.dF), at.F)
     )
-    root, miss, weighted = m.sqrt(), expected - found, m * du
-    bend, step, size = norm(torch.cat([miss, du, s.trial], 1) * root).split(1, 1)
+    miss, weighted = expected - found, m * du
+    bend, step, size = norm(torch.cat([miss, du, s.trial], 1) * s.scales.root).split(1, 1)
     noise = size.square().add(s.scales.energy, alpha=s.h.size).sqrt() * (GRADIENT_NOISE * s.eps)
     undone, work = miss * weighted, norm(du * torch.addcmul(s.dF, s.damping, weighted), 1)
     allowed = (noise * step).add(work, alpha=WOLFE)

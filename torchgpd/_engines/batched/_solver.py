@@ -28,7 +28,7 @@ from ..._settings import (
 )
 from ._barrier import BarrierStep
 from ._contradiction import withdraw_shift
-from ._evaluate import evaluate, is_defined
+from ._evaluate import evaluate, is_defined, is_finite
 from ._interior import take_interior_step
 from ._newton import NewtonStep
 from ._ops import but, norm
@@ -45,7 +45,7 @@ from ._verdict import give_verdict
 def begin(s: Samples, u: Tensor) -> None:
     """Guess which constraints hold, and whether that guess is worth trying."""
     s.clear()
-    h, one = s.h, s.steps + 1
+    h, one = s.h, s.one
     s.u = s.origin = s.answer = s.centre = s.point = u
     s.at_u = evaluate(s, u)
     set_first_scales(s)
@@ -117,7 +117,7 @@ def step(s: Samples, closing: bool) -> None:
             propose_path(s, starting)
     failed = _propose(s, kinds, closing) if kinds else None
     newton = next((x for x in kinds if isinstance(x, NewtonStep)), None)  # type: ignore[assignment]
-    _try(s, newton, failed, closing and s.has_path)
+    _try(s, newton, failed, closing)
 
 
 def _merged(kinds: list[Step], values: list[Any]) -> Any:
@@ -189,31 +189,33 @@ def _note_inertia(s: Samples, wanted: Tensor, ok: Tensor, floor: Tensor) -> tupl
     return sound, hopeless
 
 
-def _try(s: Samples, newton: NewtonStep | None, failed: Tensor | None, jumps: bool) -> None:
+def _try(s: Samples, newton: NewtonStep | None, failed: Tensor | None, closing: bool) -> None:
     """Evaluate the functions at the trials, and move to those that will do."""
-    tried = s.searching & (s.shortened >= s.shortest)
+    fraction, jumps = s.longest * s.shortened, closing and s.has_path
+    tried = s.searching & (fraction >= s.shortest)
     given_up = but(s.searching, tried) if failed is None else but(s.searching, tried) | failed
-    fraction = s.longest * s.shortened
     trial = trial_at(s, fraction)
     trial = trial if newton is None else s.point.where(newton.solved, trial)
     trial = trial.where(tried, s.u)
     trial = s.centre.where(s.jumping | s.entering, trial) if jumps else trial
     s.trial = trial.detach() if torch.is_grad_enabled() else trial
     with torch.no_grad():
-        at = evaluate(s, s.trial)
-        defined = is_defined(s, at)
+        at = s.at_u if s.quadratic else evaluate(s, s.trial)
+        defined = is_finite(s.trial) if s.quadratic else is_defined(s, at)
     moved = accepted = judge(s, tried, at, defined, fraction)
     if s.batch.structure.form.smooth.is_singular:  # A bound may have a pole on it.
         s.sharp = but(s.sharp, but(tried & (s.paths > 0), s.on_path | defined))
     if jumps:
         moved = accepted | (s.jumping & defined) | judge_entry(s, at, defined)
         s.done, s.jumping = s.done | but(s.jumping, defined), torch.zeros_like(defined)
-    s.u = trial.where(moved, s.u)
-    if torch.is_grad_enabled():  # Only a point that is accepted is evaluated with a graph.
+    s.u, before = trial.where(moved, s.u), s.u
+    if s.quadratic and not closing:  # The model is exact, and a step reads only F.
+        s.at_u = s.at_u._replace(F=s.F + s.K.jacobian(s.u - before))
+    elif s.quadratic or torch.is_grad_enabled():  # No rejected trial is evaluated with a graph.
         s.at_u = evaluate(s, s.u)
     else:
         s.at_u = choose(moved, at, s.at_u)
-    s.searching, s.unmeasured = but(tried, accepted), s.unmeasured | moved
+    s.unmeasured = s.unmeasured | moved
     s.ray, s.recent = s.du.where(accepted, s.ray), s.recent + accepted
     _after_trial(s, accepted, fraction)
     give_up_search(s, given_up)

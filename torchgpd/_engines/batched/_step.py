@@ -1,4 +1,4 @@
-"""What the kinds of step have in common: each fills in the one linear system for its own samples."""
+"""What the kinds of step share: each fills in the one linear system for its own samples."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple

@@ -96,8 +96,10 @@ class Terms:
     @cached_property
     def cones(self) -> list[Cone]:
         """All that has a slack and a multiplier on a path."""
-        bounds = [Bounds(self.lower, self.upper, self.pinned, self.sides)] * any(self.sides)
-        return [*bounds, *(x for x in self.blocks if isinstance(x, Cone))]
+        cones: list[Cone] = [x for x in self.blocks if isinstance(x, Cone)]
+        if any(self.sides):
+            cones.insert(0, Bounds(self.lower, self.upper, self.pinned, self.sides))
+        return cones
 
     @cached_property
     def still(self) -> Tensor:

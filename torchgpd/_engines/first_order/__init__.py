@@ -1,4 +1,4 @@
-"""The paper's own steps, as batched torch operations: Algorithm 1, its baselines, and matrix-free."""
+"""The paper's own steps, in batched torch: Algorithm 1, its baselines, and matrix-free."""
 
 from collections.abc import Sequence
 

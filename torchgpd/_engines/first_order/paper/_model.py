@@ -1,7 +1,7 @@
 """The quadratic model of a predictor: minimise `c'd + d'Q d / 2 + term(x + d)`.
 
-The term is replaced by its Moreau envelope, centred on a subgradient `z`. That leaves a convex, once
-differentiable function, which semismooth Newton steps with a line search descend, as in QPALM
+The term is replaced by its Moreau envelope, centred on a subgradient `z`. That leaves a convex,
+once differentiable function, which semismooth Newton steps with a line search descend, as in QPALM
 (Hermans, Themelis and Patrinos, 2022). Only the proximal map and its slope are used.
 """
 
@@ -66,7 +66,8 @@ def solve_model(term: Term, Q: Tensor, c: Tensor, x: Tensor, z: Tensor, early_ex
     if term.free:
         factor, ok = cholesky(Q)
         return Answer(x - solve(factor, c).where(ok, 0.0), z, ok, ok)
-    eta = (_EXACT_STEP if term.exact else _INEXACT_STEP) / snap(term.pool(diagonal(Q).abs()))
+    curvature = term.pool(diagonal(Q).abs().expand_as(x))
+    eta = (_EXACT_STEP if term.exact else _INEXACT_STEP) / snap(curvature)
     here, d = _Envelope.at(term, torch.addcmul(x, eta, z), eta), torch.zeros_like(x)
     exact = torch.zeros_like(x[:, :1], dtype=torch.bool)
     for k in range(_STEPS[early_exit]):
