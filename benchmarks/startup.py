@@ -30,7 +30,7 @@ net = torch.nn.Sequential(torch.nn.Linear(8, 3), {middle}, torch.nn.Linear(3, 1)
 torch.compile(net, fullgraph=True)(torch.randn(16, 8)).sum().backward()
 """
 EXPORT = """
-fixed = GPDCMLayer(problem, 20, early_exit=False, inner_iterations=2, on_failure="ignore")
+fixed = GPDCMLayer(problem, 20, early_exit=False, on_failure="ignore")
 torch.export.save(torch.export.export(fixed, (torch.randn(2, 4),), strict=False), "layer.pt2")
 torch.export.load("layer.pt2").module()(torch.randn(2, 4))
 """

@@ -22,7 +22,7 @@ from torchgpd import ConvexProblem, GPDCMLayer, NonlinearProblem, Status, _devic
 from torchgpd._call import _route
 from torchgpd._engines._estimate import Route
 
-FIXED = {"iterations": 10, "early_exit": False, "inner_iterations": 2}
+FIXED = {"iterations": 20, "early_exit": False}
 
 
 @pytest.fixture(params=Route, ids=lambda route: route.value)
@@ -104,7 +104,7 @@ def test_kinks(other_device, route, name):
     assert not agrees(GPDCMLayer(problem), data, other_device).any()
 
 
-def test_a_nonlinear_problem_keeps_to_the_compiled_engine(other_device, route):
+def test_a_nonlinear_problem(other_device, route):
     shapes = {"variables": {"v": (2,)}, "inputs": {"x": (2,)}}
     layer = GPDCMLayer(NonlinearProblem(nearest, lambda v: v @ v == 1, **shapes))
     assert not agrees(layer, {"x": torch.randn(3, 2)}, other_device).any()

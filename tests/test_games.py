@@ -243,7 +243,7 @@ def test_refusals(call, words):
 @pytest.mark.parametrize(
     "options",
     [
-        {"iterations": 40, "early_exit": False, "inner_iterations": 2, "on_failure": "ignore"},
+        {"iterations": 40, "early_exit": False, "on_failure": "ignore"},
         {"backward": "unroll"},
         {"infeasible": "relax"},
         {"method": "curvature"},

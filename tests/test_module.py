@@ -78,12 +78,7 @@ def test_early_exit_changes_no_result(device, method):
 @pytest.mark.once
 @pytest.mark.slow
 def test_nothing_is_read_back_on_the_meta_device(method, backward):
-    options = {
-        "early_exit": False,
-        "inner_iterations": 1,
-        "on_failure": "ignore",
-        "backward": backward,
-    }
+    options = {"early_exit": False, "on_failure": "ignore", "backward": backward}
     layer = projection_layer(iterations=1, method=method, **options).to("meta")
     results = value_and_gradients(layer, torch.zeros(5, 4, device="meta"))
     assert [x.shape for x in results] == [(5, 4), (5, 4), (6, 4)]
@@ -96,7 +91,7 @@ def test_nothing_is_read_back_on_the_meta_device(method, backward):
 def test_every_term_stays_on_the_inputs_device(name):
     problem, data = FAMILIES[name].build(2)
     inputs = [x.to("meta").requires_grad_() for x in data.values()]
-    v = GPDCMLayer(problem, 1, early_exit=False, inner_iterations=1, on_failure="ignore")(*inputs)
+    v = GPDCMLayer(problem, 1, early_exit=False, on_failure="ignore")(*inputs)
     assert all(x.is_meta for x in torch.autograd.grad(v.sum(), inputs))
 
 

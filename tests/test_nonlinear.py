@@ -13,6 +13,8 @@ from torch.linalg import eigh, eigvalsh
 
 from torchgpd import ConvergenceWarning, GPDCMLayer, NonlinearProblem, Status, check, prox
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def layer_of(cost, constraints=None, n=3, sets=None, options=None, **inputs):
     problem = NonlinearProblem(cost, constraints, variables={"v": (n,)}, sets=sets, inputs=inputs)
@@ -211,6 +213,18 @@ def test_derivatives_through_a_controller(method):
     assert gradgradcheck(layer, data, fast_mode=True)
 
 
+@pytest.mark.once
+@pytest.mark.slow
+@pytest.mark.parametrize("backward", ["implicit", "unroll"])
+def test_a_fixed_count_finds_the_same_controls(backward):
+    x0, gravity = torch.randn(8, 2, requires_grad=True), torch.tensor(10.0)
+    layers = pendulum(), pendulum(iterations=50, early_exit=False, backward=backward)
+    expected, found = (layer.solve(x0, gravity).v for layer in layers)
+    torch.testing.assert_close(found, expected)
+    gradients = [torch.autograd.grad(v.square().sum(), x0) for v in (found, expected)]
+    torch.testing.assert_close(*gradients, atol=1e-5, rtol=1e-5)
+
+
 def test_a_warm_start_takes_a_few_newton_steps():
     layer, x0, gravity = pendulum(20), torch.randn(32, 2), torch.tensor(10.0)
     cold = layer.solve(x0, gravity)
@@ -253,14 +267,7 @@ def test_only_a_proof_that_needs_no_convexity_gives_diverging():
 
 @pytest.mark.parametrize(
     "option",
-    [
-        {"engine": "torch"},
-        {"early_exit": False},
-        {"backward": "unroll"},
-        {"method": "matrix_free"},
-        {"method": "paper"},
-        {"infeasible": "relax"},
-    ],
+    [{"method": "matrix_free"}, {"method": "paper"}, {"infeasible": "relax"}],
     ids=lambda option: next(iter(option)),
 )
 def test_an_option_that_cannot_serve_it_is_refused_by_name(option):
@@ -282,6 +289,7 @@ def wells(v):
     return (v.square() - 1).square().sum()
 
 
+@pytest.mark.once
 @pytest.mark.slow
 def test_in_a_compiled_graph_with_a_start_by_name():
     layer, x0, gravity = pendulum(), torch.randn(4, 2), torch.tensor(10.0)

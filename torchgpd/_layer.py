@@ -43,13 +43,13 @@ class GPDCMLayer(nn.Module):
         tol: A sample whose residual is within `tol` is frozen. `None` means 1e-8 in float64 and
             1e-5 in float32. With 0 no sample is frozen, and the status is judged at the default.
         early_exit: Whether to skip work for frozen samples. If false, the operations are the same
-            for any data, and with `on_failure="ignore"` no value is read back to the host.
+            for any data, each Newton or interior step is one factorisation, and with
+            `on_failure="ignore"` no value is read back to the host.
         backward: `"implicit"` differentiates the saddle point, `"unroll"` the steps taken.
         on_failure: `"warn"`, `"raise"` or `"ignore"`, for samples that do not converge.
         memory_limit: The bytes that factorisations may use. A batch is solved in parts that fit.
             If one sample does not, `"auto"` turns matrix-free and any other method is refused.
-        inner_iterations: The most factorisations, and the most trial lengths, in one step. Work
-            left over goes on in the next. With `early_exit=False` it sets the cost of a step.
+        inner_iterations: Has no effect.
         infeasible: For a sample with no feasible point, `"placeholder"` reports a failure.
             `"relax"` solves the nearest feasible problem, with `Status.RELAXED` and gradients.
         engine: `"compiled"` takes the steps in machine code on the host, and `"torch"` as batched

@@ -1,8 +1,7 @@
-"""Every tuned number of the compiled engine's method. docs/method.md has the equations.
+"""Every tuned number of the method, for both engines. docs/method.md has the equations.
 
 A symbol in brackets is that of Wächter and Biegler (2006). The energy is the scale of the objective
-for one unknown, and the span is the size that an unknown might fairly have. The torch engine reads
-some of the scales too.
+for one unknown, and the span is the size that an unknown might fairly have.
 """
 
 # The start of a path.

@@ -12,7 +12,7 @@ import pytest
 import torch
 from control import controller
 from kinked import KINKED
-from problems import FAMILIES, nearest, projection_layer, value_and_gradients
+from problems import nearest, projection_layer, value_and_gradients
 from processes import python
 from terms import TERMS, coupled, draw
 from torch import nn
@@ -26,7 +26,7 @@ from torchgpd.prox import Box
 
 pytestmark = pytest.mark.slow
 
-FIXED = {"early_exit": False, "inner_iterations": 2, "on_failure": "ignore"}
+FIXED = {"early_exit": False, "on_failure": "ignore"}
 whole_graph = pytest.mark.skipif(_torch.call_lifted is None, reason="needs torch 2.8")
 
 
@@ -64,21 +64,12 @@ def operations(layer, x):
     return seen.names
 
 
-@pytest.mark.parametrize("limit", [1, 2])
-@pytest.mark.parametrize("name", FAMILIES)
-def test_unfinished_inner_work_goes_on_in_the_next_step(name, limit):
-    problem, data = FAMILIES[name].build(10)
-    found = GPDCMLayer(problem, 200, inner_iterations=limit)(**data)
-    assert FAMILIES[name].errors(data, found).max() < 1e-6
-
-
-@pytest.mark.parametrize("limit", [1, 3])
-def test_a_step_makes_no_more_factorisations_than_its_limit(limit):
-    layer, x = projection_layer(**FIXED | {"inner_iterations": limit}), torch.randn(5, 4)
+def test_a_step_makes_one_factorisation():
+    layer, x = projection_layer(**FIXED), torch.randn(5, 4)
     counts = []
-    for layer.iterations in (7, 8):
+    for layer.iterations in (7, 20):
         counts.append(Counter(operations(layer, x))["linalg_cholesky_ex"])
-    assert counts[1] - counts[0] == limit
+    assert counts[1] - counts[0] == 13
 
 
 def test_a_fixed_count_is_the_same_work_for_any_data_and_waits_for_nothing(device):
@@ -86,7 +77,7 @@ def test_a_fixed_count_is_the_same_work_for_any_data_and_waits_for_nothing(devic
     x = torch.randn(64, 10)
     names = operations(layer, x)
     assert layer.solve(x).converged.all() and names == operations(layer, 50 * x + torch.nan)
-    assert len(names) <= 20 * 1500
+    assert len(names) <= 20 * 800
     waits = {
         "_local_scalar_dense",
         "item",

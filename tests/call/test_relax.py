@@ -139,7 +139,7 @@ def test_the_closed_form_at_any_scale(price, gap, dtype):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"backward": "unroll"}, {"early_exit": False, "inner_iterations": 1, "iterations": 25}],
+    [{}, {"backward": "unroll"}, {"early_exit": False, "iterations": 25}],
     ids=str,
 )
 def test_other_samples_are_as_before(options):

@@ -210,7 +210,7 @@ def test_many_tied_rows_make_no_matrix_of_rows_by_rows(early_exit):
     """A matrix of 100,000 rows by as many would take 80 GB."""
     G = torch.cat([torch.rand(100_000, 2), torch.zeros(100_000, 1)], -1)
     shift, x = torch.zeros(3, requires_grad=True), T([1.0, 1.0, 0.3], requires_grad=True)
-    options = {"early_exit": early_exit, "iterations": 8, "inner_iterations": 2}
+    options = {"early_exit": early_exit, "iterations": 8}
     v = layer_of(3, lambda v: G @ (v - shift), options=options)(x)
     assert_close(v, T([0.0, 0.0, 0.3]))
     assert_close(torch.autograd.grad(v.sum(), [x, shift]), (T([0.0, 0, 1]), T([1.0, 1, 0])))

@@ -46,7 +46,6 @@ def test_the_default_on_a_cpu_is_compiled():
         {"method": "matrix_free"},
         {"method": "pdhgm"},
         {"early_exit": False},
-        {"inner_iterations": 2},
         {"backward": "unroll"},
     ],
     ids=str,
@@ -56,6 +55,13 @@ def test_an_option_that_only_torch_serves(option):
     assert projection_layer(**given).solve(x).engine == "torch"
     with pytest.raises(ValueError, match=next(iter(option))):
         projection_layer(engine="compiled", **given)(x)
+
+
+@pytest.mark.parametrize("early_exit", [True, False])
+def test_inner_iterations_is_accepted_and_changes_nothing(early_exit):
+    x, layer = torch.randn(5, 4), projection_layer(iterations=20, early_exit=early_exit)
+    expected, layer.inner_iterations = layer(x), 1
+    assert_close(layer(x), expected, atol=0, rtol=0)
 
 
 def test_a_term_of_the_users_own():

@@ -157,5 +157,5 @@ def test_the_tip_of_a_norm_that_is_not_lifted_is_no_proof_of_infeasibility():
         variables={"x": (3,)},
         inputs={"a": (3,)},
     )
-    layer = GPDCMLayer(problem, inner_iterations=16, iterations=20, on_failure="ignore")
+    layer = GPDCMLayer(problem, method="matrix_free", iterations=20, on_failure="ignore")
     assert (layer.solve(torch.randn(5, 3)).status != Status.DIVERGING).all()

@@ -227,7 +227,9 @@ def test_a_band_with_a_full_row_takes_few_products():
 def test_a_zero_pivot_spoils_no_other_system():
     systems = Systems(np.array([0, 0, 1]), np.array([0, 1, 1]), 2)
     values = np.array([[2.0, 1, -3], [0, 1, 0], [4, 1, -1], [0, 0, 0]])
-    x = systems.solve(values, np.ones((4, 2)))
+    solve, positive = systems.factorize(values)
+    x = solve(np.ones((4, 2)))
+    assert positive[[0, 2]].tolist() == [1, 1]
     for i in (0, 2):
         assert np.allclose(x[i], np.linalg.solve(values[i][[[0, 1], [1, 2]]], np.ones(2)))
     assert np.isnan(x[[1, 3]]).all()

@@ -301,7 +301,8 @@ def test_a_smooth_function_that_is_spelt_with_kinks_is_left_alone(name):
 
 
 def test_bounded_norms_add_nothing_where_there_are_no_interior_steps():
-    layer = layer_of(close, lambda v: v.view(1, 3).norm(dim=1) <= 1, inner_iterations=4)
+    options = {"method": "matrix_free", "iterations": 1000}
+    layer = layer_of(close, lambda v: v.view(1, 3).norm(dim=1) <= 1, **options)
     assert layer.solve(torch.randn(3))._whole is None
 
 

@@ -13,8 +13,8 @@ from .._options import Options
 from .._torch import CAN_EXPORT, is_exporting, outside_function_modes
 
 _HOW = (
-    "Use torch.export on a layer with early_exit=False, inner_iterations=2, on_failure='ignore' "
-    "and no more `iterations` than it needs."
+    "Use torch.export on a layer with early_exit=False, on_failure='ignore' and no more "
+    "`iterations` than it needs."
 )
 
 

@@ -90,7 +90,9 @@ class BarrierStep(Step):
         self._inverse = divisor.reciprocal().where(moves & (divisor > 0), 0.0)
         d_tau = s.choice(along * self._inverse)
         predictor, rise = system.back(torch.addcmul(predictor, d_tau, self._x_of_tau)), 1 + d_tau
-        predicted = self._follow(predictor, [None] * len(self.cones), torch.rsub(d_tau, -1, alpha=2))
+        predicted = self._follow(
+            predictor, [None] * len(self.cones), torch.rsub(d_tau, -1, alpha=2)
+        )
         steepest = greatest(rise, *self._falls(predicted)).relu()
         length = (steepest - d_tau).maximum(rise).reciprocal()
         centring = (1 - length).pow(3).clamp(LEAST_CENTRING, GREATEST_CENTRING)
