@@ -218,7 +218,7 @@ def test_derivatives_through_a_controller(method):
 @pytest.mark.parametrize("backward", ["implicit", "unroll"])
 def test_a_fixed_count_finds_the_same_controls(backward):
     x0, gravity = torch.randn(8, 2, requires_grad=True), torch.tensor(10.0)
-    layers = pendulum(), pendulum(iterations=50, early_exit=False, backward=backward)
+    layers = pendulum(), pendulum(iterations=100, early_exit=False, backward=backward)
     expected, found = (layer.solve(x0, gravity).v for layer in layers)
     torch.testing.assert_close(found, expected)
     gradients = [torch.autograd.grad(v.square().sum(), x0) for v in (found, expected)]

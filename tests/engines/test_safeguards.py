@@ -140,9 +140,9 @@ def test_each_player_gets_units_of_its_own():
     assert stressed.solve(games.problem_of(game, data), *data, engine="torch").converged.all()
 
 
-def test_a_stalled_step_may_be_creeping():
+def test_a_stalled_step_may_be_creeping(engine):
     torch.manual_seed(1)
-    solution, distance = stressed.valleys(20, torch.cosh, 1e12, engine="torch", tol=1e-5)
+    solution, distance = stressed.valleys(20, torch.cosh, 1e12, tol=1e-5)
     assert solution.converged.all() and distance.max() < 1e-4
 
 

@@ -54,7 +54,7 @@ def solve_and_backward(layer, rows):
     [
         {},
         {"backward": "unroll"},
-        {"early_exit": False, "iterations": 10},
+        {"early_exit": False, "iterations": 20},
         {"method": "matrix_free", "iterations": 300},
         {"method": "paper", "iterations": 200},
     ],

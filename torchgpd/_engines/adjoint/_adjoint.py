@@ -54,10 +54,11 @@ def solve_adjoint(
     transposed: bool,
     early_exit: bool,
     steps_at: StepsAt | None = None,
+    zero: Tensor | float = 0.0,
 ) -> Linear:
-    """At the answer `u`, which has that backward error."""
+    """At the answer `u`, which has that backward error. A v under `zero` is all rounding error."""
     n = batch.structure.n
-    adjoint = _Adjoint(batch, u[:, :n], u[:, n:], error, early_exit, steps_at)
+    adjoint = _Adjoint(batch, u[:, :n], u[:, n:], error, early_exit, steps_at, zero)
     x, ok = adjoint.solve(b, transposed)
     return Linear(ok, x, adjoint.splitting)
 
@@ -73,6 +74,7 @@ class _Adjoint:
         error: Tensor,
         early_exit: bool,
         steps_at: StepsAt | None,
+        zero: Tensor | float,
     ) -> None:
         self.batch, self.early_exit, self.error, point = (
             batch,
@@ -86,7 +88,7 @@ class _Adjoint:
         else:
             self.matrices = batch.matrices(v, w)
             steps, rows_of = (
-                list(equilibrate(batch, point, self.matrices)),
+                list(equilibrate(batch, point, self.matrices, zero)),
                 self.matrices.J.absolute.forward,
             )
         self.splitting = splitting = splitting_at(batch, point, steps[0], steps[1], error, rows_of)

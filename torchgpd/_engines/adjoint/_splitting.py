@@ -32,7 +32,9 @@ _BEND = 0.2
 _LEAN = 10
 
 
-def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor, Tensor]:
+def equilibrate(
+    batch: Batch, point: Point, matrices: Matrices, zero: Tensor | float
+) -> tuple[Tensor, Tensor]:
     """Steps under which the rows and columns of [H, J'; J, G] have norms near 1."""
     H, G, squares, size = (
         matrices.curvature,
@@ -46,7 +48,7 @@ def equilibrate(batch: Batch, point: Point, matrices: Matrices) -> tuple[Tensor,
     cost = point.first.grad_f.abs()
     # Where they are not unique, a linear program's gradient must not depend on their choice.
     forces = cost + torch.where((H == 0) & (cost > 0), cost, matrices.J.absolute.backward(prices))
-    length = size.add(largest(size), alpha=_SHARE)
+    length = size.add(largest(size) + zero, alpha=_SHARE)
     stiffness = (forces / length).nan_to_num(0, 0, 0)
     # The forces on an entry with no curvature may be rounding errors.
     least = _IDLE * largest((H + stiffness) * length.square()) / length.square()

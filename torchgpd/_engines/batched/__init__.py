@@ -9,7 +9,7 @@ from ..._modes import solving
 from .._base import ACCURACY, Linear
 from .._plan import Plan
 from ..adjoint import solve_adjoint
-from ._engine import solve
+from ._engine import solve, zero_of
 
 __all__ = ["NAME", "modes", "solve", "solve_linear", "weights"]
 
@@ -24,4 +24,5 @@ def solve_linear(
     plan: Plan, batch: Batch, u: Tensor, residual: Tensor, b: Tensor, transposed: bool
 ) -> Linear:
     error = ACCURACY[batch.structure.dtype] * residual
-    return solve_adjoint(batch, u, error, b, transposed, plan.options.early_exit)
+    zero = zero_of(batch, plan.options, u)
+    return solve_adjoint(batch, u, error, b, transposed, plan.options.early_exit, zero=zero)

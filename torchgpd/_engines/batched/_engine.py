@@ -1,5 +1,6 @@
 """The loops of the batched engine: until every sample is done, or for a fixed count."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from ..._certificate._conflict import conflicting
 from ..._certificate._postsolve import Scales
 from ..._linalg._loop import choose, finished, is_worth_dropping, repeat_in_graph
 from ..._linalg._ops import largest
+from ..._options import Options
 from ..._settings import FLOATING, ROUND
 from ..._solution import Status
 from ..._torch import is_exporting
@@ -23,7 +25,7 @@ from ._ops import but
 from ._phases import change_phases
 from ._rays import check_rays, watch_growth
 from ._sample import Samples
-from ._scales import measure, varying
+from ._scales import measure, set_first_scales, varying
 from ._solver import begin, review, step
 from ._verdict import curves_down
 
@@ -79,6 +81,17 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     if records:
         records[-1] = outcome
     return outcome, records
+
+
+@torch.no_grad()
+def zero_of(batch: Batch, options: Options, u: Tensor) -> Tensor:
+    """A size of v that counts as none, as a column."""
+    s = Samples(batch, options)
+    s.clear()
+    s.u = u.unsqueeze(1)
+    s.at_u = evaluate(s, s.u)
+    set_first_scales(s)
+    return s.zero[:, 0]
 
 
 def _until_done(s: Samples, records: list[Outcome] | None) -> _Result:
@@ -188,6 +201,7 @@ def _result(s: Samples) -> _Result:
             is_stationary = (s.residual <= s.tol) | ((s.answer_error <= s.tol) & (s.steps > 0))
             s.set(is_stationary & curves_down(s), residual=1, diagnosis=float(Diagnosis.SADDLE))
         share = varying(s) if s.reconciles else s.residual
+    s.set(s.scales.error < math.inf, residual=s.residual.clamp(max=1))
     scales = s.answer_error, s.scales.terms, s.scales.scale, s.scales.energy
     return _Result(
         s.answer, s.residual, s.count, s.diagnosis, s.falls, s.climbs, *scales, s.shift, share

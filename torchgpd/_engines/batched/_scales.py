@@ -75,7 +75,9 @@ def measure(s: Samples, steps: Tensor) -> Scales:
     objective_scale = dot(free_v, v_terms)
     v_norm = most + s.zero.where(most + steps > 0, s.length)
 
-    own, curved = torch.addcmul(cost, curvature, v_norm), curvature
+    # A player's gradient also changes with the other's move, even where nothing is curved.
+    coupling = K.of_v(torch.ones_like(v))[..., :n] if s.game else curvature
+    own, curved = torch.addcmul(cost, coupling, v_norm), curvature
     least = faintest = least_positive(own)
     if not s.quadratic and s.m:  # If only rows act on a variable, its curvature fades with them.
         has_cost = (cost > 0) >= (columns > 0)

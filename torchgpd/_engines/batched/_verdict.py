@@ -128,7 +128,10 @@ def _strict_residual(s: Samples, lenient: Tensor, local: Tensor, move: Tensor) -
     residual = residual.maximum(_as_residual(s, local))
     # On the way to a sharp answer, one step may only release a bound or pass a load between rows.
     residual = residual.minimum(lenient).where(but(s.stalled > s.sharp, s.on_path), residual)
-    drift = move.pow(ORDER).masked_fill(s.damping > HELD, 1).where(error > NOISE * s.eps, 0.0)
+    # A move is noise if the error is, unless an inexact model has only just brought that down.
+    counts = error > NOISE * s.eps
+    counts = counts if s.quadratic else counts | (s.stalled == 0)
+    drift = move.pow(ORDER).masked_fill(s.damping > HELD, 1).where(counts, 0.0)
     # Far enough out, any point has a small backward error.
     vague = torch.threshold(duality, VAGUE * s.tol, 0)
     return greatest(residual, drift, vague).nan_to_num(1, 1).clamp(max=1)

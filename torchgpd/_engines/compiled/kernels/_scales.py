@@ -31,6 +31,15 @@ def curvature(s: Sample, i: int) -> float:
     return abs(s.K[s.diagonal_entry[i]])
 
 
+@kernel
+def _coupling(s: Sample, i: int) -> float:
+    """A player's gradient also changes with the other's move, even where nothing is curved."""
+    sum_ = 0.0
+    for e in range(s.row_start[i], s.row_start[i + 1]):
+        sum_ += abs(s.K[e]) if s.column[e] < s.n else 0.0
+    return sum_
+
+
 @inlined
 def free_size(s: Sample, i: int) -> float:
     """A huge gradient that a bound holds at rest, as from a mask, must not set other scales."""
@@ -126,7 +135,7 @@ def measure(s: Sample) -> None:
     s.v_norm = largest + (s.zero if largest + s.steps else s.length)
     least = faintest = math.inf
     for i in range(n):
-        own = s.cost[i] + curvature(s, i) * s.v_norm
+        own = s.cost[i] + (_coupling(s, i) if s.game else curvature(s, i)) * s.v_norm
         least = smaller(least, own) if own > 0 and not is_costless(s, i) else least
         faintest = smaller(faintest, own) if own > 0 else faintest
     least = least if least < math.inf else s.typical_gradient

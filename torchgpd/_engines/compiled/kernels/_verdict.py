@@ -128,7 +128,8 @@ def strict_residual(s: Sample, lenient: float) -> float:
     # On the way to a sharp answer, one step may only release a bound or pass a load between rows.
     if s.stalled > s.sharp and s.phase != INTERIOR:
         residual = smaller(residual, lenient)
-    if s.error > NOISE * s.eps or s.steps == 0:
+    # A move is noise if the error is, unless an inexact model has only just brought that down.
+    if s.error > NOISE * s.eps or s.steps == 0 or not (s.quadratic or s.stalled):
         move = _of_varying(s, s.move)
         residual = larger(residual, move**ORDER if s.damping <= HELD else 1.0)
     if s.duality > VAGUE * s.tol:  # Far enough out, any point has a small backward error.
