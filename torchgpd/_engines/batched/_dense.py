@@ -9,7 +9,7 @@ has been augmented as in Golub and Greif (2003).
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,19 @@ from ..._settings import AUGMENTATION, JITTER
 from ._matrix import Bases, Entries, Factors, Matrix
 from ._ops import joined
 from ._terms import Terms
+
+
+class Workspace:
+    """Matrices that each factorisation overwrites. On a CPU, fresh pages cost more than a factor."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Tensor] = {}
+
+    def __call__(self, name: str, op: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
+        if not torch.is_inference_mode_enabled():
+            return op(*args, **kwargs)
+        self._kept[name] = op(*args, **kwargs, out=self._kept.get(name))
+        return self._kept[name]
 
 
 class Partition:
@@ -50,6 +63,7 @@ class Partition:
         signs = [h.sign, *(h.sign.new_full((1, 1, x.count), -x.sign) for x in h.sums)]
         #: Of the eliminated rows.
         self.sign = self.apart(joined(signs))[2]
+        self.workspace = Workspace()
 
     def apart(self, x: Tensor) -> Sequence[Tensor]:
         x = x if self.places is None else x.index_select(-1, self.places)
@@ -195,18 +209,20 @@ class _Blocks(NamedTuple):
 
 def _factors(blocks: _Blocks, partition: Partition, added: Tensor, metric: Tensor) -> Factors:
     (A, Bt, C, Et, E, G), (first, second, third) = blocks, partition.lengths
-    of_first, of_second, pivots = partition.apart(added)
+    (of_first, of_second, pivots), into = partition.apart(added), partition.workspace
     if third:
         pivots = pivots if G is None else pivots + G
-        gram = (Et / pivots) @ E
+        gram = into("gram", torch.matmul, into("weighted", torch.div, Et, pivots), E)
         if partition.is_game and C is not None:  # A row belongs to one player.
-            gram, C = gram[:, :first, :first], C + gram[:, first:, first:]
-        A = gram + A
-    if C is None:
-        inverse, ok = _definite(_plus_diagonal(A, of_first))
+            gram, C = gram[:, :first, :first].clone(), C + gram[:, first:, first:]
+        A = gram.add_(A).addcmul_(identity(A), of_first)
     else:
-        C = _plus_diagonal(C, of_second)
-        inverse, ok = _quasi_definite(A, of_first, Bt, C, partition.apart(metric)[1])
+        A = into("gram", torch.addcmul, A, identity(A), of_first)
+    if C is None:
+        inverse, ok = _definite(A)
+    else:
+        C = into("C", torch.addcmul, C, identity(C), of_second)
+        inverse, ok = _quasi_definite(A, Bt, C, partition.apart(metric)[1], into)
 
     def substitute(b: Tensor) -> Tensor:
         top, bottom, rows = partition.apart(b)
@@ -226,10 +242,6 @@ def _factors(blocks: _Blocks, partition: Partition, added: Tensor, metric: Tenso
 
 
 _Inverse = Callable[[Tensor, Tensor], list[Tensor]]
-
-
-def _plus_diagonal(matrix: Tensor, entries: Tensor) -> Tensor:
-    return torch.addcmul(matrix, identity(matrix), entries)
 
 
 def _root(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -254,21 +266,21 @@ def _definite(A: Tensor) -> tuple[_Inverse, Tensor]:
 
 
 def _quasi_definite(
-    A: Tensor, added: Tensor, Bt: Tensor, C: Tensor, metric: Tensor
+    A: Tensor, Bt: Tensor, C: Tensor, metric: Tensor, into: Workspace
 ) -> tuple[_Inverse, Tensor]:
-    """Solve `[A + added, B'; -B, C] (x, y) = (top, bottom)`.
+    """Solve `[A, B'; -B, C] (x, y) = (top, bottom)`. It overwrites `A`.
 
     With `y = z + W B x`, the first block gains `B' (2 W - W C W) B`. That makes it definite
     wherever the inertia is right, and W is no larger than that needs.
     """
-    sizes, least = C.detach().abs(), AUGMENTATION * metric
+    sizes, least = into("sizes", torch.abs, C.detach()), AUGMENTATION * metric
     roots = (diagonal(sizes).unsqueeze(1) + least).sqrt()
     inverse_w = torch.addcmul(least, roots, roots.reciprocal() @ sizes)
-    scaled = Bt / inverse_w
-    mixed = Bt - scaled @ C
-    U, first_ok = _root(_plus_diagonal(A + scaled @ (Bt + mixed).mT, added))
-    Y = _over(mixed.mT, U)
-    V, second_ok = _root(torch.baddbmm(C, Y, Yt := Y.mT))
+    scaled = into("scaled", torch.div, Bt, inverse_w)
+    mixed = into("mixed", torch.baddbmm, Bt, scaled, C, alpha=-1)
+    U, first_ok = _root(A.baddbmm_(scaled, into("sum", torch.add, Bt, mixed).mT))
+    Y = into("Y", solve_triangular, U, mixed.mT, upper=True, left=False)
+    V, second_ok = _root(into("V", torch.baddbmm, C, Y, Yt := Y.mT))
     L, M, back = U.mT, V.mT, scaled.mT
 
     def inverse(top: Tensor, bottom: Tensor) -> list[Tensor]:
