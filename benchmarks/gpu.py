@@ -28,10 +28,12 @@ def parts(device: str, out: str) -> list[tuple[str, int, list[str]]]:
     tests = ["--second-device"] if device == "cpu" else []
     tests = ["-m", "pytest", "-q", "--tb=short", "tests/test_devices.py", *tests]
     example = ["examples/learn_coupling.py", "--quick", "--no-plot", "--out", out]
+    batch = ["--batch", "64"] if device == "cpu" else []
     found = [
         ("The main example", 4, [*example, "--accelerator", device]),
         ("Device tests", 6, tests),
         ("A fixed count in a CUDA graph", 1, ["benchmarks/cuda_graphs.py", "capture", device]),
+        ("Its time", 2, ["benchmarks/operations.py", "--times", "--device", device, *batch]),
         ("torch.compile", 3, ["benchmarks/cuda_graphs.py", "compile", device]),
         ("Both engines", 5, ["benchmarks/crossover.py", device]),
     ]

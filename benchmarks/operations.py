@@ -1,7 +1,7 @@
 """What a fixed count costs: torch operations, reads by the host, and the steps that it needs.
 
-A step's operations are the difference between two counts of steps, forward. "Besides" is the rest
-of a call, forward plus backward. Workloads that "auto" gives to the sparse back end are run dense.
+A step's operations are the difference between two counts of steps, and "Besides" is the rest of a
+call, forward plus backward. Both are for one sample, since a CPU takes a large batch in parts.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -50,7 +51,8 @@ def readme_problem() -> ConvexProblem:
 
 
 def train(layer: GPDCMLayer, data: list[Tensor]) -> None:
-    torch.autograd.grad(layer.solve(*data).v.square().sum(), data)
+    """Copying a gradient to the host waits for a GPU."""
+    torch.autograd.grad(layer.solve(*data).v.square().sum(), data)[0].cpu()
 
 
 def counted(problem: SaddleProblem, data: list[Tensor], **options: Any) -> tuple[float, float, int]:
@@ -80,12 +82,13 @@ def print_counts(names: list[str] | None) -> None:
     for name, problem, data, steps in problems():
         if (names and not name.startswith(tuple(names))) or problem.n > DENSE_ENOUGH:
             continue
-        data = [x.detach().requires_grad_() for x in data]
-        step, besides, reads = counted(problem, data)
+        one = [x[:1] if x.ndim > len(y) else x for x, y in zip(data, problem.inputs.values())]
+        step, besides, reads = counted(problem, [x.detach().requires_grad_() for x in one])
         found = GPDCMLayer(problem, **FIXED | {"iterations": steps}).solve(*data)
+        converged = f"{int(found.converged.sum())} of {found.status.numel()}"
         print(
-            f"| {name} | {step:.0f} | {besides:.0f} | {reads} | {steps} | "
-            f"{int(found.converged.sum())} of {found.status.numel()} | {int(found.iterations.max())} |",
+            f"| {name} | {step:.0f} | {besides:.0f} | {reads} | {steps} | {converged} | "
+            f"{int(found.iterations.max())} |",
             flush=True,
         )
 
@@ -102,23 +105,28 @@ def in_turns(*calls: Callable[[], Any], runs: int = 3) -> list[float]:
     return [statistics.median(column) for column in zip(*times)]
 
 
-def print_times() -> None:
-    from qpth.qp import QPFunction
-
+def print_times(device: str, batch: int) -> None:
     def peer(qp: Any, data: list[Tensor]) -> None:
-        torch.autograd.grad(QPFunction(verbose=-1)(*qp(*data)).square().sum(), data)
+        from qpth.qp import QPFunction
 
-    print(
-        "| Forward plus backward | Fixed count, ms | Beside | Its ms | Ratio |\n|---|--:|---|--:|--:|"
-    )
-    cases = [("dc3, 1024", dc3(1024), "auto"), ("filter, 1024", safety_filter(1024), "auto")]
+        torch.autograd.grad(
+            QPFunction(verbose=-1)(*(x.to(device) for x in qp(*data))).square().sum(), data
+        )[0].cpu()
+
+    print("| Forward plus backward | Fixed count, ms | Beside | Its ms | Ratio |")
+    print("|---|--:|---|--:|--:|")
+    cases = [
+        (f"dc3, {batch}", dc3(batch), "auto"),
+        (f"filter, {batch}", safety_filter(batch), "auto"),
+    ]
     for name, x, method in cases + [(x, paper(128), x) for x in ("paper", "matrix_free")]:
-        data = [y.requires_grad_() for y in x.data.values()]
-        fixed = GPDCMLayer(x.problem, method=method, **FIXED)  # type: ignore[arg-type]
+        data = [y.to(device).requires_grad_() for y in x.data.values()]
+        qp = x.qp if find_spec("qpth") else None
+        fixed = GPDCMLayer(x.problem.to(device), method=method, **FIXED)  # type: ignore[arg-type]
         early = GPDCMLayer(x.problem, method=method, **FIXED | {"early_exit": True})  # type: ignore[arg-type]
-        other = partial(peer, x.qp, data) if x.qp else partial(train, early, data)
+        other = partial(peer, qp, data) if qp else partial(train, early, data)
         ours, theirs = in_turns(partial(train, fixed, data), other)
-        beside = "qpth" if x.qp else "early exit"
+        beside = "qpth" if qp else "early exit"
         print(
             f"| {name} | {1e3 * ours:.0f} | {beside} | {1e3 * theirs:.0f} | {ours / theirs:.2f} |"
         )
@@ -127,9 +135,11 @@ def print_times() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", help="the beginnings of their names")
-    parser.add_argument("--times", action="store_true", help="time 20 steps instead; needs qpth")
+    parser.add_argument("--times", action="store_true", help="time 20 steps instead")
+    parser.add_argument("--device", default="cpu", help="for the times; cuda has not been run")
+    parser.add_argument("--batch", type=int, default=1024, help="for the times beside qpth")
     args = parser.parse_args()
-    print_times() if args.times else print_counts(args.workloads)
+    print_times(args.device, args.batch) if args.times else print_counts(args.workloads)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ import torch
 
 from torchgpd import ConvergenceWarning, ConvexProblem, GPDCMLayer, MinMaxProblem, Status
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def box(v):
     return [v >= -1, v <= 1]

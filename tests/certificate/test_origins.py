@@ -54,7 +54,7 @@ def test_a_cost_that_pulls_far_hides_no_contradiction(engine):
 
 
 @pytest.mark.parametrize("start", [[1e9, 1e9], [1e9, 1.3e9]])
-def test_a_start_far_out_hides_no_slope(start):
+def test_a_start_far_out_hides_no_slope(engine, start):
     problem = ConvexProblem(
         lambda x, y, a, b: a * (x - y) ** 2 - b * x,
         variables={"x": (), "y": ()},
@@ -79,3 +79,20 @@ def test_a_valley_with_a_level_floor_is_solved_from_far_out():
 def test_idle_cones_under_a_faint_curvature():
     solution, error = stressed.cone_programs(1000, 0, 1e-5, 0.4)
     assert solution.converged.sum() > 950 and error[solution.converged].max() < 1e-6
+
+
+def distance(v, x):
+    return (v - x).abs().sum()
+
+
+def test_the_right_end_of_a_far_box(engine):
+    x = NOW - torch.tensor([200.0, 30, 100])
+    solution = solve(distance, lambda v: [v >= NOW, v <= NOW + 50], x)
+    assert solution.converged and (solution.v - NOW).abs().max() < 1e-2
+
+
+def test_a_bound_of_1e20_is_ignored(engine):
+    solution = solve(
+        distance, lambda v: [v.sum() <= 1e20, v.norm() <= 1e20], x := torch.randn(6, 3)
+    )
+    assert solution.converged.all() and (solution.v - x).abs().max() < 1e-4

@@ -9,13 +9,14 @@ from pathlib import Path
 import planted
 import pytest
 import torch
+from kinked import KINKED
 from problems import FAMILIES, nearest, no_rows, projection_layer, value_and_gradients
 from processes import python
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchgpd
-from torchgpd import GPDCMLayer, SaddleProblem
+from torchgpd import GPDCMLayer, NonlinearProblem, SaddleProblem
 from torchgpd.prox import Prox
 
 NOTICE = "torchgpd: compiling"
@@ -86,6 +87,33 @@ def test_the_engines_agree(name):
     found, expected = (solved(problem, data, engine=x) for x in ("compiled", "torch"))
     assert_close(found[0], expected[0], atol=1e-7, rtol=1e-7)
     assert_close(found[1:], expected[1:], atol=1e-5, rtol=1e-5)
+
+
+def assert_same_steps(problem, data):
+    """Linear systems along a path are solved to 1e-6, and each engine errs in its own way."""
+    compiled, batched = (
+        GPDCMLayer(problem, engine=x).solve(**data, history=True) for x in ("compiled", "torch")
+    )
+    assert (compiled.iterations - batched.iterations).abs().max() <= 1
+    for found, expected in zip(compiled.history.v, batched.history.v):
+        assert_close(found, expected, atol=1e-4, rtol=0)
+    assert_close(compiled.v, batched.v, atol=1e-9, rtol=0)
+
+
+# The nuclear norm is a cone on one engine, and a proximal map on the other.
+@pytest.mark.parametrize("name", sorted({*FAMILIES, *KINKED} - {"completion"}))
+def test_the_engines_take_the_same_steps(name):
+    assert_same_steps(*(FAMILIES | KINKED)[name].build(3))
+
+
+def test_they_do_so_without_convexity():
+    problem = NonlinearProblem(
+        lambda v, x: (v - x).square().sum() + (3 * v).sin().sum(),
+        lambda v: [(v - 0.5).square().sum() == 2, v >= -1],
+        variables={"v": (4,)},
+        inputs={"x": (4,)},
+    )
+    assert_same_steps(problem, {"x": torch.randn(3, 4)})
 
 
 @pytest.mark.parametrize("method", ["curvature", "sparse"])

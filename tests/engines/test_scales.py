@@ -9,6 +9,8 @@ from composed import judge
 
 from torchgpd import ConvexProblem, GPDCMLayer
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def test_a_soft_row_from_a_start_on_its_bound():
     problem = ConvexProblem(
@@ -81,6 +83,7 @@ def test_a_cold_entropy_gives_a_softmax():
     torch.testing.assert_close(GPDCMLayer(problem)(c), (-c / 0.003).softmax(1))
 
 
+@pytest.mark.once
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from ._terms import Terms
 
 
 class Workspace:
-    """Matrices that each factorisation overwrites. On a CPU, fresh pages cost more than a factor."""
+    """Matrices that each factorisation overwrites. On a CPU, fresh pages are slow."""
 
     def __init__(self) -> None:
         self._kept: dict[str, Tensor] = {}

@@ -21,7 +21,9 @@ from ._guards import clamped
 #: The order of a norm is taken as the simplest fraction that is within this share of it.
 _RATIONAL = 1e-9
 #: This multiple of the rounding error lets a semidefinite matrix be factorised.
-_JITTER = 10
+_JITTER = 5
+#: How many shifts of its diagonal are tried at once, first coarsely and then finely.
+_RUNGS = 9
 
 
 def _euclidean(name: str, sources: Sequence[Any], entries: Callable[..., Tensor]) -> Kink:
@@ -182,9 +184,20 @@ def _factored(x: Tensor, S: Tensor) -> Tensor:
     """
     S = (S + S.T) / 2
     units = torch.where(diagonal(S) > 0, diagonal(S), TINY).detach()
-    least = torch.linalg.eigvalsh(S.detach() * torch.outer(units, units).rsqrt())[0]
-    shift = (_JITTER * len(S) * EPS - least).relu() * units
+    shift = _least_shift(S.detach() * torch.outer(units, units).rsqrt()) * units
     return x.reshape(-1, len(S)) @ torch.linalg.cholesky_ex(S + shift * identity(S)).L
+
+
+def _least_shift(C: Tensor) -> Tensor:
+    """That makes C definite, to within a factor of 2. An eigenvalue would make a GPU wait."""
+    margin = _JITTER * len(C) * EPS
+    rungs = torch.arange(_RUNGS, dtype=C.dtype, device=C.device) / (_RUNGS - 1)
+    shift: Tensor | float = margin / EPS
+    for width in (EPS, EPS ** (1 / (_RUNGS - 1))):
+        shifts = shift * width**rungs
+        info = torch.linalg.cholesky_ex(C + (shifts - margin)[:, None, None] * identity(C)).info
+        shift = torch.where(info == 0, shifts, shift).amin()
+    return shift  # type: ignore[return-value]
 
 
 def _weighted_square(node: Node) -> list[Node] | None:
