@@ -84,7 +84,7 @@ def print_counts(names: list[str] | None) -> None:
             continue
         one = [x[:1] if x.ndim > len(y) else x for x, y in zip(data, problem.inputs.values())]
         step, besides, reads = counted(problem, [x.detach().requires_grad_() for x in one])
-        found = GPDCMLayer(problem, **FIXED | {"iterations": steps}).solve(*data)
+        found = GPDCMLayer(problem, steps, early_exit=False, on_failure="ignore").solve(*data)
         converged = f"{int(found.converged.sum())} of {found.status.numel()}"
         print(
             f"| {name} | {step:.0f} | {besides:.0f} | {reads} | {steps} | {converged} | "

@@ -170,12 +170,9 @@ class Term:
         self.declared, self.blocks, self.data = blocks, _fused(blocks), data
         self._lengths = [block.length for block in self.blocks]
         self.free = all(isinstance(b, BuiltInBlock) and type(b.term) is Free for b in blocks)
-        self.has_box = any(isinstance(b, BuiltInBlock) and type(b.term) is Box for b in blocks)
-        self.has_only_bounds = all(map(_is_box, blocks))
         self.is_set = all(
             isinstance(b, BuiltInBlock) and not isinstance(b.term, (L1, GroupL2)) for b in blocks
         )
-        self.is_cone = all(isinstance(b, BuiltInBlock) and not b.settings for b in blocks)
         self.exact = all(block.exact for block in blocks)
         self.separable = all(block.separable for block in blocks)
 

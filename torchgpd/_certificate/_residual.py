@@ -1,4 +1,4 @@
-"""How far a point is from a saddle point, in no particular units.
+"""How far a point of a first-order method is from a saddle point, in no particular units.
 
 The backward error asks how much each optimality condition fails, relative to the terms that make
 up that very condition, so no entry can hide behind a larger one. On an ill-conditioned problem it
@@ -13,7 +13,7 @@ from torch import Tensor
 from .._batch._batch import Batch, Point
 from .._batch._term import Term
 from .._linalg._matrices import Matrices
-from .._linalg._ops import TINY, dot, largest
+from .._linalg._ops import TINY, largest
 from .._settings import SMALL
 from ._equilibration import Equilibration, lengths, reach
 
@@ -21,8 +21,6 @@ from ._equilibration import Equilibration, lengths, reach
 _ORDER = 1.5
 #: The most that the rows' forces count for, as a multiple of the cost's.
 _CANCELLING = 1e4
-#: Terms that cancel by up to the first factor count in full. The second counts rounding errors.
-_UNCANCELLED, _ROUNDING = 100, 10
 
 
 class Magnitudes(NamedTuple):
@@ -49,9 +47,8 @@ class Magnitudes(NamedTuple):
 class Survey(NamedTuple):
     """What a check of a point has found. The next step may use it."""
 
-    #: The backward error, and that of the conditions on v alone.
+    #: The backward error.
     error: Tensor
-    primal_error: Tensor
     #: The sum of the sizes of the terms in each variable's condition, and in each row's.
     column_terms: Tensor
     row_terms: Tensor
@@ -99,18 +96,7 @@ def survey_of(
     others = torch.where(others > 0, others, sizes.lengths[:, :1])
     w_terms = torch.where(sizes.rows + sizes.G > 0, w_terms, w_terms + others)
     dual = dual_failure(batch, w, first.grad_w, w_terms, equilibration.energy)
-    return Survey(primal.maximum(dual), primal, v_terms, w_terms, sizes, equilibration, matrices)
-
-
-def of_varying(batch: Batch, point: Point, survey: Survey) -> Tensor:
-    """The backward error as a share of what varies in the terms, but for their rounding error.
-
-    The terms grow with the distance from the origin. What is left of them in the cost does not.
-    """
-    (_, w, first), size = point, survey.magnitudes.v
-    left = (first.value + dot(w, first.phi)).abs() / dot(survey.column_terms, size)
-    varying = (_UNCANCELLED * left.fmax(1 / largest(size))).clamp(max=1)
-    return survey.error + (survey.error - _ROUNDING * batch.eps).relu() * (1 / varying - 1)
+    return Survey(primal.maximum(dual), v_terms, w_terms, sizes, equilibration, matrices)
 
 
 def primal_failure(
@@ -138,14 +124,6 @@ def _failure(
         return largest(gradient.abs() / terms)
     size = term.pool(size)
     return largest(_move(term, x, gradient, sign, size / term.pool(terms)) / size)
-
-
-def unbalanced(term: Term, point: Point, lengths: Tensor, terms: Tensor) -> Tensor:
-    """The size of each force on v that the term does not hold."""
-    if term.free:
-        return point.first.grad_v.abs()
-    step = term.pool(lengths) / term.pool(terms)
-    return _move(term, point.v, point.first.grad_v, -1, step) / step
 
 
 def _move(term: Term, x: Tensor, gradient: Tensor, sign: int, step: Tensor) -> Tensor:

@@ -40,8 +40,14 @@ _TRANSFER, _WAIT = 1e-9, 3e-5
 _STEPS = 10
 #: A kernel's step takes this share of a factorisation's `Cost`, and these seconds for each unknown.
 _KERNEL_SHARE, _PER_UNKNOWN = 0.5, 1.5e-7
-#: The torch engine's operations in one step, and its passes over a sample's matrices and vectors.
-_OPERATIONS, _MATRIX_PASSES, _VECTOR_PASSES = 800, 30, 800
+#: A step of the torch engine, with early exit, has about this many operations,
+_OPERATIONS = 1800
+#: waits for the host,
+_WAITS = 35
+#: passes over a sample's matrices,
+_MATRIX_PASSES = 20
+#: and passes over its vectors.
+_VECTOR_PASSES = 1000
 #: First and second derivatives take this many times the work of the functions, in each direction.
 _DERIVATIVES = 4
 #: The host's rates are the better known, so another route must be this many times as fast.
@@ -77,7 +83,7 @@ def seconds(batch: Batch, size: int, moved: int) -> dict[Route, float]:
     if sparse is None:  # The torch engine's sparse factors are the host's too, and slower.
         passes = _MATRIX_PASSES * entries + _VECTOR_PASSES * (n + m)
         step = _DEVICE.seconds(_OPERATIONS, size * n * entries, size * passes)
-        found[Route.DEVICE] = functions(_DEVICE, 1) + _STEPS * step
+        found[Route.DEVICE] = functions(_DEVICE, 1) + _STEPS * (step + _WAITS * _WAIT)
     return found
 
 

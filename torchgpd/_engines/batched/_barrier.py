@@ -55,7 +55,8 @@ class BarrierStep(Step):
         if any(x is not None for _, x in turned):
             self.metric = s.choice(h.put(s.scales.metric, turned), 1)
         self.subgradient = interior_subgradient(s, s.Z)
-        self.r, self._offset = s.F + self.subgradient, None
+        self.r = s.F + self.subgradient
+        self._offset: Tensor | None = None
         if not s.quadratic:
             weight = s.damping if s.convex else s.damping + s.next_correction
             self.proximal = proximal_weight(s, weight) * s.is_v

@@ -47,7 +47,7 @@ class Partition:
             is_kept = place.start < n or is_free or has_dense_g or place in dense
             groups[(sign < 0) if is_kept else 2].append(place)
         self.lengths = [sum(x.stop - x.start for x in group) for group in groups]
-        order, kept = [x for group in groups for x in group], sorted([*groups[0], *groups[1]])
+        order, kept = [x for group in groups for x in group], _in_order(groups[0] + groups[1])
 
         def indices(places: list[slice]) -> Tensor:
             return torch.cat([torch.arange(x.start, x.stop, device=h.sign.device) for x in places])
@@ -56,7 +56,7 @@ class Partition:
         self.kept, ends = indices(kept), itertools.accumulate(x.stop - x.start for x in kept)
         self.starts = {x.start: end - x.stop + x.start for x, end in zip(kept, ends)}
         #: From their own order to the partition's, for all and for those. None if they are equal.
-        self.places = None if order == sorted(order) else indices(order)
+        self.places = None if order == _in_order(order) else indices(order)
         self.ranks = None if order[: len(kept)] == kept else indices(order[: len(kept)])
         self.ranks = self.ranks if self.ranks is None else self.ranks.argsort().argsort()
         self.inverse = None if self.places is None else self.places.argsort()
@@ -68,6 +68,10 @@ class Partition:
     def apart(self, x: Tensor) -> Sequence[Tensor]:
         x = x if self.places is None else x.index_select(-1, self.places)
         return x.split_with_sizes(self.lengths, -1)
+
+
+def _in_order(places: list[slice]) -> list[slice]:
+    return sorted(places, key=lambda x: (x.start, x.stop))
 
 
 def _flat(matrix: Tensor) -> Tensor:

@@ -18,8 +18,8 @@ def measure_trial(s: Samples, at: Evaluation, u: Tensor, t: Tensor | None) -> tu
     """After the share `t` of the step. Raising the slacks to what their rows leave lowers both."""
     h, (S, Z) = s.h, (s.S, s.Z) if t is None else moved(s, t, t)
     Z, merit = with_slacks_raised(s, at.F, Z), objective(s, at, u)
-    for cone, *pair in zip(h.cones, S, Z):
-        merit = merit + cone.cost(*pair, h.sign) - s.barrier * cone.logs(*pair, h.sign)
+    for cone, x, z in zip(h.cones, S, Z):
+        merit = merit + cone.cost(x, z, h.sign) - s.barrier * cone.logs(x, z, h.sign)
     r = (at.F + interior_subgradient(s, Z)) / s.row_scale
     violation = norm(r.where((h.sign < 0) > h.pinned, 0.0))
     return violation, merit if s.convex else merit + s.penalty * violation.square() / 2
@@ -35,6 +35,6 @@ def begin_monotone_step(s: Samples, mask: Tensor, of_logs: Tensor | float) -> No
         r = interior_residual(s).where(~is_primal & (s.penalty > 0), 0.0)
         each = each - r * (r / s.row_scale.square() * s.penalty + s.u + s.du)
     slope = each.sum(-1, True) - s.barrier * of_logs
-    slope = sum((cone.cost(*pair, h.sign) for cone, *pair in zip(h.cones, s.dS, s.dZ)), slope)
+    slope = slope + sum(cone.cost(x, z, h.sign) for cone, x, z in zip(h.cones, s.dS, s.dZ))
     violation, merit = measure_trial(s, s.at_u, s.u, None)
     s.set(mask, violation=violation, merit=merit, slope=slope)

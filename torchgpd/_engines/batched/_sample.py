@@ -288,7 +288,7 @@ class Samples(State):
 
     @cached_property
     def degree(self) -> Tensor:
-        return sum((x.degree for x in self.h.cones), self.batch.data.like[..., None])
+        return self.batch.data.like[..., None] + sum(x.degree for x in self.h.cones)
 
     @cached_property
     def divisor(self) -> Tensor:

@@ -165,7 +165,8 @@ class _ScaledBounds(Scaled):
         return move.dS / self._against[0], move.dZ / self._against[1]
 
     def slope(self, move: Move, sign: Tensor) -> Tensor:
-        return -total(torch.where(sign > 0, *self.falls(move)))
+        of_s, of_z = self.falls(move)
+        return -total(of_s.where(sign > 0, of_z))
 
 
 class Simplex(Block, Cone):

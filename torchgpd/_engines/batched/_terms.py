@@ -67,7 +67,7 @@ class Terms:
         self.bounds_v = any(y is not None for x in ends[: len(structure.primal)] for y in x)
         self.sides = [any(x[i] is not None for x in ends) for i in (0, 1)]
         self.lower, self.upper = (
-            self.filled([default if x[i] is None else x[i] for x in ends])
+            self.filled([default if (end := x[i]) is None else end for x in ends])
             for i, default in enumerate((-math.inf, math.inf))
         )
         self.sign = self.filled([float(sign) for sign, *_ in self.runs])
@@ -86,10 +86,10 @@ class Terms:
         #: 1 for each variable that lifts no kink. None if none does.
         self.written, pieces = None, structure.form.extension.primal
         if any(x.lean is not None for x in pieces):
-            flags = [like.new_full((1, 1, x.count * x.length), x.lean is None) for x in pieces]
-            self.written = pad(
-                joined(flags), (structure.n - sum(x.shape[-1] for x in flags), 0), value=1.0
+            added = joined(
+                [like.new_full((1, 1, x.count * x.length), x.lean is None) for x in pieces]
             )
+            self.written = pad(added, (structure.n - added.shape[-1], 0), value=1.0)
         #: A user's term is known by its proximal map alone.
         self.has_barrier = all(isinstance(x, Cone) for x in self.blocks)
 

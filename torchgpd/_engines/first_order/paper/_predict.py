@@ -126,7 +126,8 @@ def _newton(context: tuple[Subproblem, bool], old: _Iterate) -> tuple[_Iterate, 
         stop = (answer.exact & (move <= batch.eps**0.6)) | (length < _SHORTEST) | ~answer.ok
     if torch.is_grad_enabled():  # Only a point that is accepted is evaluated with a graph.
         x = x.lerp(answer.x, t).where(good, x)
-        return _Iterate(x, answer.z, *problem.cost(batch, x, held), length), stop
+        value, gradient = problem.cost(batch, x, held)
+        return _Iterate(x, answer.z, value, gradient, length), stop
     new = trial, *there
     x, value, gradient = (
         new if finished(good, early_exit) else choose(good, new, (x, value, gradient))
