@@ -15,7 +15,7 @@ from ._plan import Engine
 
 #: "auto" factorises if one factorisation takes up to this many seconds. With enough `iterations`
 #: for the matrix-free method to converge, it does so only up to the second number.
-_PATIENT, _IMPATIENT, _ENOUGH_ITERATIONS = 20.0, 0.5, 1000
+_PATIENT, _IMPATIENT, ENOUGH_ITERATIONS = 20.0, 0.5, 1000
 #: The compiled engine takes a nuclear norm as a semidefinite program. A matrix with more rows
 #: and columns than this together goes to the torch engine, which is faster from 8 x 8 on.
 _SMALL_MATRIX = 14
@@ -26,7 +26,7 @@ def _limits(options: Options) -> Cost:
     if options.method != "auto":
         return Cost(math.inf, options.memory_limit)
     return Cost(
-        _IMPATIENT if options.iterations >= _ENOUGH_ITERATIONS else _PATIENT, options.memory_limit
+        _IMPATIENT if options.iterations >= ENOUGH_ITERATIONS else _PATIENT, options.memory_limit
     )
 
 
