@@ -18,6 +18,7 @@ from ._devices import CPU
 from ._engines._choice import choose
 from ._engines._plan import Plan
 from ._graph._arguments import StandIns
+from ._graph._capture import refuse_nesting
 from ._modes import full_precision, is_autocasting
 from ._options import OPTIONS, Options, checked_options
 from ._problem import SaddleProblem
@@ -55,6 +56,7 @@ class GPDCMLayer(nn.Module):
         engine: `"compiled"` takes the steps in machine code on the host, and `"torch"` as batched
             torch operations. `"auto"` takes the one that is estimated to be faster, wherever the
             tensors are. Results and gradients are on the inputs' device.
+        verbose: Whether to print the problem's sizes, and then a row as each step ends.
 
     Shape:
         - Each input: `(*batch, *shape)`. Batch dimensions broadcast, and may be absent.
@@ -75,6 +77,7 @@ class GPDCMLayer(nn.Module):
     inner_iterations: int | None = None
     infeasible: Literal["placeholder", "relax"] = "placeholder"
     engine: Literal["auto", "compiled", "torch"] = "auto"
+    verbose: bool = False
 
     def __init__(
         self,
@@ -95,6 +98,7 @@ class GPDCMLayer(nn.Module):
         inner_iterations: int | None = None,
         infeasible: Literal["placeholder", "relax"] = "placeholder",
         engine: Literal["auto", "compiled", "torch"] = "auto",
+        verbose: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(problem, SaddleProblem):
@@ -113,6 +117,7 @@ class GPDCMLayer(nn.Module):
         self.inner_iterations = inner_iterations
         self.infeasible = infeasible
         self.engine = engine
+        self.verbose = verbose
         self._options()
 
     def forward(
@@ -213,6 +218,7 @@ class GPDCMLayer(nn.Module):
     ) -> Solved:
         """`stand_ins` are the graphs that Dynamo has made of the problem's functions."""
         vet_export(options := self._options())
+        refuse_nesting(inputs, named)
         device = home_device(problem, [*inputs, *named.values()]) if in_any_autocast() else CPU
         casting, relaxes = is_autocasting(device), options.infeasible == "relax"
         with full_precision(device):

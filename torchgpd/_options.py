@@ -27,6 +27,7 @@ class Options:
     inner_iterations: int | None
     infeasible: str
     engine: str
+    verbose: bool
 
     def __post_init__(self) -> None:
         self._expect("iterations", Integral, "an integer of at least 1", lambda x: x >= 1)
@@ -39,8 +40,9 @@ class Options:
             self._expect("inner_iterations", Integral, expected, lambda x: x >= 1)
         if self.tol is not None:
             self._expect("tol", Real, "None or a number of at least 0", lambda x: 0 <= x < math.inf)
-        if not isinstance(self.early_exit, bool):
-            raise TypeError(f"early_exit must be True or False, got {self.early_exit!r}")
+        for name in ("early_exit", "verbose"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, got {value!r}")
         for name, choices in (
             ("method", METHODS),
             ("engine", ("auto", "compiled", "torch")),

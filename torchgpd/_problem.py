@@ -7,6 +7,7 @@ from types import FunctionType
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
@@ -195,6 +196,8 @@ class _Params(nn.Module):
                 value = torch.tensor(float(value), dtype=torch.float64)
             elif isinstance(value, np.ndarray):
                 value = torch.tensor(value)
+            elif sp.issparse(value):
+                value = sparse_tensor(value)
             if not isinstance(value, Tensor):
                 raise TypeError(f"params[{name!r}] must be a tensor, got {type(value).__name__}")
             if hasattr(self, name):
@@ -214,6 +217,14 @@ class _Params(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={tuple(self[name].shape)}" for name in self)
+
+
+def sparse_tensor(matrix: sp.sparray) -> Tensor:
+    entries = sp.coo_array(matrix, dtype=float)
+    places = np.stack([entries.row, entries.col])
+    return torch.sparse_coo_tensor(
+        places, entries.data, entries.shape, check_invariants=True
+    ).coalesce()  # type: ignore[arg-type]
 
 
 def checked_items(role: str, mapping: object) -> list:

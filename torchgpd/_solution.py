@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ._devices import CPU, has_float64
+from ._torch import with_values
 
 Change = Callable[[Tensor], Tensor]
+#: Of the list of variables in a `repr`.
+_WIDTH = 200
 
 
 class Status(IntEnum):
@@ -49,7 +53,7 @@ class History:
     average_w: Tensor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Solution:
     """The saddle point of each sample, and how the solve went.
 
@@ -66,6 +70,7 @@ class Solution:
         variables: Where the variables have names, each by its name, `(*batch, *shape)`.
         multipliers: Likewise each constraint's, by name or position, in its comparison's shape.
         violation: `(*batch, m)`, the shift of each row that made a relaxed sample feasible.
+        violations: The same by constraint, as `multipliers` is.
         method: The method that ran, which tells what `"auto"` picked.
         engine: Likewise the engine, `"compiled"` or `"torch"`.
         value: `(*batch,)`, the cost or objective, with the costs of built-in terms. `None` if a
@@ -109,6 +114,26 @@ class Solution:
     def converged(self) -> Tensor:
         """`(*batch,)`, whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
+
+    @property
+    def violations(self) -> dict[str | int, Tensor] | None:
+        """`violation` by constraint name or position, in the comparison's shape."""
+        if self.multipliers is None or self.violation is None:
+            return None
+        rank, shapes = self.status.ndim, {name: x.shape for name, x in self.multipliers.items()}
+        parts = self.violation.split([x[rank:].numel() for x in shapes.values()] or 1, -1)
+        return {name: x.reshape(shape) for (name, shape), x in zip(shapes.items(), parts)}
+
+    def __repr__(self) -> str:
+        rank, variables = self.status.ndim, self.variables or {"v": self.v, "w": self.w}
+        shapes = [f"{name}: {tuple(x.shape[rank:])}" for name, x in variables.items()]
+        lines = [f"batch {tuple(self.status.shape)} of {shorten(', '.join(shapes), _WIDTH)}"]
+        if with_values(self.status) is not None and self.status.numel() and not self.v.is_meta:
+            counts = {x.name: int((self.status == x).sum()) for x in Status}
+            lines.append(", ".join(f"{count} {name}" for name, count in counts.items() if count))
+            lines.append(f"worst residual {float(self.residual.detach().max()):.1e}")
+        lines.append(f"method={self.method!r}, engine={self.engine!r}")
+        return "Solution(\n" + "".join(f"  {line}\n" for line in lines) + ")"
 
     def __getitem__(self, index: Any) -> "Solution":
         """The samples that `index` picks, as it would from `status`."""

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -33,6 +34,8 @@ call_lifted: Any = getattr(wrap, "dynamo_bypassing_wrapper", None)
 OPERATORS = torch._C._VariableFunctions
 #: The shared library through which those that torch links to can be reached.
 LIBRARY = torch._C.__file__
+#: The folders of the frames that are not the user's.
+LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
 #: Before it, the tracer of `torch.export` fails on the tensors of `vmap`.
 CAN_EXPORT = torch.__version__ >= "2.9"
 #: Keeps an operator that waits for the host out of CUDA graphs. Before torch 2.8 none is compiled.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._batch._batch import Batch
 from .._engines._base import Outcome, Splitting, has_failed, stack_history
 from .._engines._map import fixed_point_map, map_of_data
 from .._engines._plan import Plan
@@ -18,6 +19,7 @@ from .._graph._respell import is_sparse
 from .._modes import backward_modes
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
+from .._report._progress import Progress
 from .._torch import in_transform, is_zero_tensor, over_legacy_vmap, vjp
 from ._direct import direct_gradients
 from ._products import given, plain_vjp, push_forward, put, scatter
@@ -29,11 +31,9 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def forward(plan: Plan, v0: Tensor, w0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         plan.findings.kept, plan.findings.diagnoses = None, []
+        plan.findings.names.clear()
         with plan.engine.modes():
-            runs = [
-                plan.engine.solve(plan, batch, *start)
-                for batch, start in plan.parts([v0, w0], tensors)
-            ]
+            runs = [_solve_part(plan, batch, *x) for batch, x in plan.parts([v0, w0], tensors)]
         outcome = Outcome(*_joined([outcome for outcome, _ in runs]))
         if len(runs) > 1:
             plan.findings.kept = None
@@ -90,6 +90,14 @@ class Solve(torch.autograd.Function):
     def vmap(info: Any, dims: tuple[Any, ...], plan: Plan, *args: Tensor) -> tuple[Any, Any]:
         plan, folded = plan.fold(info.batch_size, dims[1:], args[:2], args[2:])
         return unfold(Solve.apply(plan, *folded), info.batch_size)
+
+
+def _solve_part(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
+    if plan.options.verbose and plan.reads_values:
+        plan.findings.progress = Progress(plan.structure, plan.method, plan.engine.NAME, len(v0))
+    run = plan.engine.solve(plan, batch, v0, w0)
+    plan.findings.progress = None
+    return run
 
 
 def joined_cotangents(cotangents: Sequence[Tensor | None], solved: Sequence[Tensor]) -> Tensor:

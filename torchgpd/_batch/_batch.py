@@ -59,6 +59,9 @@ class Structure:
     device: torch.device
     #: Whether a compiler is tracing, which cannot hold the constants of a ready program.
     traced: bool = False
+    #: For messages: the names of the variables, if they have any, and those that are in `sets`.
+    names: Sequence[str] = ()
+    with_sets: Sequence[str] = ()
 
     @property
     def declared(self) -> Declared:

@@ -156,7 +156,7 @@ def _missed_flags(
     miss = 0.0
     for entry, rows, flags in zip(entries, found[1:], plain):
         if entry.spectral:
-            matrices = rows.view(-1, *entry.shape[-1:] * 2)
+            matrices = rows.view(-1, entry.side, entry.side)
             if not matrices.isfinite().all():
                 continue
             rows, flags = torch.linalg.eigvalsh(matrices)[:, -1], flags.all(-1)

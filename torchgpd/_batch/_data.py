@@ -110,7 +110,9 @@ class Data:
             return Program(graph, count, self.batched, share)
 
         if (name, self.batched) not in self.programs:
-            self.programs[name, self.batched] = apart(build, self.like.device)
+            self.programs[name, self.batched] = apart(
+                build, self.like.device, "recording derivatives"
+            )
         return self.programs[name, self.batched]
 
     def _eagerly(self, function: SampleFunction, moving: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -80,7 +80,8 @@ def _of_named(problem: NamedProblem, arguments: Arguments) -> Functions:
 
         data = [name for name in names if name not in problem.variables]
         watched, plain = partial(call, watch), None if flag is None else partial(call, flag)
-        return capture(Function(role, target, data, leading, watched, plain), arguments)
+        shapes = {name: x for name, x in problem.variables.items() if name in names}
+        return capture(Function(role, target, data, leading, watched, plain, shapes), arguments)
 
     def rows(target: Any, v: Tensor, named: dict[str, Tensor]) -> list[Tensor]:
         entries[:], outputs = read_constraints(lambda: target(**named), v)

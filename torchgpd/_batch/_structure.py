@@ -56,8 +56,10 @@ def probe(
         type(x) in (Free, NonNegative, Semidefinite) for x, _ in terms
     )
     slices = tuple(map(_slice, primal)), tuple(map(_slice, dual))
-    named = isinstance(problem, NamedProblem)
-    shapes = tuple(problem.variables.values()) if named else ((math.isqrt(problem.n),) * 2,)  # type: ignore[union-attr, operator]
+    variables = problem.variables if isinstance(problem, NamedProblem) else {}
+    names, shapes = tuple(variables), tuple(variables.values()) or ((math.isqrt(problem.n),) * 2,)
+    sets = [x for _, term, _ in problem._players() for x in term.terms] if names else []  # type: ignore[union-attr]
+    with_sets = tuple(name for name, term in zip(names, sets) if type(term) is not Free)
 
     def structure(wishes: Wishes) -> Structure:
         request = Request(lift, bounded, entries, problem.n, *slices, wishes, problem._convex)
@@ -65,7 +67,8 @@ def probe(
         dtype = torch.promote_types(arguments.given, torch.float32)
         sides = _completed(form, primal, dual, disagreement(dtype))
         n, m = (sum(block.length for block in side) for side in sides)
-        return Structure(form, *sides, n, m, shapes, dtype, arguments.device, arguments.traced)
+        place = arguments.device, arguments.traced
+        return Structure(form, *sides, n, m, shapes, dtype, *place, names, with_sets)
 
     return structure
 

@@ -58,10 +58,10 @@ def proven_rays(
     w0 = batch.dual.project(torch.zeros_like(scales.rows))
     for dv, dw in rays:
         for own in batch.players(dv):
-            d = _recession(batch.primal, dv if own is None else dv * own, 1)
+            d = recession(batch.primal, dv if own is None else dv * own, 1)
             falls = falls | _falls(batch, start, w0, d, length, own, early_exit)
         if w0.shape[1]:
-            dw = _recession(batch.dual, dw, scales.rows)
+            dw = recession(batch.dual, dw, scales.rows)
             climbs = climbs | _climbs(batch, v, w0, dw, length, scales.rows, early_exit)
     return falls, climbs
 
@@ -70,10 +70,10 @@ def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
     """Whether the ray of w proves that, where no engine has measured the rows."""
     w0, length = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
     terms = batch.values(v, w0)[2].abs() + _with_terms(lambda d: batch.couplings(v, d, w0)[0], v)[1]
-    return _climbs(batch, v, w0, _recession(batch.dual, ray, terms), length, terms, True)
+    return _climbs(batch, v, w0, recession(batch.dual, ray, terms), length, terms, True)
 
 
-def _recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
+def recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:
     """The part of `d` along which the set has no end, with a largest entry of 1 at the most."""
     d = (d / largest(d.abs())).nan_to_num(0, 0, 0)
     size = term.pool(d.abs() * weights)

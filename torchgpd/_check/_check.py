@@ -12,7 +12,7 @@ from .._engines._start import starting_point
 from .._minmax import MinMaxProblem
 from .._modes import full_precision
 from .._problem import SaddleProblem
-from .._report._failure import first_few, name_kinks, role_name
+from .._report._failure import first_few, function_names, name_kinks, role_name
 from ._chords import RADII, bends
 from ._game import objective_findings
 
@@ -69,11 +69,12 @@ def _with_kinks(findings: list[str], structure: Structure) -> list[str]:
 
 def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     v0, w0, first = starting_point(batch, v0, w0, early_exit=True)
+    is_named = batch.structure.declared.entries is not None
     if not (defined := first.finite[:, 0]).all():
         yield (
-            f"f, phi or g has no finite value or derivative at the start of sample "
-            f"{int(defined.byte().argmin())}. Check the data for NaN, declare the domain in "
-            "`primal` or `dual`, or pass a `start` inside it."
+            f"There is no finite value or derivative of {function_names(batch.structure)} at the "
+            f"start of sample {int(defined.byte().argmin())}. Check the data for NaN, declare the "
+            f"domain in {'`sets`' if is_named else '`primal` or `dual`'}, or pass a `start` in it."
         )
     if not batch.structure.convex:
         return
@@ -81,8 +82,8 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
         if bent.any() and not batch.structure.declared.is_game:
             yield (
-                f"{role_name(batch.structure, name)} is not convex in {variable} (sample "
-                f"{int(bent.byte().argmax())}): at a "
+                f"{role_name(batch.structure, name)} is not convex{f' in {variable}' * (not is_named)} "
+                f"(sample {int(bent.byte().argmax())}): at a "
                 "midpoint it lies above its chord. Look for a wrong sign or a product of unknowns."
             )
     if (rows := concave[:, 2:] & positive).any():
@@ -92,11 +93,15 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
             "each constraint as convex <= 0; a concave row may need its sign turned."
         )
     if (rows := convex[:, 2:] & negative).any():
+        advice = (
+            ". Keep it affine, loosen it to an inequality, or use NonlinearProblem"
+            if is_named
+            else ", where `dual` lets the multiplier go negative, which makes the problem "
+            "non-convex. Use NonNegative there, or keep such rows affine"
+        )
         yield (
-            f"{role_name(batch.structure, 'phi')} is nonlinear in "
-            f"{_rows(rows, batch.structure)}, where `dual` lets the multiplier go negative, "
-            "which makes the problem non-convex. Use NonNegative there, or keep such rows affine: "
-            "a nonlinear equality is not a convex constraint."
+            f"{role_name(batch.structure, 'phi')} is nonlinear in {_rows(rows, batch.structure)}"
+            f"{advice}: a nonlinear equality is not a convex constraint."
         )
 
 

@@ -14,13 +14,17 @@ ACCURACY = {torch.float64: 1e-3, torch.float32: 1e-6}
 
 
 class Diagnosis(IntEnum):
-    """Why a sample ended unconverged, where the engine knows."""
+    """Why a sample has no answer, where that is known."""
 
     NONE = 0
     #: The problem promised convexity, and is stationary at a point where it curves the wrong way.
     SADDLE = 1
     #: No nearby point violates the rows less.
     LEAST_VIOLATION = 2
+    #: The three ways to diverge. A void term is an empty set, or has a negative weight.
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    VOID = 5
 
 
 class Outcome(NamedTuple):

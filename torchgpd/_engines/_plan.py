@@ -1,6 +1,7 @@
 """Everything about one solve that is not a tensor."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .._batch._batch import Batch, Structure
 from .._options import Options
+from .._report._progress import Progress
 from .._torch import in_forward_mode, in_transform, is_exporting
 from ._base import Linear, Outcome, Weights
 
@@ -31,10 +33,12 @@ class Findings:
     kept: Any = None
     #: For each part of the batch, where a kink has a weight or a multiplier that is negative.
     wrong_signs: list[Tensor] = field(default_factory=list)
-    #: The `Diagnosis` of each sample, if the engine makes any.
+    #: The `Diagnosis` of each sample, if the user is to hear of it.
     diagnoses: list[int] = field(default_factory=list)
-    #: The constraints that conflict at points of least violation.
-    conflicts: list[str | int] = field(default_factory=list)
+    #: For each diagnosis, the constraints or the variables to blame.
+    names: defaultdict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
+    #: Under `verbose`, for the part of the batch that is being solved.
+    progress: Progress | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,11 @@ class Plan:
     def reads_values(self) -> bool:
         """Whether its tensors have any to read."""
         return self.structure.device.type != "meta" and not (is_exporting() or in_transform())
+
+    @property
+    def is_heard(self) -> bool:
+        """Whether the user is told of failures."""
+        return self.options.on_failure != "ignore" and self.reads_values
 
     def batch(self, tensors: Sequence[Tensor], size: int, differentiable: bool = False) -> Batch:
         return Batch.of(self.structure, tensors, self.batched, size, differentiable)

@@ -70,16 +70,20 @@ def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> O
         return outcome
     if not len(index := _is_overdue(outcome, plan).nonzero()[:, 0]):
         return outcome
-    part, v = batch.select(index), v0[index]
-    tensors, batched = part.data.tensors, part.data.batched
-    form = least_violation(structure.form, structure.m, tensors, batched)
-    soft = Batch.of(replace(structure, form=form), tensors, batched, len(index))
-    options = replace(plan.options, tol=None)
-    aside = replace(plan, options=options, history=False, findings=Findings())
-    found, _ = plan.engine.solve(aside, soft, v, torch.zeros_like(outcome.w[index]))
-    proven = is_infeasible(part, found.v, found.w)
-    status = outcome.status[index].masked_fill(proven, Status.DIVERGING)
+    _, v, w = least_violating(plan, part := batch.select(index), v0[index])
+    status = outcome.status[index].masked_fill(is_infeasible(part, v, w), Status.DIVERGING)
     return outcome._replace(status=outcome.status.index_copy(0, index, status))
+
+
+def least_violating(plan: Plan, batch: Batch, v0: Tensor) -> tuple[Batch, Tensor, Tensor]:
+    """The problem of violating the rows least, and its v and w."""
+    structure, tensors, batched = batch.structure, batch.data.tensors, batch.data.batched
+    form = least_violation(structure.form, structure.m, tensors, batched)
+    soft = Batch.of(replace(structure, form=form), tensors, batched, len(v0))
+    options = replace(plan.options, tol=None, early_exit=True, on_failure="ignore")
+    aside = replace(plan, options=options, history=False, findings=Findings())
+    found, _ = plan.engine.solve(aside, soft, v0, v0.new_zeros(len(v0), structure.m))
+    return soft, found.v, found.w
 
 
 def _has_doubtful_rows(batch: Batch) -> bool:

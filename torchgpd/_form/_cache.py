@@ -29,7 +29,8 @@ def remembered(
     for form in forms:
         if all(_equals(data[slot], x) for slot, x in form.indices.items()):
             return form
-    form = apart(lambda: build(len(forms) >= _KEPT_PATTERNS), device)
+    changing = len(forms) >= _KEPT_PATTERNS
+    form = apart(lambda: build(changing), device, "reading the functions and their sparsity")
     if key is not None and form.reusable:
         _forms[key] = [*forms, form][-_KEPT_PATTERNS:]
     return form

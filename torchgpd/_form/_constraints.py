@@ -30,12 +30,18 @@ class Entry(NamedTuple):
     sign: str
     #: Of the comparison.
     shape: tuple[int, ...]
-    #: Whether it bounds the eigenvalues of matrices. Its rows are then those matrices' entries.
-    spectral: bool
+    #: If it bounds the eigenvalues of matrices, how often each is one of a real matrix: once, or
+    #: twice for a Hermitian one. Its rows are then the real matrices' entries. Otherwise 0.
+    spectral: int
+
+    @property
+    def side(self) -> int:
+        """Of those real matrices."""
+        return self.spectral * self.shape[-1]
 
     @property
     def rows(self) -> int:
-        return math.prod(self.shape) * (self.shape[-1] if self.spectral else 1)
+        return math.prod(self.shape) * (self.spectral * self.side if self.spectral else 1)
 
     @property
     def label(self) -> str:
@@ -109,7 +115,7 @@ class _Watch(TorchFunctionMode):
         if name in ("add", "sub", "rsub") and (is_number or getattr(other, "shape", 0) == ()):
             scale = -1 if name == ("rsub" if first else "sub") else 1
             shift = -other if name != "add" and scale == 1 else other
-            eye = identity(known.matrix)
+            eye = identity(known.matrix.real)
             matrix = scale * known.matrix + torch.where(eye > 0, shift + 0 * eye, 0.0)
         elif name == "neg" or (is_number and other and name in ("mul", "div", "truediv")):
             scale = -1 if name == "neg" else other if name == "mul" else 1 / other
@@ -171,7 +177,7 @@ def by_name(result: Any) -> Mapping[str | int, Any]:
 
 
 def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], list[Tensor]]:
-    """The entries; and all their rows, each entry's own, then the matrix of each spectral one."""
+    """The entries; and all their rows, each entry's own, then each real matrix that is bounded."""
     with _Watch(level_of(v)) as watch:
         result = by_name(call())
     entries, rows, matrices = [], [], []
@@ -181,6 +187,7 @@ def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], l
             left, right = right, left
         low, high = (right, left) if sign == ">=" else (left, right)
         spectral = [x for x in (low, high) if id(x) in watch.spectra and level_of(x) >= watch.level]
+        copies = 0
         if sign == "==" or not spectral:
             gap = _difference(low, high)
             with outside_function_modes():
@@ -190,13 +197,12 @@ def read_constraints(call: Callable[[], Any], v: Tensor) -> tuple[list[Entry], l
             _, matrix, side, descending = watch.spectra[id(spectral[0])]
             bound = _bound(name, high if spectral[0] is low else low, v)
             # Unlike a product with the identity, this keeps an infinite bound on the diagonal.
-            gap = lower_triangle(matrix, side) - torch.where(identity(matrix) > 0, bound, 0.0)
+            real, copies = lower_triangle(matrix, side), 1 + matrix.is_complex()
+            gap = real - torch.where(identity(real) > 0, bound, 0.0)
             rows.append((gap if spectral[0] is low else -gap).flatten())
-            matrices.append(matrix)
+            matrices += [] if matrix.is_complex() else [matrix]
             sign = "<=" if (spectral[0] is low) != descending else ">="
-        entries.append(
-            Entry(name, sign, tuple(map(int, flags.shape)), sign != "==" and bool(spectral))
-        )
+        entries.append(Entry(name, sign, tuple(map(int, flags.shape)), copies))
     if watch.branched:
         raise RuntimeError("data-dependent control flow cannot run under vmap")
     return entries, [torch.cat(rows) if len(rows) > 1 else (rows or [v[:0]])[0], *rows, *matrices]

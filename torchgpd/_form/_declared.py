@@ -56,7 +56,8 @@ class Declared(NamedTuple):
             x = source.narrow(-1, starts[is_bound], entry.rows)
             starts[is_bound] += entry.rows
             if entry.spectral:
-                x = torch.linalg.eigvalsh(x.unflatten(-1, (-1, *entry.shape[-1:] * 2)))
+                x = torch.linalg.eigvalsh(x.unflatten(-1, (-1, entry.side, entry.side)))
+                x = x.unflatten(-1, (-1, entry.spectral)).sum(-1)
                 x = (x.flip(-1) if entry.sign == ">=" else x).clamp(min=0).flatten(-2)
             parts.append(x)
         return torch.cat(parts, -1)

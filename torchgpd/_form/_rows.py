@@ -58,7 +58,10 @@ def sort_rows(
             kept.append(rows)
             _append(pieces, entry, players[rows])
     inside = (x for x in upstream(rest[: len(entries)]) if name_of(x) == "_linalg_eigh")
-    matrices = [*rest[len(entries) :], *(x.args[0] for x in inside)]
+    matrices = [
+        *rest[len(entries) :],
+        *(x.args[0] for x in inside if not x.args[0].meta["dtype"].is_complex),
+    ]
     ties, flags = find_ties(graph, matrices), [i in bounding for i in range(len(entries))]
     if not (blocks and bounding):
         return Rows(extract(graph, inputs, [phi]), pieces, flags, None, ties)
@@ -72,7 +75,7 @@ def sort_rows(
 
 def _append(pieces: list[Piece], entry: Entry, side: int) -> None:
     term = _DEFINITE if entry.spectral else _EQUAL if entry.sign == "==" else _BELOW
-    length = entry.shape[-1] ** 2 if entry.spectral else 1
+    length = entry.side**2 if entry.spectral else 1
     joins = pieces and (pieces[-1].term, pieces[-1].length, pieces[-1].side) == (term, length, side)
     count = entry.rows // length + (pieces.pop().count if joins else 0)
     pieces.append(Piece(term, count, length, side=side))

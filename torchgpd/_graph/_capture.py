@@ -1,15 +1,17 @@
 """From a user's function to its graph: a probe at every call, and a recording when that is new."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from traceback import extract_tb
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.fx import Graph
 
-from .._torch import on_one_sample, replica, requires_grad
+from .._torch import LIBRARIES, level_of, on_one_sample, replica, requires_grad
 from ._arguments import Arguments
 from ._calls import Refusal
 from ._nodes import REAL, is_opaque
@@ -19,6 +21,8 @@ from ._tape import Tape, Unseen, fixed
 
 Shape = tuple[int, ...]
 T = TypeVar("T")
+#: Has the level of `vmap` at which this thread is calling a function, if it is.
+_here = threading.local()
 
 
 class Function(NamedTuple):
@@ -35,6 +39,8 @@ class Function(NamedTuple):
     call: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]]
     #: The same with nothing of ours in between, if `call` has more to it.
     unwatched: Callable[[Any, Sequence[Tensor], dict[str, Tensor]], list[Tensor]] | None = None
+    #: For messages, the shapes of the named variables that it takes.
+    variables: Mapping[str, Shape] | None = None
 
     def plain(self, leading: Sequence[Tensor], named: dict[str, Tensor]) -> list[Tensor]:
         return (self.unwatched or self.call)(self.target, leading, named)
@@ -77,7 +83,18 @@ def capture(function: Function, arguments: Arguments) -> Capture:
             except Unseen:
                 return _untaped(function, arguments)
     except (RuntimeError, IndexError) as error:
-        raise _explain(function, error) from error
+        raise _explain(function, arguments, error) from error
+
+
+def refuse_nesting(inputs: Sequence[object], named: Mapping[str, object]) -> None:
+    """For a layer that is called on a sample's tensors, inside a function of another."""
+    level = getattr(_here, "level", None)
+    given = () if level is None else (*inputs, *named.values())
+    if any(isinstance(x, Tensor) and level_of(x) >= level for x in given):  # type: ignore[operator]
+        raise Refusal(
+            "calls a GPDCMLayer on a variable or a batched input. Call it outside, and pass its "
+            "result as an input. For a worst case, use a MinMaxProblem, or its closed form."
+        )
 
 
 @contextmanager
@@ -189,7 +206,11 @@ def _on_one_sample(
     samples += [arguments.sample(name) for name in own]
 
     def one(*samples: Tensor) -> T:
-        return call(samples[:count], shared | dict(zip(own, samples[count:])))
+        before, _here.level = getattr(_here, "level", None), level_of(samples[0])
+        try:
+            return call(samples[:count], shared | dict(zip(own, samples[count:])))
+        finally:
+            _here.level = before
 
     if arguments.grad:
         return on_one_sample(one, samples)
@@ -197,7 +218,7 @@ def _on_one_sample(
         return on_one_sample(one, samples)
 
 
-def _explain(function: Function, error: Exception) -> Failure:
+def _explain(function: Function, arguments: Arguments, error: Exception) -> Failure:
     if any(word in str(error) for word in ("vmap", "storage", "functorch")):
         return Failure(
             f"{function.label} cannot be vectorised with torch.vmap. Keep values in tensors: use "
@@ -205,7 +226,14 @@ def _explain(function: Function, error: Exception) -> Failure:
             "results with torch.stack or torch.cat instead of writing in place, and draw random "
             f"numbers outside. torch said: {error}"
         )
-    return Failure(
-        f"{function.label} failed on one sample, with a variable of shape {function.leading[0]}. "
-        f"Check the sizes of the variables, `inputs` and `params`. torch said: {error}"
-    )
+    shapes = dict(function.variables or {"its variable": function.leading[0]})
+    for name in function.names:
+        slot = arguments.slots.get(name)
+        given = arguments.shared[name].shape if slot is None else arguments.tensors[slot].shape[1:]
+        shapes[name] = fixed(given)
+    lines = [f"{function.label} failed on one sample."]
+    frames = [x for x in extract_tb(error.__traceback__) if not x.filename.startswith(LIBRARIES)]
+    lines += [f"{x.filename}, line {x.lineno}: {x.line}" for x in frames[-1:]]
+    lines += getattr(error, "operands", ())
+    lines.append("It was given " + ", ".join(f"{a} of shape {b}" for a, b in shapes.items()) + ".")
+    return Failure("\n  ".join([*lines, f"torch said: {error}"]))

@@ -4,6 +4,7 @@
 """
 
 import operator
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -32,6 +33,8 @@ from ._nodes import (
 
 T = TypeVar("T")
 _VIEWS_IN_PLACE = ("squeeze_", "unsqueeze_", "transpose_", "t_")
+#: The seconds after which work says what it is.
+_LONG = 3.0
 _here = threading.local()
 
 
@@ -39,11 +42,13 @@ class Unrecordable(Exception):
     """The function does something that a graph cannot hold, so it must run eagerly."""
 
 
-def apart(function: Callable[[], T], device: torch.device) -> T:
+def apart(function: Callable[[], T], device: torch.device, doing: str = "") -> T:
     """Call `function` beyond the reach of the caller's transforms, modes and hooks.
 
     All of those belong to a thread, so a new thread has none. So do CUDA's current device and
     stream, which it must keep, or it would read tensors on `device` before they are written.
+
+    If it takes long, the user hears what it is `doing`.
     """
     if getattr(_here, "apart", False):
         return function()
@@ -59,7 +64,17 @@ def apart(function: Callable[[], T], device: torch.device) -> T:
         with torch.autograd.set_multithreading_enabled(False):
             return function()
 
-    return in_thread(work, daemon=True)()
+    notice = (
+        f"torchgpd: {doing}, once for this problem. A Python loop over many terms makes that slow, "
+        "and an operation on whole tensors does not."
+    )
+    timer = threading.Timer(_LONG, print, [notice], {"file": sys.stderr, "flush": True})
+    if doing:
+        timer.start()
+    try:
+        return in_thread(work, daemon=True)()
+    finally:
+        timer.cancel()
 
 
 def record(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Graph:

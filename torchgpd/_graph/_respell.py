@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import wrap_torch_function
 
 from .._torch import outside_transforms
+from ._calls import Refusal
 
 _PRODUCTS = {"mv", "mm", "matmul", "__matmul__", "_sparse_mm", "spmm"}
 
@@ -19,8 +20,14 @@ def is_sparse(x: object) -> bool:
 def with_sparse(name: str) -> Callable[..., Tensor] | None:
     """A product with a sparse matrix as a gather and a sum, which `vmap` and autograd follow."""
     if name in _PRODUCTS:
-        return _product
+        return _reduced_product if name == "_sparse_mm" else _product
     return {"__rmatmul__": lambda a, b: _product(b, a), "linear": _linear}.get(name)
+
+
+def _reduced_product(left: Tensor, right: Tensor, reduce: str = "sum") -> Tensor:
+    if reduce != "sum":
+        raise Refusal(f"calls torch.sparse.mm with reduce={reduce!r}. Only a sum is supported.")
+    return _product(left, right)
 
 
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -113,4 +120,6 @@ RESPELT: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("cholesky", "linalg_cholesky"), _cholesky),
     **dict.fromkeys(("inverse", "linalg_inv"), _inverse),
     "linalg_solve": _solve,
+    # torch's kernel has a scratch result, which it resizes under `vmap` with a warning.
+    "log_sigmoid": lambda input: -torch.logaddexp(-input, torch.zeros_like(input)),
 }

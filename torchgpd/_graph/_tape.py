@@ -138,6 +138,10 @@ class Tape(TorchFunctionMode):
         set_grad(False)
         try:
             out = self._apply(func, args, kwargs, self._values)
+        except (RuntimeError, IndexError) as error:
+            shapes = " and ".join(str(fixed(x.shape)) for x in tensors)
+            vars(error)["operands"] = [f"There, `{name.strip('_')}` met the shapes {shapes}."]
+            raise
         finally:
             set_grad(grad)
         results = tensors_in(out)
@@ -247,6 +251,11 @@ def _vet(name: str, args: Any, kwargs: Any) -> None:
         raise Refusal(
             f"calls {name} on a tensor that differs between samples, and such a hook would never "
             "run. Put the hook on the layer's input or output."
+        )
+    if name == "__array__":
+        raise Refusal(
+            "passes a variable or a batched input to NumPy or SciPy, which autograd cannot follow. "
+            "Use torch's functions, and put an array or a SciPy sparse matrix in `params`."
         )
     if name in FROM_LISTS and has_list(args, kwargs):
         listed = args[1:] if name == "new_tensor" else (args, *kwargs.values())

@@ -1,6 +1,5 @@
 """Tell the user which samples failed, why, and what to try."""
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,6 +11,7 @@ from .._batch._batch import Structure
 from .._engines._base import Diagnosis, Outcome
 from .._engines._plan import Plan
 from .._solution import Status
+from .._torch import LIBRARIES
 
 _LISTED = 8
 
@@ -33,20 +33,18 @@ def report(outcome: Outcome, plan: Plan) -> None:
     lines = [
         f"GPDCMLayer: {int(status.count_nonzero())} of {len(status)} samples did not converge."
     ]
+    known = plan.findings.diagnoses if len(plan.findings.diagnoses) == len(status) else []
+    diagnoses = status.new_tensor(known) if known else torch.zeros_like(status)
     if (slow := status == Status.MAX_ITERATIONS).any():
-        lines += _unconverged(slow, outcome, plan)
+        lines += _diagnosed(diagnoses * slow, plan)
+        lines += _unconverged(slow & (diagnoses == Diagnosis.NONE), outcome, plan)
     if (diverging := status == Status.DIVERGING).any():
-        lines.append(
-            f"{_which(diverging, plan)} diverging: infeasible or unbounded. The values are "
-            "placeholders and pass no gradient. Check that the constraints and bounds can all "
-            "hold, that no radius, total or weight is negative, and that the cost is bounded "
-            "below; infeasible='relax' solves the nearest feasible problem."
-        )
+        lines += _diverging(diverging, diagnoses, plan)
     if (broken := status == Status.NON_FINITE).any():
         lines.append(
             f"{_which(broken, plan)} non-finite: NaN or infinity came up. The values are "
             "placeholders and pass no gradient. Check the inputs and params, and pass a `start` "
-            "at which f, phi and g have finite derivatives."
+            f"at which {function_names(plan.structure)} have finite derivatives."
         )
     _tell("\n  ".join(lines), plan)
 
@@ -54,10 +52,6 @@ def report(outcome: Outcome, plan: Plan) -> None:
 def _unconverged(slow: Tensor, outcome: Outcome, plan: Plan) -> Iterator[str]:
     tol, limit = plan.options.tolerance(plan.structure.dtype), plan.options.iterations
     spent = outcome.iterations[:, 0] >= limit
-    if len(plan.findings.diagnoses) == len(slow):
-        diagnoses = torch.tensor(plan.findings.diagnoses, device=slow.device) * slow
-        yield from _diagnosed(diagnoses, plan)
-        slow = slow & (diagnoses == Diagnosis.NONE)
     hint = (
         "look for non-convexity with torchgpd.check (NonlinearProblem allows it)"
         if plan.structure.convex
@@ -101,12 +95,44 @@ def _diagnosed(diagnoses: Tensor, plan: Plan) -> Iterator[str]:
             "NonlinearProblem finds a local minimum of a problem that is not convex."
         )
     if (stuck := diagnoses == Diagnosis.LEAST_VIOLATION).any():
-        names = first_few([repr(x) for x in dict.fromkeys(plan.findings.conflicts)])
+        names = _blamed(Diagnosis.LEAST_VIOLATION, plan)
         yield (
             f"{_which(stuck, plan)} stuck at a point of least violation, where the constraints "
             f"{names} conflict. No point nearby is feasible, though one elsewhere may be. Do not "
             "trust the values or gradients. Try another `start`, or loosen those constraints."
         )
+
+
+def _diverging(diverging: Tensor, diagnoses: Tensor, plan: Plan) -> Iterator[str]:
+    void, falling = (diverging & (diagnoses == x) for x in (Diagnosis.VOID, Diagnosis.UNBOUNDED))
+    placeholders = "The values are placeholders and pass no gradient."
+    relaxing = "infeasible='relax' solves the nearest feasible problem."
+    if (infeasible := diverging & ~(void | falling)).any():
+        names = _blamed(Diagnosis.INFEASIBLE, plan)
+        yield (
+            f"{_which(infeasible, plan)} diverging: infeasible. No point meets "
+            f"{f'all of the constraints {names}' if names else 'the constraints'}. {placeholders} "
+            f"Check their signs and their data; {relaxing}"
+        )
+    if void.any():
+        names = _blamed(Diagnosis.VOID, plan)
+        cause = (
+            f"The bounds of the constraints {names} cross. {placeholders} Check them; {relaxing}"
+            if names
+            else f"A set is empty, or a weight is negative. {placeholders} Look for bounds that "
+            "cross, and for a negative radius, total or weight."
+        )
+        yield f"{_which(void, plan)} diverging: infeasible. {cause}"
+    if falling.any():
+        yield (
+            f"{_which(falling, plan)} diverging: unbounded. The objective "
+            f"improves for ever as {_blamed(Diagnosis.UNBOUNDED, plan) or 'a variable'} runs off, "
+            f"and no constraint stops that. {placeholders} Look for a wrong sign or a missing bound."
+        )
+
+
+def _blamed(diagnosis: Diagnosis, plan: Plan) -> str:
+    return first_few(list(dict.fromkeys(plan.findings.names[diagnosis])))
 
 
 def report_gradient(ok: Tensor, plan: Plan) -> None:
@@ -125,6 +151,12 @@ def role_name(structure: Structure, role: str) -> str:
     declared = structure.declared
     names = {"f": "objective" if declared.is_game else "cost", "phi": "constraints"}
     return role if declared.entries is None else names[role]
+
+
+def function_names(structure: Structure) -> str:
+    if structure.declared.entries is None:
+        return "f, phi and g"
+    return f"the {role_name(structure, 'f')} and the constraints"
 
 
 def name_kinks(structure: Structure, kind: str) -> str:
@@ -147,9 +179,7 @@ def _tell(message: str, plan: Plan) -> None:
     if plan.options.on_failure == "raise":
         raise ConvergenceError(message)
     # Blame the first caller outside this package and torch.
-    package = os.path.dirname(os.path.dirname(__file__))
-    ours = package + os.sep, os.path.dirname(torch.__file__) + os.sep
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(ours):
+    while frame.f_back and frame.f_code.co_filename.startswith(LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -170,7 +170,9 @@ def _along(name: str, atom: Any) -> str:
     axes = range(rank) if atom.axis is None else np.atleast_1d(atom.axis) % rank
     order = (*(i for i in range(rank) if i not in axes), *map(int, axes[::-1]))
     moved = name if order == tuple(range(rank)) else f"{name}.permute({order})"
-    return f"{moved}.reshape({(*(shape_of(atom.args[0])[i] for i in order[: rank - len(axes)]), -1)})"
+    return (
+        f"{moved}.reshape({(*(shape_of(atom.args[0])[i] for i in order[: rank - len(axes)]), -1)})"
+    )
 
 
 def _reduced(name: str, atom: Any) -> tuple[str, Any]:

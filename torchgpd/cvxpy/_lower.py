@@ -104,7 +104,9 @@ class Lowering:
         if isinstance(x, cp.Variable):
             return self._variables.setdefault(x.id, x)
         if isinstance(x, (PartialProblem, cp.transforms.indicator)):
-            inner = x.args[0] if isinstance(x, PartialProblem) else cp.Problem(cp.Minimize(0), x.args)
+            inner = (
+                x.args[0] if isinstance(x, PartialProblem) else cp.Problem(cp.Minimize(0), x.args)
+            )
             for constraint in inner.constraints:
                 self._add(constraint)
             return self._lower(inner.objective.expr)

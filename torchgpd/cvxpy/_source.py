@@ -17,6 +17,7 @@ from cvxpy.constraints import PSD, Equality
 from torch import Tensor
 
 from .._convex import ConvexProblem
+from .._problem import sparse_tensor
 from ._atoms import gathered, rule_of, shape_of
 from ._ends import places_of
 
@@ -120,8 +121,7 @@ class _Function:
             return self(x)
         if (matrix := sp.coo_array(x.value, dtype=float)).nnz > _SPARSE * x.size:
             return self(x)
-        parts = np.stack([matrix.row, matrix.col]), matrix.data, x.shape
-        return self._constant(torch.sparse_coo_tensor(*parts, check_invariants=True).coalesce())  # type: ignore[arg-type]
+        return self._constant(sparse_tensor(matrix))
 
     def _constant(self, value: Tensor) -> str:
         self._constants[name := f"_c{len(self._constants)}"] = value.cpu()

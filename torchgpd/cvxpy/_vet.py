@@ -16,7 +16,9 @@ def vet_problem(
 ) -> None:
     for role, given in (("parameters", parameters), ("variables", variables)):
         if not isinstance(given, (list, tuple)):
-            raise ValueError(f"{role} must be provided as a list or tuple, got {type(given).__name__}")
+            raise ValueError(
+                f"{role} must be provided as a list or tuple, got {type(given).__name__}"
+            )
     if sorted(x.id for x in parameters) != sorted(x.id for x in problem.parameters()):
         raise ValueError(
             f"parameters must exactly match problem.parameters(): expected "

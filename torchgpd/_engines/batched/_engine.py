@@ -1,5 +1,6 @@
 """The loops of the batched engine: until every sample is done, or for a fixed count."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ from ..._certificate._postsolve import Scales
 from ..._linalg._loop import choose, finished, is_worth_dropping, repeat_in_graph
 from ..._linalg._ops import largest
 from ..._options import Options
+from ..._report._progress import Progress
 from ..._settings import FLOATING, ROUND
 from ..._solution import Status
 from ..._torch import is_exporting
 from .._base import Diagnosis, Outcome, has_failed
+from .._causes import note_causes
 from .._clearance import clear_of_poles
 from .._plan import Plan
 from .._start import starting_point, status_at_start
@@ -45,6 +48,7 @@ class _Result(NamedTuple):
     energy: Tensor
     shift: Tensor
     varying: Tensor
+    ray: Tensor
 
 
 def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
@@ -56,7 +60,8 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     begin(s, torch.cat([start.v, start.w], -1).unsqueeze(1))
     status = status.masked_fill(but(s.done[:, 0], has_failed(status)), Status.NON_FINITE)
     s.done, records = has_failed(status).unsqueeze(1), list[Outcome]()
-    result = (_in_rounds if s.in_rounds else _until_done)(s, records if plan.history else None)
+    loop = _in_rounds if s.in_rounds else _until_done
+    result = loop(s, records if plan.history else None, plan.findings.progress)
     result = _Result(*(x.squeeze(1) for x in result))
 
     status = status.masked_fill(result.residual <= tol, Status.CONVERGED)
@@ -77,6 +82,7 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
             point = Point.at(batch, outcome.v, outcome.w)
         outcome = judged(plan, batch, outcome, point, scales, result.falls)
     if not finished(~has_failed(outcome.status), early_exit):
+        note_causes(plan, batch, outcome, v0, result.falls, result.ray[:, :n])
         outcome = with_placeholders(batch, outcome)
     if records:
         records[-1] = outcome
@@ -94,7 +100,7 @@ def zero_of(batch: Batch, options: Options, u: Tensor) -> Tensor:
     return s.zero[:, 0]
 
 
-def _until_done(s: Samples, records: list[Outcome] | None) -> _Result:
+def _until_done(s: Samples, records: list[Outcome] | None, progress: Progress | None) -> _Result:
     """Steps are counted as the compiled engine counts them. Finished samples are dropped."""
     index, results, moments = torch.arange(len(s.u), device=s.u.device), [], []
     while True:
@@ -104,9 +110,12 @@ def _until_done(s: Samples, records: list[Outcome] | None) -> _Result:
         s.done, s.count = s.done | (s.steps >= s.options.iterations), s.steps
         change_phases(s)
         moments += [] if records is None else [(s.answer, s.residual, s.steps)]
+        if progress is not None:  # A step has ended once every sample that is left has taken it.
+            reached = s.steps.max() if s.done.all() else s.steps[~s.done].min()
+            progress.row(int(reached), s.done, s.residual)
         if not (live := len(index) - int(s.done.sum())):
             break
-        if records is None and is_worth_dropping(len(index), live, s.entries):
+        if records is None and not progress and is_worth_dropping(len(index), live, s.entries):
             going, ended = s.done.flatten().argsort(stable=True).split([live, len(index) - live])
             results.append((index[ended], _result(s.select(ended))))
             s, index = s.select(going), index[going]
@@ -124,7 +133,7 @@ def _until_done(s: Samples, records: list[Outcome] | None) -> _Result:
     return _Result(*(torch.cat(column)[order] for column in zip(*parts)))
 
 
-def _in_rounds(s: Samples, records: list[Outcome] | None) -> _Result:
+def _in_rounds(s: Samples, records: list[Outcome] | None, progress: Progress | None) -> _Result:
     """Each step is one factorisation. The first is a round by itself, which may start a path."""
 
     def one_round(s: Samples, length: int) -> Samples:
@@ -137,8 +146,11 @@ def _in_rounds(s: Samples, records: list[Outcome] | None) -> _Result:
                 change_phases(s)
             if records is not None:
                 records.append(_record(s, s.answer.where(s.done, s.u), s.residual))
+            if progress is not None:
+                progress.row(next(numbers), s.done, s.residual)
         return s
 
+    numbers = itertools.count(1)
     change_phases(s)
     one_round(s, 1)
     rounds, rest = divmod(s.options.iterations - 1, ROUND)
@@ -203,21 +215,19 @@ def _result(s: Samples) -> _Result:
         share = varying(s) if s.reconciles else s.residual
     s.set(s.scales.error < math.inf, residual=s.residual.clamp(max=1))
     scales = s.answer_error, s.scales.terms, s.scales.scale, s.scales.energy
-    return _Result(
-        s.answer, s.residual, s.count, s.diagnosis, s.falls, s.climbs, *scales, s.shift, share
-    )
+    verdict = s.answer, s.residual, s.count, s.diagnosis, s.falls, s.climbs
+    return _Result(*verdict, *scales, s.shift, share, s.ray)
 
 
 def _diagnosed(plan: Plan, batch: Batch, outcome: Outcome, diagnosis: Tensor) -> Outcome:
     """At a point of least violation, the penalty's multipliers name the conflict, and then go."""
-    is_heard = plan.options.on_failure != "ignore" and plan.reads_values
     stuck = diagnosis == Diagnosis.LEAST_VIOLATION
-    if is_heard:
+    if plan.is_heard:
         plan.findings.diagnoses += diagnosis[:, 0].long().tolist()
     if batch.structure.convex:
         return outcome
-    if is_heard and len(index := stuck.nonzero()[:, 0]):
-        plan.findings.conflicts += conflicting(
+    if plan.is_heard and len(index := stuck.nonzero()[:, 0]):
+        plan.findings.names[Diagnosis.LEAST_VIOLATION] += conflicting(
             batch.select(index), *(x[index] for x in outcome[:2])
         )
     return outcome._replace(w=batch.dual.project(0 * outcome.w).where(stuck, outcome.w))

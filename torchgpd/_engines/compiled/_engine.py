@@ -15,6 +15,7 @@ from ..._settings import FLOATING
 from ..._solution import Status
 from ..._torch import outside_checkpointing
 from .._base import ACCURACY, Diagnosis, Linear, Outcome, Splitting, Weights
+from .._causes import note_causes
 from .._clearance import clear_of_poles
 from .._inside import across_poles
 from .._plan import Plan
@@ -37,13 +38,18 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     v, w = clear_of_poles(batch, v0, w0, True)
     states.begin(torch.cat([across_poles(batch, v, w), w], -1))
     start, unbounded = states["trial"].copy(), np.zeros(v0.shape[0], bool)
-    for until in range(1 if plan.history else last, last + 1):
+    progress = plan.findings.progress
+    pauses = plan.history or progress is not None
+    for until in range(1 if pauses else last, last + 1):
         with torch.inference_mode():  # Each small operation is cheaper in it.
             _advance(states, batch, until, start, unbounded)
         if plan.history:
             records.append(_outcome(states, batch))
-            if not _resume(states, batch, states["waiting"] == PAUSED):
-                break
+        if progress is not None:
+            done = (states["waiting"] != PAUSED) | (states["steps"] >= last)
+            progress.row(until, torch.from_numpy(done), torch.from_numpy(states["residual"]))
+        if pauses and not _resume(states, batch, states["waiting"] == PAUSED):
+            break
     well = states.is_well
     plan.findings.diagnoses += [0] * len(start) if well else _diagnoses(plan, states, batch)
     outcome = _outcome(states, batch)
@@ -61,6 +67,8 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
         well = well and not outcome.status.any()
     if not well:
+        ray = _on(v0.device, states["ray"][:, : batch.structure.n])
+        note_causes(plan, batch, outcome, v0, _on(v0.device, unbounded[:, None]), ray)
         outcome = with_placeholders(batch, outcome)
     elif states.is_light:
         plan.findings.kept = states.at_rest()
@@ -72,7 +80,7 @@ def _diagnoses(plan: Plan, states: States, batch: Batch) -> list[int]:
     if len(stuck := np.flatnonzero(states["diagnosis"] == Diagnosis.LEAST_VIOLATION)):
         n, part = batch.structure.n, batch.select(torch.from_numpy(stuck))
         v, w = (_on(batch.structure.device, x) for x in np.split(states["answer"][stuck], [n], 1))
-        plan.findings.conflicts += conflicting(part, v, w)
+        plan.findings.names[Diagnosis.LEAST_VIOLATION] += conflicting(part, v, w)
         states["answer"][stuck, n:] = part.dual.project(0 * w).numpy(force=True)
     return states["diagnosis"].astype(int).tolist()
 

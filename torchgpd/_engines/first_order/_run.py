@@ -10,8 +10,10 @@ from ..._certificate._equilibration import reach
 from ..._certificate._postsolve import scales_of
 from ..._certificate._residual import Survey
 from ..._linalg._loop import Remaining, finished, select
+from ..._linalg._ops import largest
 from ..._solution import Status
-from .._base import Outcome, has_failed, status_of
+from .._base import Diagnosis, Outcome, has_failed, status_of
+from .._causes import note_causes
 from .._clearance import clear_of_poles
 from .._plan import Plan
 from .._start import starting_point, status_at_start
@@ -49,6 +51,10 @@ def run(
             )
         outcome = judged(plan, batch, outcome, point, scales_of(survey), unbounded)
     if not finished(~has_failed(outcome.status), early_exit):
+        if plan.is_heard:
+            plan.findings.diagnoses += [Diagnosis.NONE] * len(v0)
+            ran_off = largest(outcome.v.abs()) > _RAN_OFF * survey.equilibration.length
+            note_causes(plan, batch, outcome, v0, ran_off, outcome.v)
         outcome = with_placeholders(batch, outcome)
     return outcome, records
 
@@ -63,6 +69,7 @@ def _steps(
     outcome: Outcome,
 ) -> tuple[Outcome, list[Outcome]]:
     options, history, structure = plan.options, plan.history, batch.structure
+    progress = plan.findings.progress
     early_exit, tol = options.early_exit, options.tolerance(structure.dtype)
     done, before, records, checked_at = has_failed(outcome.status), state.point, [], 0
     entries = survey.matrices.entries if survey.matrices else _VECTORS * (structure.n + structure.m)
@@ -80,7 +87,7 @@ def _steps(
         state = remaining.freeze(done, state, stepped) if torch.is_grad_enabled() else stepped
         point, last, late = state.point, k == options.iterations, k >= _LATE
         checked = method.checks(k) or last
-        if not (checked or history):
+        if not (checked or history or progress):
             continue
 
         found = method.survey(batch, point, survey.equilibration)
@@ -94,7 +101,7 @@ def _steps(
                     diverging = suspect & is_proven(batch, origin, before, point, found, early_exit)
                     quiet = quiet & ~diverging
         if (
-            last or history or not finished(done | quiet, early_exit)
+            last or history or progress or not finished(done | quiet, early_exit)
         ):  # Or else no verdict can change.
             with torch.no_grad():
                 residual = method.residual(batch, before, point, found, k, k - checked_at)
@@ -108,6 +115,8 @@ def _steps(
             survey, before, checked_at = found, point, k
         if history:
             records.append(remaining.restore(outcome))
+        if progress is not None:
+            progress.row(k, done, remaining.restore(outcome).residual)
 
     return remaining.restore(outcome), records
 

@@ -15,9 +15,7 @@ from .._kinks import Apply, Kink, absolute_value, is_data, rule_for
 
 
 @rule_for("abs")
-def _abs(node: Node, _: Collection[Node]) -> Kink | None:
-    if node.args[0].meta["dtype"].is_complex:
-        return Kink("abs", 1, node.args, vanishes=True, rises=False)
+def _abs(node: Node, _: Collection[Node]) -> Kink:
     return Kink("abs", 1, node.args, absolute_value, False, True, torch.square)
 
 

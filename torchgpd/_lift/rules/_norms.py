@@ -71,12 +71,27 @@ def _norm_of(
         pairs = torch.stack([z, t.unsqueeze(-1).expand_as(z)], -1)
         return t + (apply(Perspective(_fraction(order)), pairs, 1).sum(-1) - t) / order
 
-    if any(x.meta["dtype"].is_complex for x in sources):
-        return Kink(name, 1, sources, None, False, True)
+    def of_moduli(apply: Apply, *values: Tensor) -> Tensor:
+        real = _norm_of(name, [], lambda x: x, order).rewrite
+        assert real is not None
+        return real(apply, apply(NORM, _parts(entries(*values)), 1))
+
+    is_complex = any(x.meta["dtype"].is_complex for x in sources)
     if order == 2:
-        return _euclidean(name, sources, entries)
+        flat = (lambda *x: _parts(entries(*x)).flatten(-2)) if is_complex else entries
+        return _euclidean(name, sources, flat)
     rewrite = {1.0: one, math.inf: infinity}.get(order, between if order > 1 else None)
+    rewrite = of_moduli if is_complex and rewrite else rewrite
     return Kink(name, int(order >= 1), sources, rewrite, False, order not in (1, math.inf))
+
+
+def _parts(z: Tensor) -> Tensor:
+    return torch.stack([z.real, z.imag], -1)
+
+
+@rule_for("abs", first=True)
+def _modulus(node: Node, _: Collection[Node]) -> Kink | None:
+    return _euclidean("abs", node.args, _parts) if node.args[0].meta["dtype"].is_complex else None
 
 
 def _fraction(x: float) -> Fraction:

@@ -15,9 +15,25 @@ from .._kinks import Apply, Kink, ranked_of, rule_for
 
 
 def lower_triangle(M: Tensor, side: str = "L") -> Tensor:
-    """The symmetric matrix that `eigvalsh` reads from `M`."""
+    """The symmetric matrix that `eigvalsh` reads from `M`. A Hermitian one is made `_real`."""
     M = M if side.upper() == "L" else M.mT
-    return M.tril() + M.tril(-1).mT
+    if not M.is_complex():
+        return M.tril() + M.tril(-1).mT
+    below = M.imag.tril(-1)
+    return _blocks(lower_triangle(M.real), below - below.mT)
+
+
+def _real(M: Tensor) -> Tensor:
+    """A real matrix with the eigenvalues and singular values of a complex one, each twice."""
+    return _blocks(M.real, M.imag) if M.is_complex() else M
+
+
+def _blocks(real: Tensor, imag: Tensor) -> Tensor:
+    return torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)
+
+
+def _copies(M: Tensor) -> int:
+    return 2 if M.is_complex() else 1
 
 
 def _spectrum(node: Node, op: str, position: int) -> Node | None:
@@ -65,7 +81,7 @@ def _extreme_eigenvalue(node: Node, _: Collection[Node]) -> Kink | None:
 
 
 def _spectral_norm(apply: Apply, M: Tensor) -> Tensor:
-    return apply(TOP_EIGENVALUE, dilation(M), 2)
+    return apply(TOP_EIGENVALUE, dilation(_real(M)), 2)
 
 
 @rule_for("sum")
@@ -78,8 +94,8 @@ def _nuclear_norm(node: Node, _: Collection[Node]) -> Kink | None:
         return None
 
     def rewrite(apply: Apply, M: Tensor) -> Tensor:
-        M = lower_triangle(M, arguments_of(eigh)["UPLO"]) if eigh else M
-        return apply(NUCLEAR_NORM, M, 2).unsqueeze(-1).sum(dims)
+        real = lower_triangle(M, arguments_of(eigh)["UPLO"]) if eigh else _real(M)
+        return apply(NUCLEAR_NORM, real, 2).unsqueeze(-1).sum(dims) / _copies(M)
 
     return Kink("the nuclear norm", 1, source.args[:1], rewrite, False)
 
@@ -102,10 +118,10 @@ def _top_eigenvalues(node: Node, _: Collection[Node]) -> Kink | None:
         return None
 
     def rewrite(apply: Apply, M: Tensor) -> Tensor:
-        M = sign * lower_triangle(M, arguments_of(eigh)["UPLO"])
-        level = apply(THRESHOLD, torch.linalg.eigvalsh(M)[..., -count])
+        copies, M = _copies(M), sign * lower_triangle(M, arguments_of(eigh)["UPLO"])
+        level = apply(THRESHOLD, torch.linalg.eigvalsh(M)[..., -copies * count])
         excess = M - level[..., None, None] * identity(M)
         above = (apply(NUCLEAR_NORM, excess, 2) + excess.diagonal(0, -2, -1).sum(-1)) / 2
-        return sign * (count * level + above).unsqueeze(-1).sum(dims)
+        return sign * (count * level + above / copies).unsqueeze(-1).sum(dims)
 
     return Kink("eigvalsh", sign, eigh.args[:1], rewrite, False)
