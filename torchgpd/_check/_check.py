@@ -81,9 +81,9 @@ def _findings(batch: Batch, v0: Tensor, w0: Tensor) -> Iterator[str]:
     concave, convex, negative, positive = _sample(batch, v0, w0)
     for name, bent, variable in (("f", concave[:, 0], "v"), ("g", concave[:, 1], "w")):
         if bent.any() and not batch.structure.declared.is_game:
+            where = f"{f' in {variable}' * (not is_named)} (sample {int(bent.byte().argmax())})"
             yield (
-                f"{role_name(batch.structure, name)} is not convex{f' in {variable}' * (not is_named)} "
-                f"(sample {int(bent.byte().argmax())}): at a "
+                f"{role_name(batch.structure, name)} is not convex{where}: at a "
                 "midpoint it lies above its chord. Look for a wrong sign or a product of unknowns."
             )
     if (rows := concave[:, 2:] & positive).any():

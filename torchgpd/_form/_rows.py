@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.fx import Graph
 
-from .._graph._nodes import extract, inputs_of, name_of, outputs_of, upstream
+from .._graph._nodes import extract, inputs_of, is_complex, name_of, outputs_of, upstream
 from .._graph._players import BOTH, players_of
 from .._lift._rewrite import Piece, graph_of, run_whole
 from ..prox import Free, NonNegative, Semidefinite
@@ -60,7 +60,7 @@ def sort_rows(
     inside = (x for x in upstream(rest[: len(entries)]) if name_of(x) == "_linalg_eigh")
     matrices = [
         *rest[len(entries) :],
-        *(x.args[0] for x in inside if not x.args[0].meta["dtype"].is_complex),
+        *(x.args[0] for x in inside if not is_complex(x.args[0])),
     ]
     ties, flags = find_ties(graph, matrices), [i in bounding for i in range(len(entries))]
     if not (blocks and bounding):

@@ -48,8 +48,13 @@ def products_of(node: Node) -> int:
     return max(map(entries_of, (node, *node.all_input_nodes)))
 
 
-def is_real(node: Node) -> bool:
-    return node.meta.get("dtype") == REAL
+def is_complex(node: Node) -> bool:
+    return "dtype" in node.meta and node.meta["dtype"].is_complex
+
+
+def is_continuous(node: Node) -> bool:
+    """Unlike an index or a mask, it has derivatives."""
+    return node.meta.get("dtype") == REAL or is_complex(node)
 
 
 def name_of(node: Node) -> str:

@@ -22,8 +22,8 @@ from ._nodes import (
     downstream,
     entries_of,
     inputs_of,
+    is_continuous,
     is_pointwise,
-    is_real,
     name_of,
     outputs_of,
     shape_of,
@@ -101,8 +101,10 @@ class Patterns:
             return self._of[node.args[0]]
         found = None
         if "shape" in node.meta:
-            if is_pointwise(node.target) or name in _LOSSES:
+            if is_pointwise(node.target) or name in (*_LOSSES, "complex", "_conj"):
                 return self._pointwise(node)
+            if name == "view_as_real":
+                return self._take(self._of[node.args[0]], np.arange(entries_of(node)) // 2)
             if name in _PLACES or name == "constant_pad_nd":
                 found = self._placed(node)
             elif name in ("mm", "bmm"):
@@ -123,7 +125,7 @@ class Patterns:
 
     def _pointwise(self, node: Node) -> Pattern:
         shape = np.broadcast_shapes(*map(shape_of, node.all_input_nodes))
-        sources = [x for x in node.all_input_nodes if x in self._of and is_real(x)]
+        sources = [x for x in node.all_input_nodes if x in self._of and is_continuous(x)]
         parts = [self._spread(x, shape) for x in sources]
         total = (
             sum(parts[1:], parts[0])
@@ -132,7 +134,9 @@ class Patterns:
         )
         if name_of(node) == "mul" and len(parts) == 2:
             self._coupled.append((parts[0], parts[1]))
-        elif not (is_linear(node, self._moving) or name_of(node) == "where" or not is_real(node)):
+        elif not (
+            is_linear(node, self._moving) or name_of(node) == "where" or not is_continuous(node)
+        ):
             self._coupled.append((total, total))
         return total if shape == shape_of(node) else self._merge(total, None, 1)
 
@@ -141,7 +145,7 @@ class Patterns:
         sources, first = [], 1
         numbers: dict[Node, Any] = {}
         for x in node.all_input_nodes:
-            if not is_real(x):
+            if not is_continuous(x):
                 numbers[x] = self._value(x)
             elif x in self._of:
                 numbers[x] = torch.arange(first, first + entries_of(x), dtype=REAL).reshape(

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from torch.fx import Graph, Node
 
-from ._nodes import downstream, inputs_of, name_of, upstream
+from ._nodes import downstream, inputs_of, is_continuous, name_of, upstream
 from ._simplify import fill_of
 
 #: Operations that only move, repeat or drop the entries of their first argument.
@@ -23,6 +23,11 @@ SUMS = {
 }
 #: Operations that are linear in each of their first two arguments.
 PRODUCTS = {"mul", "mm", "bmm", "convolution"}
+#: Operations that are linear in the real and imaginary parts of their arguments.
+_OF_COMPLEX = {
+    *("complex", "view_as_real", "view_as_complex", "_conj", "_neg_view", "_to_copy"),
+    *("_fft_r2c", "_fft_c2c", "_fft_c2r"),
+}
 _NEVER_NEGATIVE = {
     "abs",
     "cosh",
@@ -61,9 +66,7 @@ def is_nonnegative(x: object, depth: int = _DEPTH) -> bool:
 def is_linear(node: Node, moving: Collection[Node]) -> bool:
     """Whether the node's own operation is affine in those of its arguments that move."""
     name, sources = name_of(node), [x for x in node.all_input_nodes if x in moving]
-    if not all(
-        x.meta.get("dtype", node.meta.get("dtype")) == node.meta.get("dtype") for x in sources
-    ):
+    if not all(is_continuous(x) for x in (node, *sources) if "dtype" in x.meta):
         return False  # A mask or an index moves.
     if name in PRODUCTS:
         return not all(isinstance(x, Node) and x in moving for x in node.args[:2])
@@ -71,7 +74,7 @@ def is_linear(node: Node, moving: Collection[Node]) -> bool:
         return not node.kwargs and not (isinstance(node.args[1], Node) and node.args[1] in moving)
     if name == "scatter":
         return "reduce" not in node.kwargs
-    return name in SUMS or name in ("add", "sub", "rsub", "neg")
+    return name in SUMS or name in _OF_COMPLEX or name in ("add", "sub", "rsub", "neg")
 
 
 def curved_nodes(graph: Graph, moving: Collection[Node]) -> set[Node]:

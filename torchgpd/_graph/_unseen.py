@@ -18,7 +18,7 @@ from ._nodes import (
     downstream,
     extract,
     inputs_of,
-    is_real,
+    is_continuous,
     name_of,
     outputs_of,
     run,
@@ -80,8 +80,8 @@ def is_step(node: Node) -> bool:
     name = name_of(node)
     if name == "linalg_vector_norm":
         return node.args[1:2] == (0,)
-    is_discrete = "dtype" in node.meta and not (is_real(node) or node.meta["dtype"].is_complex)
-    return name in _STEPS or (is_discrete and any(map(is_real, node.all_input_nodes)))
+    is_discrete = "dtype" in node.meta and not is_continuous(node)
+    return name in _STEPS or (is_discrete and any(map(is_continuous, node.all_input_nodes)))
 
 
 def _chooses(node: Node, moving: set[Node]) -> bool:

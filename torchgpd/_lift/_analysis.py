@@ -15,7 +15,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.fx import Graph, Node
 
-from .._graph._nodes import downstream, entries_of, name_of, outputs_of, shape_of, upstream
+from .._graph._nodes import (
+    downstream,
+    entries_of,
+    is_complex,
+    name_of,
+    outputs_of,
+    shape_of,
+    upstream,
+)
 from .._graph._players import BOTH, MAXIMIZER, MINIMIZER, players_of
 from .._graph._signs import MOVES, PRODUCTS, curved_nodes, is_linear, is_nonnegative
 from .._graph._simplify import fill_of
@@ -271,6 +279,9 @@ def _through(node: Node, path: Path, moving: Collection[Node]) -> Iterator[tuple
     name, sources = name_of(node), [x for x in node.all_input_nodes if x in moving]
     if node.target is operator.getitem:
         yield node.args[0], path._replace(direction=MIXED, straight=False)
+    elif any(map(is_complex, (node, *sources))):  # Complex numbers have no order.
+        straight = path.straight and is_linear(node, moving)
+        yield from ((source, Path(MIXED, straight)) for source in sources)
     elif is_linear(node, moving):
         for position, source in _operands(node):
             if source in moving:

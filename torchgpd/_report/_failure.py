@@ -127,7 +127,7 @@ def _diverging(diverging: Tensor, diagnoses: Tensor, plan: Plan) -> Iterator[str
         yield (
             f"{_which(falling, plan)} diverging: unbounded. The objective "
             f"improves for ever as {_blamed(Diagnosis.UNBOUNDED, plan) or 'a variable'} runs off, "
-            f"and no constraint stops that. {placeholders} Look for a wrong sign or a missing bound."
+            f"and nothing stops that. {placeholders} Look for a wrong sign or a missing bound."
         )
 
 

@@ -1,7 +1,7 @@
 """Each of CVXPY's atoms as an expression of torch, in source code.
 
-A rule takes the `Writer`, the atom and its arguments. Its expression has the atom's entries in their
-order, and is then given the atom's shape. Atoms go by the names of their classes.
+A rule takes the `Writer`, the atom and its arguments. Its expression has the atom's entries in
+their order, and is then given the atom's shape. Atoms go by the names of their classes.
 """
 
 import math
@@ -170,9 +170,8 @@ def _along(name: str, atom: Any) -> str:
     axes = range(rank) if atom.axis is None else np.atleast_1d(atom.axis) % rank
     order = (*(i for i in range(rank) if i not in axes), *map(int, axes[::-1]))
     moved = name if order == tuple(range(rank)) else f"{name}.permute({order})"
-    return (
-        f"{moved}.reshape({(*(shape_of(atom.args[0])[i] for i in order[: rank - len(axes)]), -1)})"
-    )
+    kept = [shape_of(atom.args[0])[i] for i in order[: rank - len(axes)]]
+    return f"{moved}.reshape({(*kept, -1)})"
 
 
 def _reduced(name: str, atom: Any) -> tuple[str, Any]:

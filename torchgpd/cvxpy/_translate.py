@@ -1,7 +1,7 @@
 """From a CVXPY problem to a `ConvexProblem`.
 
-CVXPY's own reductions make it real, and take its logarithms if it is geometric. `_lower` then leaves
-only what torch can say, and `_source` writes that as Python.
+CVXPY's own reductions make it real, and take its logarithms if it is geometric. `_lower` then
+leaves only what torch can say, and `_source` writes that as Python.
 """
 
 from collections.abc import Sequence

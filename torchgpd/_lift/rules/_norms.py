@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.fx import Node
 
-from ..._graph._nodes import arguments_of, name_of, shape_of
+from ..._graph._nodes import arguments_of, is_complex, name_of, shape_of
 from ..._graph._simplify import fill_of
 from ..._linalg._ops import EPS, TINY, diagonal, identity
 from .._atoms import HINGE, LARGEST, NORM, THRESHOLD, Perspective
@@ -76,12 +76,12 @@ def _norm_of(
         assert real is not None
         return real(apply, apply(NORM, _parts(entries(*values)), 1))
 
-    is_complex = any(x.meta["dtype"].is_complex for x in sources)
+    has_parts = any(map(is_complex, sources))
     if order == 2:
-        flat = (lambda *x: _parts(entries(*x)).flatten(-2)) if is_complex else entries
+        flat = (lambda *x: _parts(entries(*x)).flatten(-2)) if has_parts else entries
         return _euclidean(name, sources, flat)
     rewrite = {1.0: one, math.inf: infinity}.get(order, between if order > 1 else None)
-    rewrite = of_moduli if is_complex and rewrite else rewrite
+    rewrite = of_moduli if has_parts and rewrite else rewrite
     return Kink(name, int(order >= 1), sources, rewrite, False, order not in (1, math.inf))
 
 
@@ -91,7 +91,7 @@ def _parts(z: Tensor) -> Tensor:
 
 @rule_for("abs", first=True)
 def _modulus(node: Node, _: Collection[Node]) -> Kink | None:
-    return _euclidean("abs", node.args, _parts) if node.args[0].meta["dtype"].is_complex else None
+    return _euclidean("abs", node.args, _parts) if is_complex(node.args[0]) else None
 
 
 def _fraction(x: float) -> Fraction:
