@@ -25,6 +25,7 @@ from torch import Tensor
 from workloads import DENSE, SUITE, Workload
 
 from torchgpd import ConvexProblem, GPDCMLayer, MinMaxProblem
+from torchgpd.cvxpy import CvxpyLayer as Translated
 
 Solver = Callable[..., Tensor]
 PEERS = ("Moreau", "diffcp", "qpth", "ProxSuite")
@@ -88,6 +89,8 @@ def solvers(
 
     parameters = [cp.Parameter(shape) for shape in workload.problem.inputs.values()]
     variables, problem = workload.conic(*parameters)
+    if args.translated:
+        yield "translated", Translated(problem, parameters, variables, tol=case.tol)
     for name in {"Moreau", "diffcp"} & set(args.peers):
         yield name, CvxpyLayer(problem, parameters, variables, solver=name.upper())
     if (qp := workload.qp) and "qpth" in args.peers and find_spec("qpth"):
@@ -172,6 +175,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--compile", action="store_true", help="also time it under torch.compile")
     parser.add_argument("--torch", action="store_true", help="also time the torch engine")
+    parser.add_argument("--translated", action="store_true", help="also time torchgpd.cvxpy")
     parser.add_argument("--device", default="cpu", help="cuda has not been run")
     parser.add_argument("--plot", type=Path, help="where to draw the speeds over Moreau's")
     parser.add_argument("--runs", type=int, default=7, help="turns of 0.3 s or one run each")

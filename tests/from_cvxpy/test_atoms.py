@@ -1,11 +1,10 @@
-"""Each of CVXPY's atoms and cones, against Clarabel and against finite differences."""
+"""Each of CVXPY's atoms and cones, against SCS and against finite differences."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from cvxpy.transforms.partial_optimize import partial_optimize
 
 from torchgpd.cvxpy import CvxpyLayer
 
@@ -16,11 +15,6 @@ BAND = sp.diags_array([1.0, -2.0], offsets=[0, 1], shape=(100, 4))
 
 def sym(X):
     return (X + X.T) / 2
-
-
-def distance_to_the_orthant(x):
-    y = cp.Variable(4)
-    return partial_optimize(cp.Problem(cp.Minimize(cp.norm(x - y)), [y >= 0]), opt_vars=[y])
 
 
 def perspective(x):
@@ -75,7 +69,6 @@ OF_VECTORS = {
     "indexing": lambda x: cp.norm(x[[3, 0, 0]]) + cp.sum(x[np.array([True, False, True, True])]),
     "outer": lambda x: cp.norm(cp.outer(x, [1.0, 2.0]) - 1, "fro"),
     "perspective": perspective,
-    "partial_optimize": distance_to_the_orthant,
     "indicator": lambda x: cp.transforms.indicator([cp.sum(x) <= -1]),
     "support": lambda x: cp.suppfunc(y := cp.Variable(4), [cp.norm(y) <= 0.5])(x),
     "comparisons": lambda x: [x >= -0.2, A @ x <= 0.1, cp.sum(x) == 0, cp.norm(x) <= 0.5],
@@ -98,7 +91,7 @@ OF_MATRICES = {
     "diagonals": lambda X: cp.norm(cp.diag(cp.diag(X, 1)) - 1, "fro") + cp.trace(P[:3, :3] @ X),
     "triangles": lambda X: cp.sum_squares(cp.vec_to_upper_tri(cp.upper_tri(X), True) - X),
     "kron": lambda X: cp.sum_squares(cp.kron(A[:2, :2], X) - 1),
-    "three axes": lambda X: cp.sum(cp.max(cp.stack([X, 2 * X.T]).transpose(), axis=(0, 2))),
+    "three axes": lambda X: cp.sum(cp.max(cp.transpose(cp.stack([X, 2 * X.T])), axis=(0, 2))),
     "partial_trace": lambda X: cp.norm1(cp.partial_trace(cp.kron(np.eye(2), X), (2, 3), 1)),
     "lambda_max": lambda X: cp.lambda_max(X),
     "lambda_min": lambda X: -cp.lambda_min(sym(X)),
@@ -108,7 +101,7 @@ OF_MATRICES = {
     "log_det": lambda X: -cp.log_det(sym(X)),
     "tr_inv": lambda X: cp.tr_inv(sym(X)),
     "matrix_frac": lambda X: cp.matrix_frac(A[:, 0], sym(X)),
-    "von_neumann_entr": lambda X: -cp.von_neumann_entr(sym(X) + 2 * np.eye(3)),
+    "von_neumann_entr": lambda X: -cp.von_neumann_entr(cp.symmetric_wrap(sym(X) + 2 * np.eye(3))),
     "PSD": lambda X: [X >> 0],
     "PSD both ways": lambda X: [X + X.T << np.eye(3), X >> -0.2 * np.eye(3)],
 }
@@ -116,10 +109,10 @@ CASES = [((4,), x) for x in OF_VECTORS.values()] + [((3, 3), x) for x in OF_MATR
 NAMES = [*OF_VECTORS, *(f"matrix {name}" for name in OF_MATRICES)]
 
 
-def by_clarabel(problem, parameter, values, variable):
+def by_scs(problem, parameter, values, variable):
     for value in values:
         parameter.value = value.detach().numpy()
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        problem.solve(cp.SCS, eps=1e-9)
         yield torch.tensor(variable.value)
 
 
@@ -137,12 +130,12 @@ def test_the_answer_and_its_gradient(shape, case):
 
     values, direction, weights = torch.randn(3, 4, *shape)
     (answer,) = layer(values.requires_grad_())
-    expected = torch.stack(list(by_clarabel(problem, target, values, x)))
-    torch.testing.assert_close(answer, expected, rtol=0, atol=5e-5)
+    expected = torch.stack(list(by_scs(problem, target, values, x)))
+    torch.testing.assert_close(answer, expected, rtol=0, atol=1e-5)
 
     (gradient,) = torch.autograd.grad(answer, values, weights)
     ahead, behind = (
-        layer(values + h * direction, solver_args={"eps": 1e-11})[0] for h in (1e-5, -1e-5)
+        layer(values + h * direction, solver_args={"eps": 1e-10})[0] for h in (1e-5, -1e-5)
     )
     slopes = ((ahead - behind) / 2e-5 * weights).flatten(1).sum(1)
     torch.testing.assert_close(

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from cvxpy.transforms.partial_optimize import partial_optimize
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
@@ -146,6 +147,13 @@ def test_parameters_need_not_follow_the_dpp_rules():
     assert gradcheck(layer, tuple(values.values()), atol=1e-4)
 
 
+def test_a_problem_inside_a_problem():
+    x, y, p = cp.Variable(2), cp.Variable(2), cp.Parameter(2)
+    distance = partial_optimize(cp.Problem(cp.Minimize(cp.norm(x - y)), [y >= 0]), opt_vars=[y])
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - p) + distance)), [p], [x])
+    assert_close(layer(torch.tensor([-3.0, 1]))[0], torch.tensor([-2.5, 1]))
+
+
 ATTRIBUTES = [
     *({name: True} for name in ("nonneg", "nonpos", "pos", "symmetric", "diag", "PSD", "NSD")),
     {"bounds": [-0.2, np.arange(9.0).reshape(3, 3) / 9]},
@@ -231,7 +239,8 @@ def test_hermitian_matrices(extra):
     root, cone = torch.randn(3, 3, dtype=torch.complex128), X >> 0
     cost = cp.sum_squares(X - H) + extra(X) / 3
     problem = cp.Problem(cp.Minimize(cost), [cone, cp.real(cp.trace(X)) == 2])
-    agree(problem, {H: root + root.mH}, [X, cone.dual_variables[0]], atol=1e-4)
+    duals = [] if extra is cp.normNuc else cone.dual_variables  # Its kink makes them not unique.
+    agree(problem, {H: root + root.mH}, [X, *duals], atol=1e-4)
 
 
 @pytest.mark.slow

@@ -215,9 +215,7 @@ def _norm(w: Writer, atom: Any, x: cp.Expression) -> str:
 
 @_rule("GeoMean")
 def _geometric_mean(w: Writer, atom: Any, x: cp.Expression) -> str:
-    entries, kept = _along(w(x), atom), np.flatnonzero(atom._keep).tolist()
-    entries = entries if atom._keep.all() else f"{entries}[..., {kept}]"
-    return f"({entries}.log() @ {w(cp.Constant(np.array(atom.w, float)))}).exp()"
+    return f"({_along(w(x), atom)}.log() @ {w(cp.Constant(np.array(atom.w, float)))}).exp()"
 
 
 @_rule("sum_largest", "lambda_sum_largest")

@@ -118,6 +118,9 @@ class Lowering:
             return self._lower(x.args[0] if x.p_used else cp.Constant(np.ones(x.shape)))
         if is_a(x, "log1p"):
             return self._lower(cp.log(1 + x.args[0]))
+        if is_a(x, "GeoMean") and not x._keep.all():  # An entry of no weight may be negative.
+            mean = cp.geo_mean(x._aligned_arg(), np.array(x.w, float), approx=False, axis=0)
+            return self._lower(cp.reshape(mean, x.shape, "F"))
         if _is_on_orthant(x):
             return _with_args(x, [self._nonnegative(y) for y in x.args])
         is_square = is_a(x, "Power") or (is_a(x, "quad_over_lin") and x.args[1].is_constant())

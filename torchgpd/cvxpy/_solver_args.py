@@ -15,7 +15,7 @@ _TOLERANCES = {
 }
 _COUNTS = {"max_iter", "max_iters"}
 #: A residual under this is rounding error, which other solvers pass over in silence.
-_FINEST = 1e-11
+_FINEST = 1e-10
 
 
 class SolverArgs:

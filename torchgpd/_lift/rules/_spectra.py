@@ -55,6 +55,8 @@ def _end_taken(node: Node) -> tuple[Node, str] | None:
     if name == "slice" and op.args[1] == len(shape_of(op)) - 1 and shape_of(op)[-1] == 1:
         end = {0: "first", shape_of(op.args[0])[-1] - 1: "last"}.get(op.args[2])
         return (op.args[0], end) if end else None
+    if (ranked := ranked_of(node)) and ranked[1:3] == (len(shape_of(node)) - 1, 1):
+        return ranked[0], "max" if ranked[3] > 0 else "min"
     reduces = name in ("amax", "amin", "max", "min") and "other" not in arguments_of(op)
     if reduces and "shape" in node.meta and _is_over_spectrum(op, op.args[0]):
         return op.args[0], name.removeprefix("a")
