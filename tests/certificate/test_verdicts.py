@@ -10,7 +10,7 @@ from problems import FAMILIES, nearest, no_rows, problem_for
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
-from torchgpd import ConvergenceWarning, GPDCMLayer, SaddleProblem, Status
+from torchgpd import ConvergenceWarning, ConvexProblem, GPDCMLayer, SaddleProblem, Status
 from torchgpd.prox import Box, Free, NonNegative, Simplex
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -214,3 +214,22 @@ def test_many_tied_rows_make_no_matrix_of_rows_by_rows(early_exit):
     v = layer_of(3, lambda v: G @ (v - shift), options=options)(x)
     assert_close(v, T([0.0, 0.0, 0.3]))
     assert_close(torch.autograd.grad(v.sum(), [x, shift]), (T([0.0, 0, 1]), T([1.0, 1, 0])))
+
+
+@pytest.mark.parametrize("m", [3, 8])
+def test_infeasible_rows_are_recognised_where_other_rows_leave_endless_room(m):
+    A, y = torch.randn(40, m, 10), torch.rand(40, 2, 1) + 0.2
+    A[:, 0] = -(y * A[:, 1:3]).sum(1)
+    b = (A @ torch.rand(40, 10, 1))[..., 0] + torch.rand(40, m) * (torch.arange(m) > 2)
+    b[:, 0] -= 10 ** (-3 * torch.rand(40))
+    size = 10.0 ** torch.randint(-3, 6, (40, 1))
+    problem = ConvexProblem(
+        lambda v, x: (v - x).square().sum(),
+        lambda v, A, b: [A @ v <= b, v[0] >= 0],
+        variables={"v": (10,)},
+        inputs={"A": (m, 10), "b": (m,), "x": (10,)},
+    )
+    solution = GPDCMLayer(problem, on_failure="ignore").solve(
+        A, b * size, torch.randn(40, 10) * size
+    )
+    assert (solution.status == Status.DIVERGING).all()

@@ -16,6 +16,8 @@ from ._form import Form
 
 #: The softness that makes the multipliers of violated rows dwarf any that are bounded.
 _SLIGHT = 1e-12
+#: The weight of |v|^2 / 2 beside those multipliers. With none, a path runs off to widen its slacks.
+_PROXIMAL = 1e-3
 
 
 def softened(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]) -> Form:
@@ -35,12 +37,12 @@ def softened(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bo
 
 
 def least_violation(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]) -> Form:
-    """With no f, and a g so slight that w is a large multiple of the rows' violations."""
+    """With |v|^2 for f, and a g so slight that w is a large multiple of the rows' violations."""
 
     def build() -> Smooth:
         data, meta = examples(tensors, batched), inputs_of(form.smooth.f)[0].meta
         v, w = (torch.ones(x, dtype=REAL, device=meta["device"]) for x in (meta["shape"], m))
-        f = graph_of(lambda v, *_: [v.new_zeros(())], [v, *data])
+        f = graph_of(lambda v, *_: [_PROXIMAL * v.square().sum() / 2], [v, *data])
         g = graph_of(lambda w, *_: [_SLIGHT * w.square().sum() / 2], [w, *data])
         return Smooth(f, form.smooth.phi, g, form.smooth.eps, True, None)
 

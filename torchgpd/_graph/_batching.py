@@ -225,7 +225,7 @@ def _iterative(b: _Batcher, node: Node) -> Node:
     op = node.target
 
     def where_finite(matrix: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, ...]:
-        poison = (0 * matrix.detach()).sum((-2, -1))
+        poison = (0 * matrix.detach()).sum((-2, -1)).real
         results = op(matrix.nan_to_num(0, 0, 0), *args, **kwargs)
         return tuple(
             x + poison.reshape(*poison.shape, *[1] * (x.ndim - poison.ndim))

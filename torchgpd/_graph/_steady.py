@@ -34,7 +34,7 @@ def _apart(M: Tensor, side: str) -> Tensor:
     floor = _SMALLEST * values.abs().amax(-1, True) + _TINY
     ladder = (_GAP * values.abs().maximum(floor)).cumsum(-1)
     moves = (values - ladder).cummax(-1).values - (values - ladder)
-    return M + vectors * moves.unsqueeze(-2) @ vectors.mT
+    return M + vectors * moves.unsqueeze(-2) @ vectors.mH
 
 
 def _call(node: Node, args: Any, kwargs: Any) -> Any:
