@@ -82,7 +82,7 @@ def test_construction(parts, message):
         ({"f": torch.square}, r"f must return a scalar, got shape \(3,\)"),
         ({"g": lambda w: 0.0}, "g must return a tensor, got float"),
         ({"phi": torch.sum}, r"phi must return a vector.*got shape \(\)"),
-        ({"phi": lambda v: torch.ones(2, 2) @ v}, r"phi .* failed.*shape \(3,\)"),
+        ({"phi": lambda v: torch.ones(2, 2) @ v}, r"(?s)phi .* failed.*shape \(3,\)"),
         ({"dual": Blocks((Free(), 2))}, "Blocks in dual must add up to 3.*add up to 2"),
         ({"primal": GroupL2(1.0, 2)}, "size must divide the length 3, got 2"),
         ({"primal": Box(torch.zeros(2), 1)}, r"lower must have shape \(\) or \(3,\), got \(2,\)"),

@@ -104,7 +104,8 @@ NO_SOLUTION = {
 @pytest.mark.parametrize("name", NO_SOLUTION)
 def test_infeasible_and_unbounded_problems_diverge(name, dtype):
     x = 1 + torch.rand(5, 3, dtype=dtype)
-    with pytest.warns(ConvergenceWarning, match="infeasible or unbounded"):
+    cause = "unbounded" if name in ("lp", "flat_qp", "l1", "log") else "infeasible"
+    with pytest.warns(ConvergenceWarning, match=f"5 .samples .* diverging: {cause}"):
         solution = GPDCMLayer(problem_for({"x": x}, n=3, **NO_SOLUTION[name])).solve(x)
     assert (solution.status == Status.DIVERGING).all()
 
@@ -115,7 +116,7 @@ def test_equalities_that_send_the_steps_far_off_still_diverge():
 
     data = {"A": torch.randn(30, 3, 5), "b": torch.randn(30, 3), "x": torch.randn(30, 5)}
     layer = GPDCMLayer(problem_for(data, n=5, phi=rows, f=nearest, dual=Free()))
-    with pytest.warns(ConvergenceWarning, match="infeasible or unbounded"):
+    with pytest.warns(ConvergenceWarning, match="diverging: infeasible"):
         assert (layer.solve(**data).status == Status.DIVERGING).all()
 
 

@@ -89,15 +89,17 @@ def test_check_speaks_of_no_phi_and_no_dual():
 
 def test_a_layer_inside_a_constraint_is_refused():
     inner = GPDCMLayer(nearest(lambda v: v >= 0))
-    with pytest.raises(Exception, match="constraints .* calls a GPDCMLayer"):
+    with pytest.raises(Exception, match=r"constraints .* calls a GPDCMLayer"):
         GPDCMLayer(nearest(lambda v: inner(v) <= 1))(torch.ones(2))
 
 
-@pytest.mark.parametrize("kind", [np.array, sp.csr_array])
-def test_arrays_belong_in_params(kind):
+@pytest.mark.parametrize(
+    ("kind", "product"), [(np.array, lambda A, v: v @ A.T), (sp.csr_array, lambda A, v: A @ v)]
+)
+def test_arrays_belong_in_params(kind, product):
     A, x = kind(np.ones((1, 2))), torch.ones(2)
     with pytest.raises(Exception, match=r"NumPy or SciPy.*`params`"):
-        GPDCMLayer(nearest(lambda v: v @ A.T <= 1))(x)
+        GPDCMLayer(nearest(lambda v: product(A, v) <= 1))(x)
     assert_close(GPDCMLayer(nearest(lambda v, A: A @ v <= 1, params={"A": A}))(x), x / 2)
 
 

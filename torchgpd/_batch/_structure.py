@@ -58,7 +58,7 @@ def probe(
     slices = tuple(map(_slice, primal)), tuple(map(_slice, dual))
     variables = problem.variables if isinstance(problem, NamedProblem) else {}
     names, shapes = tuple(variables), tuple(variables.values()) or ((math.isqrt(problem.n),) * 2,)
-    sets = [x for _, term, _ in problem._players() for x in term.terms] if names else []  # type: ignore[union-attr]
+    sets = [x for _, term, _ in problem._players() for x in getattr(term, "terms", [term])]
     with_sets = tuple(name for name, term in zip(names, sets) if type(term) is not Free)
 
     def structure(wishes: Wishes) -> Structure:
