@@ -19,7 +19,9 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.filterwarnings("ignore:(?s).*No point meets.*'speed', 'walls'")  # The tutorial shows it.
+@pytest.mark.filterwarnings(
+    "ignore:(?s).*No point meets.*'speed', 'walls'"
+)  # The tutorial shows it.
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )

@@ -221,10 +221,8 @@ class _Params(nn.Module):
 
 def sparse_tensor(matrix: sp.sparray) -> Tensor:
     entries = sp.coo_array(matrix, dtype=float)
-    places = np.stack([entries.row, entries.col])
-    return torch.sparse_coo_tensor(
-        places, entries.data, entries.shape, check_invariants=True
-    ).coalesce()  # type: ignore[arg-type]
+    places, values = torch.tensor(np.stack([entries.row, entries.col])), torch.tensor(entries.data)
+    return torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=True).coalesce()
 
 
 def checked_items(role: str, mapping: object) -> list:

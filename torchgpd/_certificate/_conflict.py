@@ -38,7 +38,7 @@ def crossing(batch: Batch) -> list[str]:
         return []
     size = len(batch.data.like)
     lower, upper = (x.expand(size, -1) for x in batch.primal.ends())
-    crossed, found = (lower > upper).to(lower.dtype), []
+    crossed, found = (lower > upper).to(lower.dtype), list[Tensor]()
     for end, force in ((lower, crossed), (upper, -crossed)):
         found += batch.data.map(
             "multipliers", form.bounds.multipliers, end.nan_to_num(0, 0, 0), force

@@ -138,7 +138,7 @@ def _broadcast(w: Writer, atom: Any, args: Sequence[cp.Expression]) -> list[str]
 
 
 @_rule("AddExpression")
-def _add(w: Writer, atom: Any, *terms: cp.Expression) -> str:
+def _add(w: Writer, atom: Any, *terms: Any) -> str:
     signs = ["-" if is_a(x, "NegExpression") else "+" for x in terms]
     names = _broadcast(w, atom, [x.args[0] if s == "-" else x for s, x in zip(signs, terms)])
     return " ".join(f"{sign} {name}" for sign, name in zip(signs, names)).removeprefix("+ ")

@@ -47,6 +47,8 @@ def _power_cones(cone: Any) -> list[cp.Constraint]:
     """Those with the same exponents make one geometric mean."""
     if cone.alpha.parameters():
         raise ValueError(f"CvxpyLayer cannot translate a parameter as the exponent of {cone}")
+    W: cp.Expression
+    exponents: Any
     if is_a(cone, "PowCone3D"):
         W, alpha = cp.vstack([_flat(x) for x in cone.args[:2]]), np.ravel(cone.alpha.value, "F")
         exponents = np.stack([alpha, 1 - alpha])

@@ -26,7 +26,7 @@ class Feed(NamedTuple):
         x = x.imag if x.is_complex() else 0 * x
         if self.part == "imag":
             return x
-        rows, columns = torch.triu_indices(*x.shape[-2:], 1, device=x.device)
+        rows, columns = torch.triu_indices(x.shape[-2], x.shape[-1], 1, device=x.device)
         return x[..., rows, columns]
 
 

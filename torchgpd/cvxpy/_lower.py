@@ -135,11 +135,12 @@ class Lowering:
         return self._graph_of(x, args)
 
     def _graph_of(self, x: Any, args: list[cp.Expression]) -> cp.Expression:
-        if type(x) not in CANON_METHODS:
+        kind: Any = type(x)
+        if kind not in CANON_METHODS:
             raise ValueError(f"CvxpyLayer cannot translate the atom {type(x).__name__}, in {x}")
         if is_a(x, "PerspectiveAtom") and x.f.parameters():
             raise ValueError(f"CvxpyLayer cannot translate a perspective of parameters, in {x}")
-        value, constraints = CANON_METHODS[type(x)](x, args, solver_context=_context())
+        value, constraints = CANON_METHODS[kind](x, args, solver_context=_context())
         for constraint in constraints:
             self._add(constraint)
         value = cp.Expression.cast(value)

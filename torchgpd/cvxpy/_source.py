@@ -61,6 +61,7 @@ def written(
 ) -> Written:
     """`wishes` has the user's names of variables and parameters, by id."""
     names: dict[int, str] = {}
+    x: Any
     for x in (*variables, *parameters):
         name = wishes.get(x.id, "auxiliary")
         is_plain = name.isidentifier() and name.isascii() and name[0] != "_"

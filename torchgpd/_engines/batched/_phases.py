@@ -165,11 +165,10 @@ def choose_mode(s: Samples, mask: Tensor) -> Tensor:
     """
     was_free, solved = s.is_free, is_solved(s)
     is_free = but(solved, s.search_failed)
+    # While the inertia is being corrected, the step is the same.
     if s.convex:
-        s.set(mask, is_free=is_free)
-        choosing = mask
+        s.set(choosing := mask & (s.rise == 1), is_free=is_free)
     else:
-        # While the inertia is being corrected, the step is the same.
         choosing, mask = _restore(s, mask & (s.next_correction == 0), mask, solved)
         # Only convexity vouches for a path that deepens itself.
         s.set(limited := choosing & was_free, barrier_limit=LIMIT_FALL * s.barrier_limit)
