@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import itertools
 import os
 import sys
 import threading
@@ -71,6 +72,23 @@ class DispatchMode(_python_dispatch.TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         """It never runs under Dynamo. Torch would import that merely to switch it off."""
         return False
+
+
+class QuickGraph(torch.fx.Graph):
+    """Its nodes are numbered. Torch's own search their arguments and tidy their names, slowly."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._numbers = itertools.count()
+
+    def create_node(
+        self, op: str, target: Any, args: Any = None, kwargs: Any = None, *_: Any, **__: Any
+    ) -> torch.fx.Node:
+        node = torch.fx.Node(self, f"n{next(self._numbers)}", op, target, args or (), kwargs or {})
+        self._insert(node)
+        self._find_nodes_lookup_table.insert(node)
+        self._len += 1
+        return node
 
 
 def in_dynamo() -> bool:

@@ -71,6 +71,9 @@ def sparse_form(
     """None if it would not be within `limits`."""
     if smooth.g is not None and not smooth.diagonal_g:
         return None
+    # A group's entries and its vectors all touch each other, whatever the order of elimination.
+    if _SPARSE_WORK * sum(x.count * x.size * x.rank**2 / 2 for x in groups) > limits.seconds:
+        return None
     most = min(limits.seconds / _SPARSE_ENTRY, limits.bytes / _SPARSE_BYTES, _LARGEST_PATTERN)
     try:
         f, phi = (Patterns(graph, known, 4 * most) for graph in (smooth.f, smooth.phi))

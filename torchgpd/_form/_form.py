@@ -24,6 +24,7 @@ from .._graph._nodes import (
 )
 from .._graph._players import MAXIMIZER, MINIMIZER
 from .._graph._program import Programs, trace
+from .._graph._roll import rolled
 from .._lift._extension import Extension, as_written, extend, thinned
 from .._lift._rewrite import Piece
 from .._linalg._sparse import Groups
@@ -174,7 +175,8 @@ def build_form(
         # The steps of a block that is not separable must be equal, so G cannot join them.
         separable = all(x.layout == () for x in slices(request.dual, ()))
         signs = _signs(declared, extension.primal, [*rows.pieces, *extension.dual])
-        smooth = Smooth(f, phi, g, eps, g is not None and separable and is_diagonal(g), signs)
+        diagonal_g = g is not None and separable and is_diagonal(g)
+        smooth = Smooth(rolled(f), rolled(phi), g, eps, diagonal_g, signs)
         n, m = (sum(x.length for x in side) for side in (primal, dual))
         cost = dense_cost(n, m, smooth)
         parts = declared, rows.pieces, rows.bounds, extension, smooth, terms

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_aggregate, map_arg
 
-from .._torch import schema_of
+from .._torch import QuickGraph, schema_of
 from ._nodes import add_call, arguments_of, aten, inputs_of, is_pointwise, name_of, shape_of
 
 Shape = tuple[int, ...]
@@ -73,7 +73,7 @@ class _Batcher:
     """A reshape is put off until some operation needs it, since most cancel."""
 
     def __init__(self) -> None:
-        self.graph = Graph()
+        self.graph = QuickGraph()
         self.new: dict[Node, Node] = {}
         self._views: dict[tuple[Node, Shape], Node] = {}
 

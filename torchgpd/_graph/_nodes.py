@@ -7,7 +7,7 @@ each knows its shape and dtype. A node with any other target is opaque: no pass 
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from .._torch import is_faking, schema_of
+from .._torch import QuickGraph, is_faking, schema_of
 
 aten = torch.ops.aten
 #: The dtype of every real number in a graph, and of the solver's own arithmetic.
@@ -63,7 +63,12 @@ def name_of(node: Node) -> str:
 
 
 def op_name(op: Any) -> str:
-    return op.__name__.partition(".")[0] if getattr(op, "namespace", "") == "aten" else ""
+    return _aten_name(op) if getattr(op, "namespace", "") == "aten" else ""
+
+
+@cache
+def _aten_name(op: Any) -> str:
+    return op.__name__.partition(".")[0]
 
 
 def is_pointwise(op: Any) -> bool:
@@ -128,8 +133,7 @@ def add_input(graph: Graph, meta: dict[str, Any]) -> Node:
 def add_call(
     graph: Graph, op: Any, args: Sequence[Any], kwargs: Any = None, meta: Any = None
 ) -> Node:
-    name = f"{op_name(op).lstrip('_') or 'call'}_{len(graph.nodes)}"
-    node = graph.create_node("call_function", op, tuple(args), kwargs, name)
+    node = graph.create_node("call_function", op, tuple(args), kwargs)
     node.meta = dict(meta or {})
     return node
 
@@ -148,7 +152,7 @@ def describe(value: object) -> dict[str, Any]:
 
 def extract(graph: Graph, inputs: Sequence[Node], outputs: Sequence[Node]) -> Graph:
     """The part of `graph` that computes `outputs` from `inputs`, which may be any of its nodes."""
-    part = Graph()
+    part = QuickGraph()
     new = {node: add_input(part, node.meta) for node in inputs}
     needed, stack = set(), list(outputs)
     while stack:

@@ -15,7 +15,7 @@ from torch.fx import Graph, Node
 from torch.fx.node import map_aggregate
 
 from .._parallel import in_thread
-from .._torch import DispatchMode, schema_of
+from .._torch import DispatchMode, QuickGraph, schema_of
 from ._nodes import (
     REAL,
     add_call,
@@ -131,7 +131,7 @@ class _Recorder(DispatchMode):
 
     def __init__(self, readable: Sequence[bool]) -> None:
         super().__init__()
-        self.graph, self.readable = Graph(), readable
+        self.graph, self.readable = QuickGraph(), readable
         self.writes = self.has_read = self.paused = False
         self._constants: dict[int, Node] = {}
         self._memory: set[int] = set()

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_aggregate, map_arg
 
+from .._torch import QuickGraph
 from ._nodes import (
     REAL,
     add_call,
@@ -61,7 +62,7 @@ class _Builder:
     """Adds nodes to a graph, unless they are constant or already there."""
 
     def __init__(self, keep_detach: bool) -> None:
-        self.graph, self.keep_detach = Graph(), keep_detach
+        self.graph, self.keep_detach = QuickGraph(), keep_detach
         self._known: dict[Hashable, Node] = {}
         self._meta: dict[str, Any] = {}
 
@@ -220,6 +221,8 @@ class _Builder:
 
 def _is_identity(x: Node) -> bool:
     value, (rows, columns) = x.meta.get("value"), shape_of(x)
+    if name_of(x.args[0] if x.target is aten.permute.default else x) == "eye":
+        return rows == columns
     if value is None or value.is_meta or rows != columns:
         return False
     return bool((value.diagonal() == 1).all()) and int(value.count_nonzero()) == rows

@@ -36,6 +36,9 @@ def estimate_fill(symmetric: sp.csr_array) -> Fill:
         counts.append(degrees[chosen])
         border = graph[~chosen]
         cliques = border[:, chosen]
+        # Nodes that have the same neighbours make the same clique.
+        _, distinct = np.unique(rng.random(cliques.shape[0]) @ cliques, return_index=True)
+        cliques = cliques[:, distinct]
         graph = (border[:, ~chosen] + cliques @ cliques.T).tocsr()
     lengths = np.concatenate([*counts, _envelope(graph)]).astype(float)
     return Fill(lengths.sum(), (lengths**2).sum() / 2)

@@ -98,26 +98,32 @@ def _minimum_degree(pattern: sp.csr_array) -> np.ndarray:
     return np.concatenate([rest, last[np.argsort(degrees[last], kind="stable")]])
 
 
-def _under_diagonal(pattern: sp.csr_array, order: np.ndarray) -> list[list[int]]:
-    upper = sp.triu(pattern[order][:, order], 1, format="csr")
-    upper.sort_indices()
-    rows = upper.indices.tolist()
-    return [rows[a:b] for a, b in itertools.pairwise(upper.indptr.tolist())]
+def _under_diagonal(pattern: sp.csr_array, order: np.ndarray) -> list[np.ndarray]:
+    ordered = pattern[order].tocsc()[:, order]
+    ordered.sort_indices()
+    rows, starts = ordered.indices, ordered.indptr
+    diagonal = np.flatnonzero(rows == np.repeat(np.arange(len(order)), np.diff(starts)))
+    return [rows[a + 1 : b] for a, b in zip(diagonal.tolist(), starts[1:].tolist())]
 
 
-def _elimination_tree(columns: list[list[int]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _elimination_tree(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's parent and count of rows; and for a leaf, a number that its twins share."""
     parents, counts, twins = (np.full(len(columns), -1) for _ in range(3))
     inherited: dict[int, set[int]] = {}
-    kinds: dict[tuple[int, ...], int] = {}
+    kinds: dict[bytes, int] = {}
     for j, own in enumerate(columns):
         if (rows := inherited.pop(j, None)) is None:
-            twins[j], rows = kinds.setdefault(tuple(own), len(kinds)), set()
-        rows.update(own)
+            known = len(kinds)
+            twins[j], rows = kinds.setdefault(own.tobytes(), known), set()
+            if twins[j] < known:  # Its twin has told the parent.
+                counts[j], parents[j] = len(own), own[0] if len(own) else -1
+                continue
         rows.discard(j)
+        if len(rows) < len(columns) - j - 1:
+            rows.update(own.tolist())
         counts[j] = len(rows)
         if rows:
-            parent = parents[j] = min(rows)
+            parent = parents[j] = j + 1 if j + 1 in rows else min(rows)
             small, large = sorted((rows, inherited.get(parent, set())), key=len)
             large |= small
             inherited[parent] = large
@@ -157,13 +163,14 @@ def _cut(parents: np.ndarray, counts: np.ndarray, twins: np.ndarray) -> tuple[np
 
 
 def _rows_under(
-    columns: list[list[int]], first: np.ndarray, panel_of: np.ndarray
+    columns: list[np.ndarray], first: np.ndarray, panel_of: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each panel's rows under its square start, and those rows."""
     inherited: dict[int, set[int]] = {}
     start, rows = [0], []
     for p, (a, b) in enumerate(itertools.pairwise(first.tolist())):
-        own = sorted(inherited.pop(p, set()).union(*columns[a:b]).difference(range(a, b)))
+        entries = columns[a] if b == a + 1 else np.unique(np.concatenate(columns[a:b]))
+        own = sorted(inherited.pop(p, set()).union(entries.tolist()).difference(range(a, b)))
         if own:
             inherited.setdefault(int(panel_of[own[0]]), set()).update(own)
         rows += own

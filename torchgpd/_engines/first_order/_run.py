@@ -1,5 +1,6 @@
 """The loop that each of these methods runs in: check, freeze, step."""
 
+import math
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from ..._certificate._postsolve import scales_of
 from ..._certificate._residual import Survey
 from ..._linalg._loop import Remaining, finished, select
 from ..._linalg._ops import largest
+from ..._options import Options
 from ..._solution import Status
 from .._base import Diagnosis, Outcome, has_failed, status_of
 from .._causes import note_causes
@@ -27,6 +29,8 @@ _VECTORS = 10
 _LATE = 7
 #: A diverging v of this multiple of the problem's length tells of a cost that has no bound.
 _RAN_OFF = 1e2
+#: The iterations that the matrix-free method may need, and the most that make one step.
+_NEEDED, _LONGEST_STRIDE = 2000, 20
 
 
 def run(
@@ -75,7 +79,8 @@ def _steps(
     entries = survey.matrices.entries if survey.matrices else _VECTORS * (structure.n + structure.m)
     remaining: Remaining[Outcome] = Remaining(early_exit, entries)
 
-    for k in range(1, options.iterations + 1):
+    stride = _stride(options)
+    for k in range(1, stride * options.iterations + 1):
         if checked_at == k - 1 and not remaining.any(done):
             break
         if (index := remaining.shrink(done, outcome)) is not None:
@@ -85,9 +90,10 @@ def _steps(
         stepped = method.step(batch, state, survey, done, k - 1)
         # The outcome of a finished sample is kept, so only autograd would notice it going astray.
         state = remaining.freeze(done, state, stepped) if torch.is_grad_enabled() else stepped
-        point, last, late = state.point, k == options.iterations, k >= _LATE
+        point, last, late = state.point, k == stride * options.iterations, k >= _LATE
         checked = method.checks(k) or last
-        if not (checked or history or progress):
+        step, shown = math.ceil(k / stride), (history or progress is not None) and k % stride == 0
+        if not (checked or shown):
             continue
 
         found = method.survey(batch, point, survey.equilibration)
@@ -100,13 +106,12 @@ def _steps(
                 if (early_exit or last) and not finished(done | ~suspect, early_exit):
                     diverging = suspect & is_proven(batch, origin, before, point, found, early_exit)
                     quiet = quiet & ~diverging
-        if (
-            last or history or progress or not finished(done | quiet, early_exit)
-        ):  # Or else no verdict can change.
+        # Or else no verdict can change.
+        if last or shown or not finished(done | quiet, early_exit):
             with torch.no_grad():
                 residual = method.residual(batch, before, point, found, k, k - checked_at)
             status = _verdict(residual, tol, diverging) if checked else outcome.status
-            latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, k))
+            latest = Outcome(point.v, point.w, status, residual, torch.full_like(status, step))
             outcome = remaining.freeze(done, outcome, latest)
             ended = outcome.status != Status.MAX_ITERATIONS
             done = done | (has_failed(outcome.status) if options.tol == 0 else ended)
@@ -114,11 +119,18 @@ def _steps(
         if checked:
             survey, before, checked_at = found, point, k
         if history:
-            records.append(remaining.restore(outcome))
-        if progress is not None:
-            progress.row(k, done, remaining.restore(outcome).residual)
+            records[step - 1 :] = [remaining.restore(outcome)]
+        if progress is not None and (shown or done.all()):
+            progress.row(step, done, remaining.restore(outcome).residual)
 
     return remaining.restore(outcome), records
+
+
+def _stride(options: Options) -> int:
+    """The iterations of a step. Under "auto", the count was meant for Newton steps."""
+    if options.method != "auto" or not options.early_exit or options.backward == "unroll":
+        return 1
+    return max(1, min(_LONGEST_STRIDE, _NEEDED // options.iterations))
 
 
 def _begin(method: Method, batch: Batch, point: Point) -> tuple[Any, Survey, Origin, Outcome]:
