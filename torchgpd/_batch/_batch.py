@@ -12,6 +12,7 @@ from .._form._compressed import Compressed
 from .._form._declared import Declared
 from .._form._form import Form
 from .._graph._nodes import REAL
+from .._graph._program import Program
 from .._graph._steady import run_apart
 from .._linalg._dense import Dense, DenseMatrices
 from .._linalg._matrices import Diagonal, Matrices
@@ -190,11 +191,14 @@ class Batch:
         """All that a Newton step needs, in one pass; see `Smooth.linearization`."""
         return self.data.map("linearization", self._linearization, v, w, share=(1, 2, 3))
 
-    def is_linearization_constant(self) -> bool:
-        """Whether its matrices are known to be the same at every point."""
+    def linearization_program(self) -> Program | None:
         like, structure = self.data.like, self.structure
         moving = like.expand(-1, structure.n), like.expand(-1, structure.m)
-        program = self.data.program("linearization", self._linearization, moving, (1, 2, 3))
+        return self.data.program("linearization", self._linearization, moving, (1, 2, 3))
+
+    def is_linearization_constant(self) -> bool:
+        """Whether its matrices are known to be the same at every point."""
+        program = self.linearization_program()
         return program is not None and all(program.constant[1:])
 
     @property

@@ -33,6 +33,8 @@ class Program:
     def __init__(
         self, graph: Graph, moving: int, batched: Sequence[bool], share: Collection[int] = ()
     ) -> None:
+        #: Of one sample.
+        self.graph = graph
         graph = batch(graph, [*[True] * moving, *batched])
         inputs, outputs = inputs_of(graph), outputs_of(graph)
         with graph.inserting_before(next(iter(reversed(graph.nodes)))):

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numba.extending import get_cython_function_address
 
 from ..._batch._batch import Batch, Structure
+from ..._devices import CPU
 from ..._form._costs import dense_patterns
 from ..._graph._record import apart
 from ..._settings import BASIS, FILTER_LENGTH
@@ -17,12 +18,14 @@ from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
 from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, SLOTS, fields
+from .scalar._lower import Lowered, lower
 
 #: LAPACK's workspace, for each row of a matrix.
 _WORKSPACE = 66
 #: Seconds for each multiplication of a factorisation, each entry of K, and each node, in one
 #: iteration. They only decide whether threads pay.
 _PER_PRODUCT, _PER_ENTRY, _PER_NODE = 1e-10, 5e-9, 1e-7
+_STAGES = "shared", "sample", "moving"
 
 
 class Layout:
@@ -54,6 +57,12 @@ class Layout:
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
         }
         arrays = terms | blocks | factor | _entries(pattern, sources, n, size)
+        self.lowered = lowered = _lowered(batch, [arrays[name] for name in sources])
+        if lowered is not None:
+            scalars |= {"is_lowered": True}
+            scalars |= zip(("first_register", "first_count"), lowered.first)
+            for stage, program, loads in zip(_STAGES, lowered.programs, lowered.loads):
+                arrays |= {f"{stage}_program": program, f"from_{stage}": loads}
         lengths = {
             "n": n,
             "size": size,
@@ -69,6 +78,7 @@ class Layout:
             "overlaps": BASIS,
             "factor": factor_length,
             "common": factor_length * bool(common),
+            "registers": lowered.registers if lowered else 0,
             "tile": TILE * LANES,
             "square": np.diff(blocks["place"]).max(initial=0),
             "lapack": _WORKSPACE * blocks["side"].max(initial=0),
@@ -91,6 +101,7 @@ class Layout:
         )
         #: Of one iteration of one sample.
         self.seconds = _PER_PRODUCT * work + _PER_ENTRY * pattern.nnz + _PER_NODE * len(sign)
+        self.seconds += lowered.seconds if lowered else 0
         #: Where each field of the state lies in it.
         self.at: dict[str, Any] = {}
         for name, (kind, _) in fields(kernels.State).items():
@@ -119,6 +130,14 @@ def layout_for(batch: Batch) -> Layout:
         # A line search evaluates its trials, even where the model is exact.
         layouts[key] = Layout(batch, structure.convex and batch.is_linearization_constant())
     return layouts[key]
+
+
+def _lowered(batch: Batch, sources: list[np.ndarray]) -> Lowered | None:
+    structure, program = batch.structure, batch.linearization_program()
+    if program is None or structure.device != CPU:
+        return None
+    given = program.graph, batch.data.batched, structure.form.indices, sources
+    return apart(lambda: lower(*given), CPU)
 
 
 def _blocks(terms: Mapping[str, np.ndarray], sign: np.ndarray) -> tuple[dict, np.ndarray]:

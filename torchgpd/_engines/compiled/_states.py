@@ -26,8 +26,10 @@ from .kernels._entry import (
     FIRST,
     GIVEN,
     KIND,
+    SAMPLE_DATA,
     SCRATCH,
     SETTINGS,
+    SHARED_DATA,
     STATES,
     TABLE,
     TODO,
@@ -42,7 +44,7 @@ from .kernels._entry import (
 from .kernels._sample import UNTIL
 
 Job = ctypes.c_int64 * (G + 3)
-#: The iterations that a call makes as a rule, for a quadratic problem and for any other job.
+#: The iterations that a call makes as a rule, if it takes many steps and if it does not.
 _ITERATIONS = {True: 10, False: 2}
 #: The bytes that a solve may keep for its backward pass, which saves that an evaluation.
 _LIGHT = 2e6
@@ -106,7 +108,7 @@ class States:
 
     def begin(self, start: Tensor) -> None:
         self._point(GIVEN, start)
-        self._run(BEGIN, _ITERATIONS[self.layout.quadratic])  # Their scratch is then made once.
+        self._run(BEGIN, _ITERATIONS[self._goes_on])  # Their scratch is then made once.
 
     def restart(self, todo: np.ndarray, u: np.ndarray) -> None:
         """These samples forget all but their options and their count of steps, and begin at `u`."""
@@ -118,10 +120,18 @@ class States:
         """Evaluate the functions at the trials, and go on. Returns how many samples wait again."""
         self.evaluate()
         self._job[UNTIL] = until
-        endless = self.layout.quadratic and not self.array[0, self.layout.at["freezes"]]
-        return self._run(ADVANCE, until if endless else _ITERATIONS[self.layout.quadratic])
+        endless = self._goes_on and not self.array[0, self.layout.at["freezes"]]
+        return self._run(ADVANCE, until if endless else _ITERATIONS[self._goes_on])
+
+    @property
+    def _goes_on(self) -> bool:
+        """Whether a call takes many steps."""
+        return self.layout.quadratic or self.layout.lowered is not None
 
     def evaluate(self) -> None:
+        if self.layout.lowered is not None:  # The kernels will.
+            self._job[FIRST + 2] = 1
+            return
         first, *matrices = self.batch.linearization(*self.trials())
         self._point(FIRST, first)
         if not (self.layout.quadratic and H in self._held):
@@ -160,6 +170,12 @@ class States:
         self._point(TODO, self.todo[None])
         self._point(SETTINGS, settings_of(batch, self.layout.slots))
         self._held.pop(H, None)
+        if (lowered := self.layout.lowered) is not None:
+            tensors, size = batch.data.tensors, len(todo)
+            shared = [tensors[slot].numpy(force=True).ravel() for slot in lowered.shared]
+            self._point(SHARED_DATA, np.concatenate([lowered.constants, *shared])[None])
+            if own := [tensors[i].numpy(force=True).reshape(size, -1) for i in lowered.batched]:
+                self._point(SAMPLE_DATA, np.concatenate(own, 1, dtype=float))
 
     def _point(self, slot: int, x: Tensor | np.ndarray) -> None:
         """The kernels trust what they are given."""
@@ -171,7 +187,8 @@ class States:
             if entries and not address:
                 raise TypeError(f"the compiled engine needs values, and got a {type(x).__name__}")
         else:
-            address, entries = ctypes.addressof(ctypes.c_char.from_buffer(x.data)), x.size
+            x = np.ascontiguousarray(x)
+            address, entries = x.__array_interface__["data"][0], x.size
         height = x.shape[0]
         self._held[slot], self._job[slot : slot + 3] = x, [address, height, entries // height]
 

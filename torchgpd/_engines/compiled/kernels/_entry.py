@@ -11,6 +11,7 @@ from numba.core import types
 
 from .... import _settings
 from ._adjoint import adjoint
+from ._interpret import interpret
 from ._jit import (
     OPTIONS,
     Ints,
@@ -45,9 +46,10 @@ BEGIN, ADVANCE, ADJOINT, TRANSPOSED = range(4)
 #: the samples taken, of those finished, of those that wait for an evaluation, and of those that
 #: have not ended well at their last point;
 KIND, JOINED, TAKEN, FINISHED, WAITING, TROUBLED = range(1, 7)
-#: and the address, the height and the width of each matrix. The rows of the last six belong to the
+#: and the address, the height and the width of each matrix. From `GIVEN` on, the rows belong to the
 #: states that `TODO` numbers, and a single row serves all.
-TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS, FIRST, H, J, G = range(7, 37, 3)
+TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS = range(7, 25, 3)
+SHARED_DATA, SAMPLE_DATA, FIRST, H, J, G = range(25, 43, 3)
 #: A thread takes this share of the samples at a time, which keeps it off the others' cache lines.
 _PORTIONS = 32
 
@@ -150,6 +152,9 @@ def _do(s: Sample, job: Ints, k: int, loaded: bool) -> None:
     if job[KIND] == BEGIN:
         _begin(s, _row(job, GIVEN, k))
         return
+    if s.is_lowered:
+        _do_alone(s, job, k, loaded)
+        return
     if not loaded or job[H + 1] > 1:
         _load_matrix(s, s.from_h, _row(job, H, k), 1.0)
     if not loaded or job[J + 1] > 1:
@@ -160,6 +165,34 @@ def _do(s: Sample, job: Ints, k: int, loaded: bool) -> None:
         _advance(s, _row(job, FIRST, k), job)
     else:
         _differentiate(s, _row(job, FIRST, k), _row(job, GIVEN, k), job[KIND] == TRANSPOSED)
+
+
+@kernel
+def _do_alone(s: Sample, job: Ints, k: int, loaded: bool) -> None:
+    """The same with no help from torch. A solve goes on until it is done, or is paused."""
+    r, shared, own = s.registers, _row(job, SHARED_DATA, 0), _row(job, SAMPLE_DATA, k)
+    if not loaded:
+        copy(shared, r)
+        _run(s, s.shared_program, s.from_shared)
+    copy(own, part(r, len(shared), len(own)))
+    _run(s, s.sample_program, s.from_sample)
+    point = part(r, len(shared) + len(own), s.size)
+    first = part(r, s.first_register, s.first_count if job[FIRST + 2] else 0)
+    if job[KIND] != ADVANCE:
+        if len(first) or len(s.from_moving):
+            copy(s.trial if len(first) else s.u, point)
+            _run(s, s.moving_program, s.from_moving)
+        _differentiate(s, first, _row(job, GIVEN, k), job[KIND] == TRANSPOSED)
+    while job[KIND] == ADVANCE and s.waiting < PAUSED and job[UNTIL] >= 0:
+        copy(s.trial, point)
+        _run(s, s.moving_program, s.from_moving)
+        _advance(s, first, job)
+
+
+@kernel
+def _run(s: Sample, program: Ints, places: Ints) -> None:
+    interpret(program, s.registers)
+    _load_matrix(s, places, s.registers, 1.0)
 
 
 @kernel

@@ -110,6 +110,18 @@ class Layout:
     from_h: Ints
     from_j: Ints
     from_g: Ints
+    #: Whether the kernels evaluate the functions themselves. If so, a program runs once for a call,
+    #: one for each sample and one at each point. After each, some entries are read from registers.
+    is_lowered: int
+    shared_program: Ints
+    sample_program: Ints
+    moving_program: Ints
+    from_shared: Ints
+    from_sample: Ints
+    from_moving: Ints
+    #: The first register of the first-order values, and their count.
+    first_register: int
+    first_count: int
 
     #: The nodes in the order of elimination.
     permutation: Ints
@@ -335,7 +347,7 @@ class Scratch:
     #: K in the eigenvectors of the matrix blocks. If there are none, it is K's own memory.
     rotated: Entries
 
-    #: What torch has found at the trial: the Lagrangian, F, and the size of the cost's gradient.
+    #: What the functions give at the trial: the Lagrangian, F, and the size of the cost's gradient.
     evaluated_value: float
     evaluated_objective: float
     evaluated: Unknowns
@@ -398,8 +410,9 @@ class Scratch:
     eigenvalues: Square
     lapack: Annotated[Reals, "lapack"]
 
-    #: It is last, since it alone need not start as zeros, and most of it is seldom touched.
+    #: These are last, since they need not start as zeros. Most of the first is seldom touched.
     basis: Annotated[Reals, "basis"]
+    registers: Annotated[Reals, "registers"]
 
 
 class Sample(Layout, State, Scratch):

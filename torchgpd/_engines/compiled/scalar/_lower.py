@@ -1,0 +1,197 @@
+"""From the graph of a `linearization` to its programs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+from torch.fx.node import map_arg
+
+from ...._graph._nodes import (
+    REAL,
+    arguments_of,
+    downstream,
+    entries_of,
+    inputs_of,
+    is_opaque,
+    name_of,
+    outputs_of,
+    products_of,
+    shape_of,
+)
+from ...._graph._signs import MOVES
+from ._builder import LARGEST, MOVING, ONE, SAMPLE, SHARED, Builder, Unlowerable
+from ._rules import RULES, Values
+
+#: Operations that only put entries in places, and zeros elsewhere. Torch runs them on numbers.
+_PLACES = {
+    *MOVES,
+    *("cat", "tril", "triu", "diag_embed", "diagonal_backward", "slice_scatter"),
+    *("diagonal_scatter", "index_copy"),
+}
+#: The arguments that are indices.
+_INDICES = ("index", "indices")
+#: A graph whose values have more entries than this in all takes too long to lower.
+_MOST_ENTRIES = 1e7
+#: The nanoseconds that torch takes for an operation, shared by a typical batch; for each entry of
+#: a result; and for each multiplication of a product.
+_OPERATION, _ENTRY, _PRODUCT = 150.0, 1.0, 0.05
+
+
+class Lowered(NamedTuple):
+    """The registers begin with `constants`, the shared data, a sample's data, and its v and w."""
+
+    #: By stage.
+    programs: list[np.ndarray]
+    registers: int
+    constants: np.ndarray
+    #: The slots of the data that is read.
+    shared: list[int]
+    batched: list[int]
+    #: The first register of the first-order values, which are consecutive, and their count.
+    first: tuple[int, int]
+    #: By stage: entries of K, each beside its register.
+    loads: list[np.ndarray]
+    seconds: float
+
+
+def lower(
+    graph: Graph,
+    batched: Sequence[bool],
+    known: Mapping[int, Tensor],
+    sources: Sequence[np.ndarray],
+) -> Lowered | None:
+    """None if it cannot be, or if torch would be faster.
+
+    `known` has the indices that the form holds for. `sources` has, for each of H, J and G, entries
+    of K beside their places in that result.
+    """
+    nodes = [x for x in graph.nodes if x.op != "output"]
+    sizes = [*map(entries_of, nodes)]
+    if sum(sizes) > _MOST_ENTRIES or max(sizes) > LARGEST or any(map(is_opaque, nodes)):
+        return None
+    try:
+        lowered = _lower(graph, batched, known, sources)
+    except Unlowerable:
+        return None
+    moving = downstream(graph, inputs_of(graph)[:2])
+    work = (x for x in nodes if x in moving and name_of(x) not in ("reshape", "expand", "permute"))
+    by_torch = sum(_OPERATION + _ENTRY * entries_of(x) + _PRODUCT * products_of(x) for x in work)
+    return lowered if lowered.seconds <= 1e-9 * by_torch else None
+
+
+def _lower(
+    graph: Graph,
+    batched: Sequence[bool],
+    known: Mapping[int, Tensor],
+    sources: Sequence[np.ndarray],
+) -> Lowered:
+    builder, (v, w, *data) = Builder(), inputs_of(graph)
+    values: dict[Node, Any] = {data[slot]: x for slot, x in known.items()}
+    read = [slot for slot, x in enumerate(data) if x.users and slot not in known]
+    shared, own = ([slot for slot in read if batched[slot] == flag] for flag in (False, True))
+    stages = {data[i]: SHARED for i in shared} | {data[i]: SAMPLE for i in own}
+    inputs = []
+    for node, stage in (stages | {v: MOVING, w: MOVING}).items():
+        _vet(node)
+        values[node] = Values(builder, builder.new(np.full(shape_of(node), stage)))
+        inputs.append(values[node].numbers.ravel())
+    for node in graph.nodes:
+        if node.op == "get_attr":
+            values[node] = node.meta["value"]
+        elif node.op == "call_function":
+            values[node] = _evaluate(builder, node, values)
+
+    first, H, J, G = (_as_values(builder, values[x]) for x in outputs_of(graph))
+    joined = builder.copy(first.numbers)
+    entries = np.concatenate([x.numbers.ravel()[y[:, 1]] for x, y in zip((H, J, -G), sources)])
+    done = builder.assemble(np.concatenate(inputs), [joined, entries])
+    loads = np.stack([np.concatenate(sources)[:, 0], done.registers[entries]], 1)
+    return Lowered(
+        done.programs,
+        done.count,
+        done.constants,
+        shared,
+        own,
+        (int(done.registers[joined[0]]), len(joined)),
+        [loads[builder.stages[entries] == stage] for stage in range(3)],
+        1e-9 * done.nanoseconds[MOVING],
+    )
+
+
+def _vet(node: Node) -> None:
+    if node.meta.get("dtype") not in (REAL, torch.bool, torch.int64) or "shape" not in node.meta:
+        raise Unlowerable
+
+
+def _as_values(builder: Builder, x: Any) -> Any:
+    return Values(builder, builder.constant(x.numpy())) if isinstance(x, Tensor) else x
+
+
+def _evaluate(builder: Builder, node: Node, values: Mapping[Node, Any]) -> Values | Tensor:
+    """What reads only constants and known indices stays a tensor."""
+    if not any(isinstance(values[x], Values) for x in node.all_input_nodes):
+        args, kwargs = map_arg((node.args, node.kwargs), values.__getitem__)
+        return node.target(*args, **kwargs)
+    _vet(node)
+
+    def argument(key: str, x: Node) -> Any:
+        if key in _INDICES and isinstance(values[x], Values):
+            raise Unlowerable
+        return values[x] if key in _INDICES else _as_values(builder, values[x])
+
+    name, dtype = name_of(node), node.meta["dtype"]
+    given = {k: map_arg(x, lambda y, k=k: argument(k, y)) for k, x in arguments_of(node).items()}  # type: ignore[misc]
+    x = next(iter(given.values()))
+    if name in _PLACES or (name == "index_put" and not given["accumulate"]):
+        numbers = _placed(node, given)
+    elif name == "constant_pad_nd":
+        numbers = _placed(node, given | {"value": int(builder.constant(given["value"]))})
+    elif name in ("index_add", "scatter_add", "index_put"):
+        numbers = _accumulated(name, given)
+    elif name == "_to_copy" and (dtype == REAL or node.args[0].meta["dtype"] == torch.bool):
+        numbers = x.numbers
+    elif name in RULES and _is_arithmetic(name, dtype):
+        numbers = RULES[name](*given.values()).numbers
+    else:
+        raise Unlowerable
+    fits = numbers.size == math.prod(shape := shape_of(node))
+    return Values(builder, numbers.reshape(shape) if fits else np.broadcast_to(numbers, shape))
+
+
+def _is_arithmetic(name: str, dtype: torch.dtype) -> bool:
+    """A sum of truth values is their `or`, and the bits of an integer are no truth value."""
+    return name != "add" if dtype == torch.bool else not name.startswith("bitwise")
+
+
+def _placed(node: Node, given: Mapping[str, Any]) -> np.ndarray:
+    def tensor(x: Any) -> Any:
+        if isinstance(x, (list, tuple)):
+            return [*map(tensor, x)]
+        return torch.from_numpy(np.array(x.numbers)) if isinstance(x, Values) else x
+
+    x, *rest = given.values()
+    if name_of(node) == "reshape":
+        return x.numbers
+    if name_of(node) == "expand":
+        return np.broadcast_to(x.numbers, shape_of(node))
+    return node.target(*map(tensor, (x, *rest))).numpy()
+
+
+def _accumulated(name: str, given: Mapping[str, Any]) -> np.ndarray:
+    base, source = given["self"], given.get("source") or given.get("src") or given["values"]
+    source = given.get("alpha", 1) * source
+    places = torch.arange(base.numbers.size).view(base.numbers.shape)
+    if name == "index_put":
+        targets = torch.ops.aten.index(places, list(given["indices"]))
+    else:
+        pick = torch.index_select if name == "index_add" else torch.gather
+        targets = pick(places, given["dim"], given["index"])
+    if name == "scatter_add" and targets.shape != source.numbers.shape:
+        raise Unlowerable
+    added = np.broadcast_to(source.numbers, targets.shape)
+    terms = np.append(base.numbers, added)
+    return base.builder.sums(places.numel(), np.append(places, targets), terms, 0 * terms + ONE)
