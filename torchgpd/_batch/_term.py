@@ -180,6 +180,15 @@ class Term:
     def _values(self) -> list:
         return [block.values(self.data) for block in self.blocks]
 
+    @property
+    def length(self) -> int:
+        return sum(self._lengths)
+
+    def leading(self, count: int) -> "Term":
+        """That of the blocks which hold the first `count` entries."""
+        starts = itertools.accumulate([0, *(block.length for block in self.declared)])
+        return Term([x for x, start in zip(self.declared, starts) if start < count], self.data)
+
     def ends(self) -> list[Tensor]:
         """The lower and the upper bound of each entry, for built-in terms."""
         blocks: Any = self.declared

@@ -64,8 +64,10 @@ def holds_as_written(
         terms = terms.maximum(largest(terms[:, extension.m :]))
     inherited = (_PIECES * scales.error * terms).minimum(_INHERITED * scales.rows)
     excess = rows - rows.clamp(-inherited, inherited)
-    written = dual_failure(batch, w, first.grad_w + excess, scales.rows, scales.energy)
-    ok = ~wrong & (cost <= allowed * energy) & (written <= scales.error + allowed)
+    ok = ~wrong & (cost <= allowed * energy)
+    if extension.m:  # The added rows are as they were solved.
+        rest = w, first.grad_w + excess, scales.rows, scales.energy
+        ok = ok & (dual_failure(batch, *rest, extension.m) <= scales.error + allowed)
     negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))

@@ -106,14 +106,21 @@ def primal_failure(
 
 
 def dual_failure(
-    batch: Batch, w: Tensor, gradient: Tensor, terms: Tensor, energy: Tensor
+    batch: Batch,
+    w: Tensor,
+    gradient: Tensor,
+    terms: Tensor,
+    energy: Tensor,
+    count: int | None = None,
 ) -> Tensor:
-    """A multiplier is negligible if its part of the cost is."""
-    size = w.abs()
+    """Of all rows, or the first few. A multiplier is negligible if its part of the cost is."""
+    size, term = w.abs(), batch.dual
     work = largest(size * terms).add(energy, alpha=SMALL)
-    return _failure(
-        batch.dual, w, gradient, 1, torch.addcdiv(size, work, terms, value=SMALL), terms
-    )
+    size = torch.addcdiv(size, work, terms, value=SMALL)
+    if count is not None and count < w.shape[1]:
+        term = batch.dual.leading(count)
+        w, gradient, size, terms = (x.narrow(1, 0, term.length) for x in (w, gradient, size, terms))
+    return _failure(term, w, gradient, 1, size, terms)
 
 
 def _failure(

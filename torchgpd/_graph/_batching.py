@@ -17,7 +17,16 @@ from torch.fx import Graph, Node
 from torch.fx.node import map_aggregate, map_arg
 
 from .._torch import QuickGraph, schema_of
-from ._nodes import add_call, arguments_of, aten, inputs_of, is_pointwise, name_of, shape_of
+from ._nodes import (
+    add_call,
+    arguments_of,
+    aten,
+    entries_of,
+    inputs_of,
+    is_pointwise,
+    name_of,
+    shape_of,
+)
 
 Shape = tuple[int, ...]
 
@@ -33,6 +42,11 @@ _ALONG_DIM = {
     *("amax", "amin", "any", "argmax", "argmin", "cat", "cummax", "cumsum", "gather"),
     *("linalg_vector_norm", "logsumexp", "max", "min", "scatter", "scatter_add"),
     *("slice_scatter", "sort", "sum", "topk"),
+}
+_OVER_ALL = {
+    **dict.fromkeys(("max", "amax"), torch.amax),
+    **dict.fromkeys(("min", "amin"), torch.amin),
+    **{"any": torch.any, "all": torch.all, "linalg_vector_norm": torch.linalg.vector_norm},
 }
 # Operations on the last dimensions of their one tensor.
 _TRAILING = {"constant_pad_nd", "linalg_cholesky_ex", "tril", "triu"}
@@ -164,8 +178,10 @@ def _permute(b: _Batcher, node: Node) -> Node:
 def _along_dim(b: _Batcher, node: Node, shared: str = "") -> Node | None:
     """The argument named `shared` must have no batch."""
     given, first = arguments_of(node), node.all_input_nodes[0]
-    if given.get("dim") in (None, [], ()) or not all(map(shape_of, node.all_input_nodes)):
+    if not all(map(shape_of, node.all_input_nodes)):
         return None
+    if given.get("dim") in (None, [], ()):
+        return _over_all(b, node)
     if shared and b.has_batch(given[shared]):
         return None
     like, rank = next(filter(b.has_batch, node.all_input_nodes)), len(shape_of(first))
@@ -181,6 +197,15 @@ def _along_dim(b: _Batcher, node: Node, shared: str = "") -> Node | None:
         elif i < len(node.args) or spec.name in node.kwargs or spec.name == "dim":
             kwargs[spec.name] = value
     return b.call(_fastest(node), args, node.meta.get("shape"), kwargs)
+
+
+def _over_all(b: _Batcher, node: Node) -> Node | None:
+    """A reduction that names no dimension."""
+    (x, *others), name = node.all_input_nodes, name_of(node)
+    if others or name not in _OVER_ALL or not entries_of(x):
+        return None
+    order = [arguments_of(node)["ord"]] if name == "linalg_vector_norm" else []
+    return b.call(_OVER_ALL[name], (b.get(x, (entries_of(x),)), *order, 1), ())
 
 
 def _slice(b: _Batcher, node: Node) -> Node | None:

@@ -321,7 +321,9 @@ def _products(b: _Builder, shape: Shape, left: Node, right: Node) -> Node | None
     count, rows, columns = shape
 
     def single(x: Node) -> Node | None:
-        source = x.args[0] if x.target is aten.expand.default else x
+        source = x.args[0] if x.target is aten.reshape.default else x
+        is_whole = source.target is aten.expand.default and shape_of(source)[-2:] == shape_of(x)[1:]
+        source = source.args[0] if is_whole else x
         lone = shape_of(source)[-2:] == shape_of(x)[1:] and math.prod(shape_of(source)[:-2]) == 1
         return b.reshape(source, shape_of(x)[1:]) if lone else None
 

@@ -18,14 +18,16 @@ from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
 from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, SLOTS, fields
-from .scalar._lower import Lowered, lower
+from .scalar._builder import MOVING
+from .scalar._lower import Lowered, lower, torch_seconds
 
 #: LAPACK's workspace, for each row of a matrix.
 _WORKSPACE = 66
 #: Seconds for each multiplication of a factorisation, each entry of K, and each node, in one
 #: iteration. They only decide whether threads pay.
 _PER_PRODUCT, _PER_ENTRY, _PER_NODE = 1e-10, 5e-9, 1e-7
-_STAGES = "shared", "sample", "moving"
+#: How many samples share the cost of an operation in torch.
+_TYPICAL_BATCH = 32
 
 
 class Layout:
@@ -57,12 +59,10 @@ class Layout:
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
         }
         arrays = terms | blocks | factor | _entries(pattern, sources, n, size)
-        self.lowered = lowered = _lowered(batch, [arrays[name] for name in sources])
+        self.lowered = lowered = _lowered(batch, [arrays[name][:, 1] for name in sources])
         if lowered is not None:
-            scalars |= {"is_lowered": True}
-            scalars |= zip(("first_register", "first_count"), lowered.first)
-            for stage, program, loads in zip(_STAGES, lowered.programs, lowered.loads):
-                arrays |= {f"{stage}_program": program, f"from_{stage}": loads}
+            scalars["is_lowered"] = True
+            arrays |= _from_registers(lowered, [arrays.pop(name)[:, 0] for name in sources])
         lengths = {
             "n": n,
             "size": size,
@@ -79,6 +79,7 @@ class Layout:
             "factor": factor_length,
             "common": factor_length * bool(common),
             "registers": lowered.registers if lowered else 0,
+            "first_order": len(arrays.get("first_registers", ())),
             "tile": TILE * LANES,
             "square": np.diff(blocks["place"]).max(initial=0),
             "lapack": _WORKSPACE * blocks["side"].max(initial=0),
@@ -101,7 +102,7 @@ class Layout:
         )
         #: Of one iteration of one sample.
         self.seconds = _PER_PRODUCT * work + _PER_ENTRY * pattern.nnz + _PER_NODE * len(sign)
-        self.seconds += lowered.seconds if lowered else 0
+        self.seconds += lowered.seconds[MOVING] if lowered else 0
         #: Where each field of the state lies in it.
         self.at: dict[str, Any] = {}
         for name, (kind, _) in fields(kernels.State).items():
@@ -132,12 +133,26 @@ def layout_for(batch: Batch) -> Layout:
     return layouts[key]
 
 
-def _lowered(batch: Batch, sources: list[np.ndarray]) -> Lowered | None:
+def _lowered(batch: Batch, picks: list[np.ndarray]) -> Lowered | None:
+    """The `linearization` with these entries of H, J and G, unless torch would be faster."""
     structure, program = batch.structure, batch.linearization_program()
     if program is None or structure.device != CPU:
         return None
-    given = program.graph, batch.data.batched, structure.form.indices, sources
-    return apart(lambda: lower(*given), CPU)
+    given = program.graph, 2, batch.data.batched, structure.form.indices
+    found = apart(lambda: lower(*given, [slice(None), *picks]), CPU)
+    call, each = torch_seconds(program.graph, 2)
+    return found if found and found.seconds[MOVING] <= call / _TYPICAL_BATCH + each else None
+
+
+def _from_registers(lowered: Lowered, entries: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """K has G with its sign reversed, which a register's number tells by its own."""
+    first, H, J, G = lowered.outputs
+    loads = np.stack([np.concatenate(entries), np.concatenate([H, J, -G])], 1)
+    arrays, stages = {"first_registers": first}, np.concatenate(lowered.stages[1:])
+    for stage, name in enumerate(("shared", "sample", "moving")):
+        arrays[f"{name}_program"] = lowered.programs[stage]
+        arrays[f"from_{name}"] = loads[stages == stage]
+    return arrays
 
 
 def _blocks(terms: Mapping[str, np.ndarray], sign: np.ndarray) -> tuple[dict, np.ndarray]:

@@ -1,11 +1,7 @@
 """The states of a batch on the host, and the calls of the kernels that change them."""
 
-import ctypes
 import mmap
-import sys
-import threading
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,19 +9,16 @@ from torch import Tensor
 
 from ..._batch._batch import Batch
 from ..._devices import CPU
-from ..._graph._nodes import REAL
-from ..._torch import is_lazy
+from ._job import Job
 from ._layout import layout_for
 from ._terms import settings_of
-from ._threads import share, threads_for
+from ._threads import threads_for
 from .kernels._entry import (
     ADJOINT,
     ADVANCE,
     BEGIN,
-    FINISHED,
     FIRST,
     GIVEN,
-    KIND,
     SAMPLE_DATA,
     SCRATCH,
     SETTINGS,
@@ -39,27 +32,15 @@ from .kernels._entry import (
     G,
     H,
     J,
-    build,
 )
 from .kernels._sample import UNTIL
 
-Job = ctypes.c_int64 * (G + 3)
 #: The iterations that a call makes as a rule, if it takes many steps and if it does not.
 _ITERATIONS = {True: 10, False: 2}
 #: The bytes that a solve may keep for its backward pass, which saves that an evaluation.
-_LIGHT = 2e6
+_LIGHT = 1.6e7
 #: From this many bytes on, an array gets fresh pages, of which most stay untouched.
 _LARGE = 4e6
-_lock = threading.Lock()
-_built: list[Any] = []
-
-
-def _kernels() -> Any:
-    message = "torchgpd: compiling the CPU engine, once for this machine (about half a minute)."
-    if not _built:
-        with _lock:
-            _built.extend(_built or [build(lambda: print(message, file=sys.stderr, flush=True))])
-    return _built[0].ctypes
 
 
 def _allocate(rows: int, length: int, cleared: int) -> np.ndarray:
@@ -82,10 +63,8 @@ class States:
         length = self.layout.state_length if solves else self.layout.adjoint_length
         self.array, self.todo = _allocate(size, length, length), np.arange(size)
         self._job = Job()
-        #: What the job points to.
-        self._held: dict[int, Any] = {}
-        self._point(TABLE, self.layout.table)
-        self._point(STATES, self.array)
+        self._job.point(TABLE, self.layout.table)
+        self._job.point(STATES, self.array)
         self._take(batch, self.todo)
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -107,7 +86,7 @@ class States:
         return u.split_with_sizes((structure.n, structure.m), -1)
 
     def begin(self, start: Tensor) -> None:
-        self._point(GIVEN, start)
+        self._job.point(GIVEN, start)
         self._run(BEGIN, _ITERATIONS[self._goes_on])  # Their scratch is then made once.
 
     def restart(self, todo: np.ndarray, u: np.ndarray) -> None:
@@ -119,7 +98,7 @@ class States:
     def advance(self, until: int) -> int:
         """Evaluate the functions at the trials, and go on. Returns how many samples wait again."""
         self.evaluate()
-        self._job[UNTIL] = until
+        self._job.words[UNTIL] = until
         endless = self._goes_on and not self.array[0, self.layout.at["freezes"]]
         return self._run(ADVANCE, until if endless else _ITERATIONS[self._goes_on])
 
@@ -130,23 +109,23 @@ class States:
 
     def evaluate(self) -> None:
         if self.layout.lowered is not None:  # The kernels will.
-            self._job[FIRST + 2] = 1
+            self._job.words[FIRST + 2] = 1
             return
         first, *matrices = self.batch.linearization(*self.trials())
-        self._point(FIRST, first)
-        if not (self.layout.quadratic and H in self._held):
+        self._job.point(FIRST, first)
+        if not (self.layout.quadratic and H in self._job.held):
             for slot, x in zip((H, J, G), matrices):
-                self._point(slot, x)
+                self._job.point(slot, x)
 
     def differentiate(self, b: Tensor, transposed: bool) -> None:
-        self._point(GIVEN, b)
+        self._job.point(GIVEN, b)
         self._run(TRANSPOSED if transposed else ADJOINT, _ITERATIONS[False])
 
     @property
     def is_well(self) -> bool:
         """Whether every sample has ended well, and at its last point."""
         if self._is_whole:
-            return not self._job[TROUBLED]
+            return not self._job.words[TROUBLED]
         return not (self["status"].any() or self["behind"].any())
 
     @property
@@ -157,54 +136,28 @@ class States:
     @property
     def is_light(self) -> bool:
         """Whether the last evaluation covered the whole batch, and is small enough to keep."""
-        return self._is_whole and sum([x.nbytes for x in self._held.values()]) <= _LIGHT
+        return self._is_whole and sum([x.nbytes for x in self._job.held.values()]) <= _LIGHT
 
     def at_rest(self) -> "States":
         """Let go of the user's data, and of the last evaluation. `differentiate` still works."""
         del self.batch
-        self._job[FIRST + 2] = 0
+        self._job.words[FIRST + 2] = 0
         return self
 
     def _take(self, batch: Batch, todo: np.ndarray) -> None:
         self.batch, self.todo = batch, todo.astype(np.int64, copy=False)
-        self._point(TODO, self.todo[None])
-        self._point(SETTINGS, settings_of(batch, self.layout.slots))
-        self._held.pop(H, None)
+        self._job.point(TODO, self.todo[None])
+        self._job.point(SETTINGS, settings_of(batch, self.layout.slots))
+        self._job.held.pop(H, None)
         if (lowered := self.layout.lowered) is not None:
-            tensors, size = batch.data.tensors, len(todo)
-            shared = [tensors[slot].numpy(force=True).ravel() for slot in lowered.shared]
-            self._point(SHARED_DATA, np.concatenate([lowered.constants, *shared])[None])
-            if own := [tensors[i].numpy(force=True).reshape(size, -1) for i in lowered.batched]:
-                self._point(SAMPLE_DATA, np.concatenate(own, 1, dtype=float))
-
-    def _point(self, slot: int, x: Tensor | np.ndarray) -> None:
-        """The kernels trust what they are given."""
-        if isinstance(x, Tensor):
-            if not (type(x) is Tensor and x.is_cpu and x.dtype == REAL) or is_lazy(x):
-                x = torch.empty(x.shape, dtype=REAL, device=CPU).copy_(x.detach())
-            x = x.contiguous()
-            address, entries = x.data_ptr(), x.numel()
-            if entries and not address:
-                raise TypeError(f"the compiled engine needs values, and got a {type(x).__name__}")
-        else:
-            x = np.ascontiguousarray(x)
-            address, entries = x.__array_interface__["data"][0], x.size
-        height = x.shape[0]
-        self._held[slot], self._job[slot : slot + 3] = x, [address, height, entries // height]
+            self._job.point(SHARED_DATA, lowered.shared_data(batch.data.tensors))
+            self._job.point(SAMPLE_DATA, lowered.sample_data(batch.data.tensors, len(todo)))
 
     def _run(self, kind: int, iterations: int) -> int:
         job, count = self._job, len(self.todo)
         seconds = count * iterations * self.layout.seconds
         threads = threads_for(count, seconds)
-        if threads > job[SCRATCH + 1]:
-            scratch = _allocate(threads, self.layout.scratch_length, self.layout.cleared)
-            self._point(SCRATCH, scratch)
-        job[KIND : TROUBLED + 1] = [kind, 0, 0, 0, 0, 0]
-
-        def stop() -> None:
-            self._job[UNTIL] = -1
-
-        share(_kernels(), ctypes.addressof(job), threads, seconds, stop)
-        if job[FINISHED] != count:
-            raise RuntimeError("a kernel of the compiled engine failed")
-        return job[WAITING]
+        if threads > job.words[SCRATCH + 1]:
+            job.point(SCRATCH, _allocate(threads, self.layout.scratch_length, self.layout.cleared))
+        job.run(kind, count, threads, seconds)
+        return job.words[WAITING]

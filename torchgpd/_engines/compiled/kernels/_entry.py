@@ -71,7 +71,8 @@ def _load_matrix(s: Sample, places: Ints, values: Reals, sign: float) -> None:
     if len(places):
         s.has_common = False
     for k in range(len(places) // 2):
-        e, x = places[2 * k], values[places[2 * k + 1]]
+        e, at = places[2 * k], places[2 * k + 1]
+        x = values[at] if at >= 0 else -values[-at]
         s.K[e] = s.K[s.mirror[e]] = sign * x if abs(x) < math.inf else 0.0
 
 
@@ -177,16 +178,22 @@ def _do_alone(s: Sample, job: Ints, k: int, loaded: bool) -> None:
     copy(own, part(r, len(shared), len(own)))
     _run(s, s.sample_program, s.from_sample)
     point = part(r, len(shared) + len(own), s.size)
-    first = part(r, s.first_register, s.first_count if job[FIRST + 2] else 0)
+    first = part(s.first_order, 0, len(s.first_registers) if job[FIRST + 2] else 0)
     if job[KIND] != ADVANCE:
         if len(first) or len(s.from_moving):
-            copy(s.trial if len(first) else s.u, point)
-            _run(s, s.moving_program, s.from_moving)
+            _evaluate(s, s.trial if len(first) else s.u, point)
         _differentiate(s, first, _row(job, GIVEN, k), job[KIND] == TRANSPOSED)
     while job[KIND] == ADVANCE and s.waiting < PAUSED and job[UNTIL] >= 0:
-        copy(s.trial, point)
-        _run(s, s.moving_program, s.from_moving)
+        _evaluate(s, s.trial, point)
         _advance(s, first, job)
+
+
+@kernel
+def _evaluate(s: Sample, u: Reals, point: Reals) -> None:
+    copy(u, point)
+    _run(s, s.moving_program, s.from_moving)
+    for i in range(len(s.first_registers)):
+        s.first_order[i] = s.registers[s.first_registers[i]]
 
 
 @kernel

@@ -119,9 +119,8 @@ class Layout:
     from_shared: Ints
     from_sample: Ints
     from_moving: Ints
-    #: The first register of the first-order values, and their count.
-    first_register: int
-    first_count: int
+    #: Those of the first-order values.
+    first_registers: Ints
 
     #: The nodes in the order of elimination.
     permutation: Ints
@@ -413,6 +412,7 @@ class Scratch:
     #: These are last, since they need not start as zeros. Most of the first is seldom touched.
     basis: Annotated[Reals, "basis"]
     registers: Annotated[Reals, "registers"]
+    first_order: Annotated[Reals, "first_order"]
 
 
 class Sample(Layout, State, Scratch):

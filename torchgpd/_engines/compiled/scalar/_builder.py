@@ -19,9 +19,9 @@ SHARED, SAMPLE, MOVING = range(3)
 _LONG, _FULL = 12, 0.25
 #: Lowering gives up past this many values, or this many entries of one array.
 LARGEST = 2**ops.BITS
-#: The nanoseconds of an instruction, of one that calls the math library, and of a dot product and
+#: The seconds of an instruction, of one that calls the math library, and of a dot product and
 #: each of its terms.
-_PLAIN, _LIBRARY, _DOT, _TERM = 0.8, 12.0, 4.0, 0.12
+_PLAIN, _LIBRARY, _DOT, _TERM = 8e-10, 1.2e-8, 4e-9, 1.2e-10
 
 
 class Unlowerable(Exception):
@@ -37,9 +37,9 @@ class Group(NamedTuple):
 
 
 class Assembled(NamedTuple):
-    #: For each stage, its program and the nanoseconds that it takes.
+    #: For each stage, its program and the seconds that it takes.
     programs: list[np.ndarray]
-    nanoseconds: list[float]
+    seconds: list[float]
     #: The register of each value, and how many there are. The constants and the inputs come first.
     registers: np.ndarray
     count: int  # type: ignore[assignment]
@@ -124,21 +124,17 @@ class Builder:
         if (np.diff(x) == 1).all() and (x[..., 0] > ONE).all() and not self._has_constants(x):
             return x
         if (key := (x.shape, x.tobytes())) not in self._copies:
-            self._copies[key] = self.copy(x)
+            self._copies[key] = results = self.new(self.stages[x])
+            self._groups.append(Group(ops.COPY, results.ravel(), x.ravel(), x.ravel()))
         return self._copies[key]
 
     def _has_constants(self, x: np.ndarray) -> bool:
         return bool(np.isin(x, list(self._constants.values())).any())
 
-    def copy(self, x: np.ndarray) -> np.ndarray:
-        results = self.new(self.stages[x])
-        self._groups.append(Group(ops.COPY, results.ravel(), x.ravel(), x.ravel()))
-        return results
-
-    def assemble(self, inputs: np.ndarray, outputs: Sequence[np.ndarray]) -> Assembled:
-        """Keep the instructions that the outputs need. `inputs` were the first values made."""
+    def assemble(self, wanted: Sequence[np.ndarray]) -> Assembled:
+        """Keep these values, and the instructions that they need."""
         live, kept = np.zeros(self._count, bool), list[Group]()
-        live[np.concatenate([inputs, *outputs])] = True
+        live[np.concatenate(wanted)] = True
         for op, results, left, right, length in reversed(self._groups):
             needed = live[results]
             kept.append(group := Group(op, results[needed], left[needed], right[needed], length))

@@ -1,4 +1,4 @@
-"""From the graph of a `linearization` to its programs."""
+"""From a graph of one sample to its programs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -35,91 +35,82 @@ _PLACES = {
 #: The arguments that are indices.
 _INDICES = ("index", "indices")
 #: A graph whose values have more entries than this in all takes too long to lower.
-_MOST_ENTRIES = 1e7
-#: The nanoseconds that torch takes for an operation, shared by a typical batch; for each entry of
-#: a result; and for each multiplication of a product.
-_OPERATION, _ENTRY, _PRODUCT = 150.0, 1.0, 0.05
+_MOST_ENTRIES = 3e7
+#: The seconds that torch takes for an operation, for each entry of a result, and for each
+#: multiplication of a product.
+_OPERATION, _ENTRY, _PRODUCT = 4e-6, 1e-9, 5e-11
 
 
 class Lowered(NamedTuple):
-    """The registers begin with `constants`, the shared data, a sample's data, and its v and w."""
+    """The registers begin with `shared_data`, then a row of `sample_data`, then what moves."""
 
     #: By stage.
     programs: list[np.ndarray]
+    seconds: list[float]
     registers: int
     constants: np.ndarray
     #: The slots of the data that is read.
     shared: list[int]
     batched: list[int]
-    #: The first register of the first-order values, which are consecutive, and their count.
-    first: tuple[int, int]
-    #: By stage: entries of K, each beside its register.
-    loads: list[np.ndarray]
-    seconds: float
+    #: For each output, the registers of its entries, and their stages.
+    outputs: list[np.ndarray]
+    stages: list[np.ndarray]
+
+    def shared_data(self, tensors: Sequence[Tensor]) -> np.ndarray:
+        parts = [tensors[slot].numpy(force=True).ravel() for slot in self.shared]
+        return np.concatenate([self.constants, *parts])[None]
+
+    def sample_data(self, tensors: Sequence[Tensor], size: int) -> np.ndarray:
+        parts = [tensors[slot].numpy(force=True).reshape(size, -1) for slot in self.batched]
+        return np.concatenate([np.empty((size, 0)), *parts], 1)
+
+
+def torch_seconds(graph: Graph, moving: int) -> tuple[float, float]:
+    """For a call, and for each sample, of what depends on that many of the first inputs."""
+    reached = downstream(graph, inputs_of(graph)[:moving])
+    work = [x for x in reached if x.op == "call_function"]
+    real = (x for x in work if name_of(x) not in ("reshape", "expand", "permute"))
+    each = sum(_ENTRY * entries_of(x) + _PRODUCT * products_of(x) for x in real)
+    return _OPERATION * len(work), each
 
 
 def lower(
     graph: Graph,
+    moving: int,
     batched: Sequence[bool],
     known: Mapping[int, Tensor],
-    sources: Sequence[np.ndarray],
+    picks: Sequence[np.ndarray | slice],
 ) -> Lowered | None:
-    """None if it cannot be, or if torch would be faster.
+    """None if it cannot be. The first `moving` inputs are followed by the data.
 
-    `known` has the indices that the form holds for. `sources` has, for each of H, J and G, entries
-    of K beside their places in that result.
+    `known` has indices among the data that will not change, and `picks` the entries that are wanted
+    of each flattened output.
     """
     nodes = [x for x in graph.nodes if x.op != "output"]
     sizes = [*map(entries_of, nodes)]
     if sum(sizes) > _MOST_ENTRIES or max(sizes) > LARGEST or any(map(is_opaque, nodes)):
         return None
-    try:
-        lowered = _lower(graph, batched, known, sources)
-    except Unlowerable:
-        return None
-    moving = downstream(graph, inputs_of(graph)[:2])
-    work = (x for x in nodes if x in moving and name_of(x) not in ("reshape", "expand", "permute"))
-    by_torch = sum(_OPERATION + _ENTRY * entries_of(x) + _PRODUCT * products_of(x) for x in work)
-    return lowered if lowered.seconds <= 1e-9 * by_torch else None
-
-
-def _lower(
-    graph: Graph,
-    batched: Sequence[bool],
-    known: Mapping[int, Tensor],
-    sources: Sequence[np.ndarray],
-) -> Lowered:
-    builder, (v, w, *data) = Builder(), inputs_of(graph)
+    builder, data = Builder(), inputs_of(graph)[moving:]
     values: dict[Node, Any] = {data[slot]: x for slot, x in known.items()}
     read = [slot for slot, x in enumerate(data) if x.users and slot not in known]
     shared, own = ([slot for slot in read if batched[slot] == flag] for flag in (False, True))
     stages = {data[i]: SHARED for i in shared} | {data[i]: SAMPLE for i in own}
-    inputs = []
-    for node, stage in (stages | {v: MOVING, w: MOVING}).items():
-        _vet(node)
-        values[node] = Values(builder, builder.new(np.full(shape_of(node), stage)))
-        inputs.append(values[node].numbers.ravel())
-    for node in graph.nodes:
-        if node.op == "get_attr":
-            values[node] = node.meta["value"]
-        elif node.op == "call_function":
-            values[node] = _evaluate(builder, node, values)
-
-    first, H, J, G = (_as_values(builder, values[x]) for x in outputs_of(graph))
-    joined = builder.copy(first.numbers)
-    entries = np.concatenate([x.numbers.ravel()[y[:, 1]] for x, y in zip((H, J, -G), sources)])
-    done = builder.assemble(np.concatenate(inputs), [joined, entries])
-    loads = np.stack([np.concatenate(sources)[:, 0], done.registers[entries]], 1)
-    return Lowered(
-        done.programs,
-        done.count,
-        done.constants,
-        shared,
-        own,
-        (int(done.registers[joined[0]]), len(joined)),
-        [loads[builder.stages[entries] == stage] for stage in range(3)],
-        1e-9 * done.nanoseconds[MOVING],
-    )
+    stages |= dict.fromkeys(inputs_of(graph)[:moving], MOVING)
+    try:
+        for node, stage in stages.items():
+            _vet(node)
+            values[node] = Values(builder, builder.new(np.full(shape_of(node), stage)))
+        for node in nodes:
+            if node.op != "placeholder":
+                is_call = node.op == "call_function"
+                values[node] = _evaluate(builder, node, values) if is_call else node.meta["value"]
+        outputs = [_as_values(builder, values[x]).numbers.ravel() for x in outputs_of(graph)]
+    except Unlowerable:
+        return None
+    outputs = [x[pick] for x, pick in zip(outputs, picks)]
+    done = builder.assemble([values[x].numbers.ravel() for x in stages] + outputs)
+    places = [done.registers[x] for x in outputs], [builder.stages[x] for x in outputs]
+    return Lowered(done.programs, done.seconds, done.count, done.constants, shared, own, *places)
 
 
 def _vet(node: Node) -> None:

@@ -160,9 +160,11 @@ def _running_sum(x: Values, dim: int, *_: Any) -> Values:
 
 
 def _norm(x: Values, order: float, dims: Any, *_: Any) -> Values:
-    if order != 2:
+    if order not in (1, 2, math.inf):
         raise Unlowerable
-    return _sum(x * x, dims).apply(ops.SQRT)
+    if order == 2:
+        return _sum(x * x, dims).apply(ops.SQRT)
+    return (_sum if order == 1 else _largest)(abs(x), dims)
 
 
 def _along(reduce: Callable[..., Values], x: Values, dim: int) -> Values:
@@ -221,6 +223,7 @@ RULES: dict[str, Callable[..., Values]] = {
     "sum": _sum,
     "amax": _largest,
     "amin": lambda x, *rest: -_largest(-x, *rest),
+    "max": lambda x, *other: _maximum(x, *other) if other else _largest(x),
     "cumsum": _running_sum,
     "linalg_vector_norm": _norm,
     "_log_softmax": _log_softmax,
