@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,10 @@ from scipy.sparse.linalg import spilu
 _WIDTH = 64
 #: A column joins a panel if that pads it with no more zeros than this, plus a share of its height.
 _PADDING, _PADDING_SHARE = 2, 0.1
+#: Columns with the same rows share a panel. Unless they are leaves, they must have this many,
+_FEWEST_TWIN_ROWS = 8
+#: and comparing more than this would take too long.
+_MOST_TWIN_ROWS = 500
 #: A node with this multiple of the root of the order as its degree is ordered last, as in AMD.
 _DENSE = 10
 #: Common panels are kept if they take this many multiplications for each entry of the factor.
@@ -66,7 +71,9 @@ def analyse(
     under = np.searchsorted(source * len(order) + rows, p * len(order) + i) - start[p] + head[p]
     places = place[p] + (j - first[p]) * height[p] + np.where(panel_of[i] == p, i - first[p], under)
     work = np.square(counts[post], dtype=float) / 2
-    leaves = (head == 1) & np.logical_and.reduceat(fixed[order] & (twins[post] >= 0), first[:-1])
+    leaves = (head == 1) & np.logical_and.reduceat(
+        fixed[order] & _is_leaf(parents)[post], first[:-1]
+    )
     common = int(np.append(leaves, False).argmin())
     common *= work[: first[common]].sum() > _WORTH_SHARING * place[-1]
     keys = target[begins] * len(width) + source[begins]
@@ -107,10 +114,13 @@ def _under_diagonal(pattern: sp.csr_array, order: np.ndarray) -> list[np.ndarray
 
 
 def _elimination_tree(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's parent and count of rows; and for a leaf, a number that its twins share."""
+    """Each column's parent and count of rows; and a number that its twins share, or -1.
+
+    Twins have the same rows, and so do not touch each other. Those that are leaves are told apart.
+    """
     parents, counts, twins = (np.full(len(columns), -1) for _ in range(3))
     inherited: dict[int, set[int]] = {}
-    kinds: dict[bytes, int] = {}
+    kinds: dict[Hashable, int] = {}
     for j, own in enumerate(columns):
         if (rows := inherited.pop(j, None)) is None:
             known = len(kinds)
@@ -122,6 +132,8 @@ def _elimination_tree(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray
         if len(rows) < len(columns) - j - 1:
             rows.update(own.tolist())
         counts[j] = len(rows)
+        if twins[j] < 0 and _FEWEST_TWIN_ROWS <= len(rows) <= _MOST_TWIN_ROWS:
+            twins[j] = kinds.setdefault(frozenset(rows), len(kinds))
         if rows:
             parent = parents[j] = j + 1 if j + 1 in rows else min(rows)
             small, large = sorted((rows, inherited.get(parent, set())), key=len)
@@ -130,16 +142,24 @@ def _elimination_tree(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     return parents, counts, twins
 
 
+def _is_leaf(parents: np.ndarray) -> np.ndarray:
+    return np.bincount(parents + 1, minlength=len(parents) + 1)[1:] == 0
+
+
 def _postorder(parents: np.ndarray, twins: np.ndarray) -> np.ndarray:
-    """Leaves that have twins come first. Each other node follows all of its subtree."""
-    grouped = (twins >= 0) & (np.bincount(twins + 1)[twins + 1] > 1)
+    """Leaves that have twins come first. Each other node, with any twins, follows its subtree."""
+    grouped = _is_leaf(parents) & (np.bincount(twins + 1)[twins + 1] > 1)
     children: list[list[int]] = [[] for _ in range(len(parents) + 1)]
+    siblings, twin = dict[int, list[int]](), np.where(twins < 0, -1 - np.arange(len(twins)), twins)
     for j, parent in zip(np.flatnonzero(~grouped).tolist(), parents[~grouped].tolist()):
-        children[parent].append(j)
+        if not siblings.setdefault(kind := int(twin[j]), []):
+            children[parent].append(kind)
+        siblings[kind].append(j)
     backwards, stack = [], children[-1]
     while stack:
-        backwards.append(j := stack.pop())
-        stack += children[j]
+        for j in siblings[stack.pop()]:
+            backwards.append(j)
+            stack += children[j]
     leaves = np.flatnonzero(grouped)
     return np.array([*leaves[np.argsort(twins[leaves], kind="stable")], *backwards[::-1]], int)
 
@@ -154,7 +174,8 @@ def _cut(parents: np.ndarray, counts: np.ndarray, twins: np.ndarray) -> tuple[np
             continue
         padding = count[j] + width - count[first[-1]]
         cheap = padding <= _PADDING + _PADDING_SHARE * count[j]
-        if width < _WIDTH and parent[j - 1] == j and head[-1] == width and cheap:
+        has_twin = j + 1 < len(twin) and 0 <= twin[j] == twin[j + 1]
+        if width < _WIDTH and parent[j - 1] == j and head[-1] == width and cheap and not has_twin:
             head[-1] += 1
         else:
             first.append(j)

@@ -30,7 +30,6 @@ from ._blas import axpy, dot
 from ._interior import (
     add_multipliers,
     aim,
-    along_residual,
     finish_step,
     follow,
     interior_subgradient,
@@ -42,7 +41,7 @@ from ._jit import clear, copy, kernel, larger, smaller
 from ._merit import cone_slope, measure_trial, other_slope
 from ._sample import Sample
 from ._search import is_long_enough, set_trial
-from ._system import factorizes, prepare, proximal_weight, solve
+from ._system import factorizes, prepare, proximal_weight, solve, solve_roughly
 
 
 @kernel
@@ -107,11 +106,16 @@ def _aim_freely(s: Sample) -> None:
     """Predict the step to a gap of zero, choose mu by its length, and aim at that."""
     whole = s.degree * s.gap + s.kappa
     aim(s, 0.0)
-    d_tau = _solve_roughly(s, 0.0)
+    set_rhs(s, 0.0)
     # Near an answer tau is settled, and would only follow the residual's rounding errors.
     is_settled = s.handover < math.inf and s.error < ROUGH
-    inverse = _predict_tau(s, d_tau, whole) if s.degree and not is_settled else 0.0
-    d_tau *= inverse
+    inverse = d_tau = 0.0
+    if s.degree and not is_settled:
+        inverse = _predict_tau(s, whole)
+        d_tau = s.d_tau
+    else:
+        solve_roughly(s)
+    s.d_tau = 0
     length = 1 / larger(follow(s, larger(1 + d_tau, 0.0)) - d_tau, 1 + d_tau)
     centring = smaller(larger((1 - length) ** 3, LEAST_CENTRING), GREATEST_CENTRING)
     s.barrier = centring * whole / (s.degree + 1)
@@ -121,34 +125,38 @@ def _aim_freely(s: Sample) -> None:
     aim(s, s.barrier)
     if inverse:
         add_multipliers(s, d_tau * (1 + d_tau))
-        s.d_tau = _solve_roughly(s, centring) * inverse
+        set_rhs(s, centring)
+        s.d_tau = dot(s.response, s.rhs) * inverse
         add_multipliers(s, -2 * s.d_tau)
     s.kept = centring - s.d_tau
     s.d_kappa = s.barrier + s.kappa * (d_tau * (1 + d_tau) - 1 - 2 * s.d_tau)
 
 
 @kernel
-def _predict_tau(s: Sample, product: float, whole: float) -> float:
-    """Let tau move in the predictor. Returns its step over a step's `product` with the residual."""
-    copy(s.x, s.predictor)
+def _predict_tau(s: Sample, whole: float) -> float:
+    """Set `d_tau` and `x` of a predictor in which tau moves.
+
+    Returns tau's step over a step's product with the residual. The system is symmetric, so that
+    product is the right side's with the `response` to the residual, and needs no solve.
+    """
+    copy(s.rhs, s.predictor)
+    clear(s.rhs)
+    for i in range(s.size):
+        s.rhs[i] = s.F[i] + s.subgradient[i]
+    solve_roughly(s)
+    copy(s.x, s.response)
     add_multipliers(s, -1.0)
-    divisor = whole - _solve_roughly(s, 0.0)
+    set_rhs(s, 0.0)
+    divisor = whole - dot(s.response, s.rhs)
     inverse = 1 / divisor if divisor > 0 else 0.0  # Rounding may have spoilt it.
-    d_tau = product * inverse
-    add_multipliers(s, 1 - 2 * d_tau)
+    s.d_tau = dot(s.response, s.predictor) * inverse
+    axpy(s.d_tau, s.rhs, s.predictor)
+    add_multipliers(s, 1 - 2 * s.d_tau)
     if len(s.kind):  # It also moves the heads of norms.
-        set_rhs(s, -d_tau)
-    axpy(d_tau, s.x, s.predictor)
-    copy(s.predictor, s.x)
+        set_rhs(s, -s.d_tau)
+    copy(s.predictor, s.rhs)
+    solve_roughly(s)
     return inverse
-
-
-@kernel
-def _solve_roughly(s: Sample, kept: float) -> float:
-    """By the factors alone. Returns the product of the step with the residual."""
-    set_rhs(s, kept)
-    solve(s, PATH_TOLERANCE, 0)
-    return along_residual(s)
 
 
 @kernel

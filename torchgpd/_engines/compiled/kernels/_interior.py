@@ -149,15 +149,6 @@ def add_multipliers(s: Sample, multiple: float) -> None:
 
 
 @kernel
-def along_residual(s: Sample) -> float:
-    """The product of the step in `x` with the residual."""
-    sum_ = 0.0
-    for i in range(s.size):
-        sum_ += s.x[i] * (s.F[i] + s.subgradient[i])
-    return sum_
-
-
-@kernel
 def set_rhs(s: Sample, kept: float) -> None:
     """For a step to the multipliers that are aimed at, which keeps that share of the residual."""
     size = s.size

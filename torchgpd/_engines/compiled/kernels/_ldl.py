@@ -6,7 +6,7 @@ of columns that do not touch each other keeps only the diagonal of its own squar
 """
 
 from ...._settings import PIVOT_NOISE
-from ._blas import axpy, dot
+from ._blas import add_columns, axpy, dot_columns
 from ._jit import (
     LANES,
     Reals,
@@ -97,13 +97,13 @@ def _apply_updates(s: Sample, p: int, begin: int, end: int) -> None:
         return
     first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
     below = s.panel_start[p + 1] - start
-    for i in range(head):
-        s.relative[first + i] = i
+    for i in range(s.panel_first[p + 1] - first):
+        s.relative[first + i] = fewer(i, head - 1)
     for i in range(below):
         s.relative[s.panel_rows[start + i]] = head + i
     panel = part(s.factor, s.panel_place[p], s.panel_place[p + 1] - s.panel_place[p])
     for k in range(begin, end):
-        _update(s, panel, head + below, k)
+        _update(s, panel, first, head + below, k)
 
 
 @kernel
@@ -144,8 +144,8 @@ def _update_within(s: Sample, panel: Reals, height: int, first: int, j: int, cou
 
 
 @kernel
-def _update(s: Sample, target: Reals, target_height: int, number: int) -> None:
-    """Apply an earlier panel to `target`."""
+def _update(s: Sample, target: Reals, first: int, target_height: int, number: int) -> None:
+    """Apply an earlier panel to `target`, whose columns begin at `first`."""
     q, j, stop = s.updates[3 * number], s.updates[3 * number + 1], s.updates[3 * number + 2]
     rows, relative, start = s.panel_rows, s.relative, s.panel_start[q] - s.panel_head[q]
     height, width = s.panel_start[q + 1] - start, s.panel_first[q + 1] - s.panel_first[q]
@@ -160,7 +160,7 @@ def _update(s: Sample, target: Reals, target_height: int, number: int) -> None:
             while tail > j and relative[rows[start + tail - 1]] + 1 == relative[rows[start + tail]]:
                 tail -= 1
         while j < stop:
-            at, multiple, i = relative[rows[start + j]] * target_height, source[j] * inverse[0], j
+            at, multiple, i = (rows[start + j] - first) * target_height, source[j] * inverse[0], j
             while i < tail:
                 target[at + relative[rows[start + i]]] -= multiple * source[i]
                 i += 1
@@ -169,21 +169,21 @@ def _update(s: Sample, target: Reals, target_height: int, number: int) -> None:
                 axpy(-multiple, part(source, i, height - i), part(target, at, height - i))
             j += 1
         return
-    while j < stop:
-        i = j
-        while i < height:
+    i = begin = j
+    while i < height:  # A strip of rows stays in the cache for all the columns.
+        count, top, j = fewer(LANES, height - i), relative[rows[start + i]], begin
+        joined = relative[rows[start + i + count - 1]] == top + count - 1
+        while j < fewer(stop, i + count):
             _tile(s, source, height, inverse, i, j)
-            count, top = fewer(LANES, height - i), relative[rows[start + i]]
-            joined = relative[rows[start + i + count - 1]] == top + count - 1
             for k in range(fewer(TILE, stop - j)):
-                at = relative[rows[start + j + k]] * target_height
+                at = (rows[start + j + k] - first) * target_height
                 if joined:
                     _subtract(s, k, target, at + top, count)
                 else:
                     for lane in range(count):
                         target[at + relative[rows[start + i + lane]]] -= s.tile[k * LANES + lane]
-            i += LANES
-        j += TILE
+            j += TILE
+        i += LANES
 
 
 @kernel
@@ -193,48 +193,72 @@ def substitute(s: Sample, b: Reals, out: Reals) -> None:
     for i in range(len(x)):
         x[i] = b[s.permutation[i]]
     for p in range(len(s.panel_head)):
-        first, head, start, at = (
-            s.panel_first[p],
-            s.panel_head[p],
-            s.panel_start[p],
-            s.panel_place[p],
-        )
-        stop, below = s.panel_first[p + 1], s.panel_start[p + 1] - start
-        if stop == first + 1:
-            y = x[first] = x[first] * inverse[first]
-            for i in range(below):
-                x[rows[start + i]] -= y * factor[at + 1 + i]
+        first, start, at = s.panel_first[p], s.panel_start[p], s.panel_place[p]
+        if s.panel_first[p + 1] > first + 1:
+            _forward(s, p)
             continue
-        gathered = part(s.gathered, 0, below)
-        clear(gathered)
-        for j in range(first, stop):
-            y = x[j] = x[j] * inverse[j]
-            if head > 1:
-                after = stop - j - 1
-                axpy(-y, part(factor, at + head - after, after), part(x, j + 1, after))
-            axpy(y, part(factor, at + head, below), gathered)
-            at += head + below
-        for i in range(below):
-            x[rows[start + i]] -= gathered[i]
+        y = x[first] = x[first] * inverse[first]
+        for i in range(s.panel_start[p + 1] - start if y != 0 else 0):
+            x[rows[start + i]] -= y * factor[at + 1 + i]
     for back in range(len(s.panel_head)):
         p = len(s.panel_head) - 1 - back
-        first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
-        j, below, at = s.panel_first[p + 1], s.panel_start[p + 1] - start, s.panel_place[p + 1]
-        stop, gathered = j, part(s.gathered, 0, below)
-        if stop == first + 1:
-            y = 0.0
-            for i in range(below):
-                y += x[rows[start + i]] * factor[at - below + i]
-            x[first] -= y * inverse[first]
+        first, start, at = s.panel_first[p], s.panel_start[p], s.panel_place[p]
+        if s.panel_first[p + 1] > first + 1:
+            _backward(s, p)
             continue
-        for i in range(below):
-            gathered[i] = x[rows[start + i]]
-        while j > first:
-            j, at = j - 1, at - head - below
-            y = dot(part(factor, at + head, below), gathered)
-            if head > 1:
-                after = stop - j - 1
-                y += dot(part(factor, at + head - after, after), part(x, j + 1, after))
-            x[j] -= y * inverse[j]
+        y = 0.0
+        for i in range(s.panel_start[p + 1] - start if inverse[first] != 0 else 0):
+            y += x[rows[start + i]] * factor[at + 1 + i]
+        x[first] -= y * inverse[first]
     for i in range(len(x)):
         out[s.permutation[i]] = x[i]
+
+
+@kernel
+def _forward(s: Sample, p: int) -> None:
+    """Through one panel, in blocks of columns. `work` has an entry for each of its rows."""
+    first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
+    width, below = s.panel_first[p + 1] - first, s.panel_start[p + 1] - start
+    x, inverse, height = part(s.permuted, first, width), s.inverse_pivot, head + below
+    panel, work = part(s.factor, s.panel_place[p], width * height), part(s.gathered, 0, height)
+    clear(work)
+    block, j = LANES if head > 1 else width, 0
+    while j < width:
+        end = fewer(j + block, width)
+        for k in range(j, end):
+            y = x[k]
+            if head > 1:
+                y -= work[k]
+                for i in range(j, k):
+                    y -= panel[i * height + k] * x[i]
+            x[k] = y * inverse[first + k]
+        top = fewer(end, head)
+        columns = part(panel, j * height + top, (end - j) * height - top)
+        add_columns(columns, height, part(x, j, end - j), part(work, top, height - top))
+        j = end
+    for i in range(below):
+        s.permuted[s.panel_rows[start + i]] -= work[head + i]
+
+
+@kernel
+def _backward(s: Sample, p: int) -> None:
+    first, head, start = s.panel_first[p], s.panel_head[p], s.panel_start[p]
+    width, below = s.panel_first[p + 1] - first, s.panel_start[p + 1] - start
+    x, inverse, height = part(s.permuted, first, width), s.inverse_pivot, head + below
+    panel, work = part(s.factor, s.panel_place[p], width * height), part(s.gathered, 0, height)
+    for i in range(below):
+        work[head + i] = s.permuted[s.panel_rows[start + i]]
+    end = width
+    while end > 0:
+        j, top = (end - 1) // TILE * TILE, fewer(end, head)
+        columns = part(panel, j * height + top, (end - j) * height - top)
+        dot_columns(columns, height, part(work, top, height - top), part(s.tile, 0, end - j))
+        for back in range(end - j):
+            k = end - 1 - back
+            y = s.tile[k - j]
+            for i in range(k + 1, top):
+                y += panel[k * height + i] * x[i]
+            x[k] -= y * inverse[first + k]
+            if head > 1:
+                work[k] = x[k]
+        end = j

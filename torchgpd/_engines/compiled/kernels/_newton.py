@@ -23,10 +23,11 @@ from ...._settings import (
     STRAYED,
     STUCK,
 )
+from ._blas import dot
 from ._jit import clear, copy, kernel, larger, part, smaller
 from ._prox import NO_STEP, prox
 from ._sample import Sample
-from ._system import jacobian, prepare, proximal_weight, solve
+from ._system import jacobian, prepare, proximal_weight, solve, solve_roughly
 
 
 @kernel
@@ -41,12 +42,20 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
     for i in range(s.size):
         noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.term_hessian[i] < math.inf else 0.0
     goal, idle = larger(forcing * forcing * first, NOISE * NOISE * noise), 0
+    # While there is a path to fall back on, only the last active set is worth an exact solve.
+    is_hasty = s.polyhedral != 0 and s.degree > 0 and not (s.paths or s.began_far)
+    is_same = False
     for _ in range(ACTIVE_SETS):
-        prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
-        tolerance = math.sqrt(noise / residual) / NOISE
-        tolerance = larger(tolerance, s.eps if s.quadratic else NEWTON_TOLERANCE)
-        left = solve(s, tolerance, 0 if s.concave else BASIS)
-        if not left < math.inf:
+        if not is_same:
+            prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
+        is_rough, left = is_hasty and not is_same, 0.0
+        if is_rough:
+            solve_roughly(s)
+        else:
+            tolerance = math.sqrt(noise / residual) / NOISE
+            tolerance = larger(tolerance, s.eps if s.quadratic else NEWTON_TOLERANCE)
+            left = solve(s, tolerance, 0 if s.concave else BASIS)
+        if not left + 0 * dot(s.x, s.x) < math.inf:
             return False
         s.unmet = _unmet(s) if s.began_far else 0.0
         jacobian(s, s.x, s.spare)
@@ -57,6 +66,9 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
             )
             s.argument[i] = moved - gradient / m[i]
         before, residual = residual, _residual(s, damping)
+        is_same = is_rough and _holds_the_same(s)
+        if is_same and (s.quadratic or residual > goal) and residual > noise:
+            continue
         if residual <= goal:
             return True
         stuck = left > 1 - STUCK and abs(residual / (left * left * before) - 1) < STUCK
@@ -66,6 +78,15 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         if idle >= patience:
             break
     return residual <= PROGRESS * PROGRESS * first
+
+
+@kernel
+def _holds_the_same(s: Sample) -> bool:
+    """Whether the unknowns that are held still are those of the last factorisation."""
+    changes = 0
+    for i in range(s.size):
+        changes += (s.term_hessian[i] == math.inf) != (s.weight[i] == 0)
+    return changes == 0
 
 
 @kernel

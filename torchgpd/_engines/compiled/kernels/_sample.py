@@ -381,8 +381,9 @@ class Scratch:
     spare: Nodes
     #: If there are matrix blocks, the metric with each block's in its eigenvectors.
     turned: IfMatrices
-    #: A free step's first solution.
+    #: Of a free step: the predictor's right side, and the solution for the residual as one.
     predictor: Nodes
+    response: Nodes
     overlaps: Annotated[Reals, "overlaps"]
 
     factor: Annotated[Reals, "factor"]

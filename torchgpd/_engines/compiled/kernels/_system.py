@@ -167,6 +167,17 @@ def factorizes(s: Sample, metric: Reals, damping: float, regularisation: float) 
 
 
 @kernel
+def solve_roughly(s: Sample) -> None:
+    """Find `x` by the factors alone."""
+    copy(s.rhs, s.remainder)
+    _rotate(s, s.remainder, False)
+    for i in range(len(s.x)):
+        s.remainder[i] = s.remainder[i] if s.weight[i] > 0 else 0.0
+    substitute(s, s.remainder, s.x)
+    _rotate(s, s.x, True)
+
+
+@kernel
 def solve(s: Sample, tolerance: float, most: int) -> float:
     """Find `x`, and return its relative residual, which stays in `remainder`.
 
