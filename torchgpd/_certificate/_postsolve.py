@@ -1,12 +1,13 @@
 """Judge an answer on the functions that the user wrote, kinks and all."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Point
+from .._linalg._loop import finished
 from .._linalg._ops import dot, largest
 from ._poles import is_behind_pole
 from ._residual import Survey, dual_failure, primal_failure
@@ -49,13 +50,19 @@ def scales_of(survey: Survey) -> Scales:
 
 
 def holds_as_written(
-    batch: Batch, point: Point, scales: Scales, tol: float
+    batch: Batch,
+    v: Tensor,
+    w: Tensor,
+    point: Callable[[], Point],
+    scales: Scales,
+    tol: float,
+    early_exit: bool,
 ) -> tuple[Tensor, Tensor]:
     """Whether a saddle point of what was solved is one of what was written.
 
-    Also whether a kink has a weight or a multiplier that is negative.
+    Also whether a kink has a weight or a multiplier that is negative. `point` evaluates v and w.
     """
-    extension, (v, w, first) = batch.structure.form.extension, point
+    extension = batch.structure.form.extension
     cost, rows, wrong, suspect = batch.data.map("gaps", extension.gaps, v, w)
     energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
     allowed = max(_GAP, _TOLERANCES * tol)
@@ -65,18 +72,22 @@ def holds_as_written(
     inherited = (_PIECES * scales.error * terms).minimum(_INHERITED * scales.rows)
     excess = rows - rows.clamp(-inherited, inherited)
     ok = ~wrong & (cost <= allowed * energy)
-    if extension.m:  # The added rows are as they were solved.
-        rest = w, first.grad_w + excess, scales.rows, scales.energy
+    # A row's error grows by no more than its excess, and not at all if that slackens an idle row.
+    is_harmless, entries = excess.abs() <= allowed * scales.rows, batch.structure.declared.entries
+    if entries is not None and not any(entry.spectral for entry in entries):
+        is_harmless = is_harmless | ((w == 0) & (excess < 0))
+    if extension.m and not finished(is_harmless, early_exit):  # The added rows have no excess.
+        rest = w, point().first.grad_w + excess, scales.rows, scales.energy
         ok = ok & (dual_failure(batch, *rest, extension.m) <= scales.error + allowed)
     negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
-        ok = ok & _is_off_kinks(batch, point, scales, max(_JUMP, _TOLERANCES * tol))
+        ok = ok & _is_off_kinks(batch, point(), scales, max(_JUMP, _TOLERANCES * tol))
     if not batch.structure.convex:  # The rest looks for signs that the promise is broken.
         return ok, suspect | negative
     if batch.structure.form.smooth.poles:
-        ok = ok & _is_off_poles(batch, point, scales) & _rises_from_poles(batch, point, scales)
+        ok = ok & _is_off_poles(batch, point(), scales) & _rises_from_poles(batch, point(), scales)
     if any(role != "g" for role, _ in extension.kinks("lone")):
-        ok = ok & _is_above_tangent(batch, point, scales, allowed * energy)
+        ok = ok & _is_above_tangent(batch, point(), scales, allowed * energy)
     return ok, suspect | negative
 
 

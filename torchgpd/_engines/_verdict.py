@@ -22,18 +22,26 @@ _FAR_OFF, _OVERDUE = 1e-4, 20
 
 @torch.no_grad()
 def judged(
-    plan: Plan, batch: Batch, outcome: Outcome, point: Point, scales: Scales, unbounded: Tensor
+    plan: Plan, batch: Batch, outcome: Outcome, scales: Scales, unbounded: Tensor
 ) -> Outcome:
     """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
     tol = plan.options.tolerance(batch.structure.dtype)
-    holds, wrong_sign = holds_as_written(batch, point, scales, tol)
+    (v, w), early_exit, known = outcome[:2], plan.options.early_exit, list[Point]()
+
+    def point() -> Point:
+        known.extend([] if known else [Point.at(batch, v, w)])
+        return known[0]
+
+    holds, wrong_sign = holds_as_written(batch, v, w, point, scales, tol, early_exit)
     status, fails = outcome.status, ~holds
     plan.findings.wrong_signs.append(wrong_sign)
+    if finished(holds & (status != Status.DIVERGING), early_exit):
+        return outcome
     # A lifted problem has more points than the written one, so if it has none, that is certain.
     doubtful = torch.where(unbounded, fails | bool(_lone_roles(batch)), _has_doubtful_rows(batch))
     if batch.structure.form.smooth.row_poles.any:  # A ray tells nothing of a pole's other side.
         asked = status == Status.DIVERGING
-        doubtful = doubtful | may_be_on_wrong_side(batch, point, asked, plan.options.early_exit)
+        doubtful = doubtful | may_be_on_wrong_side(batch, point(), asked, early_exit)
     unproven = (status == Status.DIVERGING) & doubtful & (outcome.iterations > 0)
     return withdrawn(outcome, ((status == Status.CONVERGED) & fails) | unproven)
 

@@ -11,12 +11,13 @@ import math
 from collections.abc import Hashable, Iterable
 from types import CodeType, FunctionType
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._torch import OPERATORS
 
-_CONSTANTS = (bool, int, float, str, type(None), torch.dtype)
+_CONSTANTS = (bool, int, float, str, type(None), torch.dtype, np.float64, np.float32, np.int64)
 _MODULES = (torch, torch.linalg, torch.special, nn, nn.functional, math)
 _BUILTINS = (abs, dict, enumerate, len, list, max, min, range, reversed, sum, tuple, zip)
 _PURE = {id(x) for x in (*_MODULES, *_BUILTINS, bool, float, int, round)}

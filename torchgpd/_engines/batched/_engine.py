@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._batch._batch import Batch, Point
+from ..._batch._batch import Batch
 from ..._certificate._conflict import conflicting
 from ..._certificate._postsolve import Scales
 from ..._linalg._loop import choose, finished, is_worth_dropping, repeat_in_graph
@@ -78,9 +78,7 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     if not structure.form.is_as_written:
         terms = result.terms[:, :n], result.terms[:, n:]
         scales = Scales(result.error, *terms, result.scale[:, :n], result.energy)
-        with torch.no_grad():
-            point = Point.at(batch, outcome.v, outcome.w)
-        outcome = judged(plan, batch, outcome, point, scales, result.falls)
+        outcome = judged(plan, batch, outcome, scales, result.falls)
     if not finished(~has_failed(outcome.status), early_exit):
         note_causes(plan, batch, outcome, v0, result.falls, result.ray[:, :n])
         outcome = with_placeholders(batch, outcome)

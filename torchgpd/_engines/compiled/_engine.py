@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._batch._batch import Batch, Point
+from ..._batch._batch import Batch
 from ..._certificate._conflict import conflicting
 from ..._certificate._divergence import Rays, proven_rays
 from ..._certificate._postsolve import Scales
@@ -63,8 +63,7 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         outcome = with_infeasible(plan, batch, outcome, v0)
     if not batch.structure.form.is_as_written:
         ran_off = _on(v0.device, unbounded[:, None])
-        point = Point.at(batch, outcome.v, outcome.w)
-        outcome = judged(plan, batch, outcome, point, _scales(states, batch), ran_off)
+        outcome = judged(plan, batch, outcome, _scales(states, batch), ran_off)
         well = well and not outcome.status.any()
     if not well:
         ray = _on(v0.device, states["ray"][:, : batch.structure.n])

@@ -13,6 +13,7 @@ from ..._form._costs import dense_patterns
 from ..._graph._record import apart
 from ..._settings import BASIS, FILTER_LENGTH
 from ._panels import analyse
+from ._rectangles import rectangles
 from ._terms import is_unbounded, terms_of
 from .kernels import _sample as kernels
 from .kernels._jit import LANES
@@ -234,14 +235,11 @@ def _entries(
     def entry(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return np.searchsorted(keys, i.astype(np.int64) * order + j)
 
-    breaks = (np.diff(keys, prepend=-2) != 1) | np.isin(columns, (0, n, size))
-    runs = np.flatnonzero(breaks)
-    return {
+    mirror = sp.csr_array((np.arange(len(keys)), columns, starts), pattern.shape).tocsc().data
+    return rectangles(pattern, mirror, n, size) | {
         "row_start": starts,
         "column": columns,
-        "mirror": entry(columns, rows),
-        "diagonal_entry": entry(np.arange(order), np.arange(order)),
-        "run_start": np.searchsorted(runs, starts),
-        "run_entry": np.append(runs, len(keys)),
+        "mirror": mirror,
+        "diagonal_entry": np.flatnonzero(rows == columns),
         **{name: np.stack([entry(i, j), at], 1) for name, (i, j, at) in sources.items()},
     }

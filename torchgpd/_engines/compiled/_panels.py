@@ -16,6 +16,8 @@ _PADDING, _PADDING_SHARE = 2, 0.1
 _FEWEST_TWIN_ROWS = 8
 #: and comparing more than this would take too long.
 _MOST_TWIN_ROWS = 500
+#: Leaves are padded to be twins only if there are this many.
+_FEWEST_NEAR_TWINS = 4
 #: A node with this multiple of the root of the order as its degree is ordered last, as in AMD.
 _DENSE = 10
 #: Common panels are kept if they take this many multiplications for each entry of the factor.
@@ -41,13 +43,21 @@ def analyse(
         and coupling.shape[1] <= _TALL * coupling.shape[0]
     ):
         order = order[np.argsort(~fixed[order], kind="stable")]
-    parents, counts, twins = _elimination_tree(_under_diagonal(pattern, order))
+    parents, counts, twins = _elimination_tree(columns := _under_diagonal(pattern, order))
+    padded = pattern
+    if groups := _near_twins(columns, order, _is_leaf(parents) & ~_has_twin(twins)):
+        nodes = np.concatenate([np.repeat(own, len(rows)) for own, rows in groups])
+        others = np.concatenate([np.tile(rows, len(own)) for own, rows in groups])
+        zeros = sp.csr_array((np.ones(len(nodes), bool), (nodes, others)), pattern.shape)
+        padded = pattern + zeros + zeros.T
+        order = order[np.argsort(~np.isin(order, nodes), kind="stable")]
+        parents, counts, twins = _elimination_tree(_under_diagonal(padded, order))
     post = _postorder(parents, twins)
     order, position = order[post], np.append(np.argsort(post), -1)
     first, head = _cut(position[parents[post]], counts[post], twins[post])
     width = np.diff(first)
     panel_of = np.repeat(np.arange(len(width)), width)
-    start, rows = _rows_under(_under_diagonal(pattern, order), first, panel_of)
+    start, rows = _rows_under(_under_diagonal(padded, order), first, panel_of)
     height = head + np.diff(start)
     place = np.append(0, np.cumsum(height * width))
 
@@ -116,7 +126,7 @@ def _under_diagonal(pattern: sp.csr_array, order: np.ndarray) -> list[np.ndarray
 def _elimination_tree(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's parent and count of rows; and a number that its twins share, or -1.
 
-    Twins have the same rows, and so do not touch each other. Those that are leaves are told apart.
+    Twins have the same rows, and so do not touch each other. A leaf's twins are leaves.
     """
     parents, counts, twins = (np.full(len(columns), -1) for _ in range(3))
     inherited: dict[int, set[int]] = {}
@@ -142,13 +152,36 @@ def _elimination_tree(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     return parents, counts, twins
 
 
+def _near_twins(
+    columns: list[np.ndarray], order: np.ndarray, lone: np.ndarray
+) -> list[tuple[list[int], np.ndarray]]:
+    """Runs of these leaves that a few zeros would make twins, with the nodes that they touch.
+
+    The states of one stage of a linear system are such a run.
+    """
+    runs: list[tuple[list[int], set[int]]] = []
+    for j in np.flatnonzero(lone)[np.argsort(order[lone])].tolist():
+        if not _FEWEST_TWIN_ROWS <= len(columns[j]) <= _MOST_TWIN_ROWS:
+            continue
+        own = set(columns[j].tolist())
+        if not runs or len(own - runs[-1][1]) > 1 or len(own | runs[-1][1]) > 2 * len(own):
+            runs.append(([], set()))
+        runs[-1][0].append(int(order[j]))
+        runs[-1][1].update(own)
+    return [(own, order[sorted(rows)]) for own, rows in runs if len(own) >= _FEWEST_NEAR_TWINS]
+
+
+def _has_twin(twins: np.ndarray) -> np.ndarray:
+    return (twins >= 0) & (np.bincount(twins + 1)[twins + 1] > 1)
+
+
 def _is_leaf(parents: np.ndarray) -> np.ndarray:
     return np.bincount(parents + 1, minlength=len(parents) + 1)[1:] == 0
 
 
 def _postorder(parents: np.ndarray, twins: np.ndarray) -> np.ndarray:
     """Leaves that have twins come first. Each other node, with any twins, follows its subtree."""
-    grouped = _is_leaf(parents) & (np.bincount(twins + 1)[twins + 1] > 1)
+    grouped = _is_leaf(parents) & _has_twin(twins)
     children: list[list[int]] = [[] for _ in range(len(parents) + 1)]
     siblings, twin = dict[int, list[int]](), np.where(twins < 0, -1 - np.arange(len(twins)), twins)
     for j, parent in zip(np.flatnonzero(~grouped).tolist(), parents[~grouped].tolist()):

@@ -53,7 +53,7 @@ def run(
                 reach(survey.equilibration, survey.magnitudes.v)
                 > _RAN_OFF * survey.equilibration.length
             )
-        outcome = judged(plan, batch, outcome, point, scales_of(survey), unbounded)
+        outcome = judged(plan, batch, outcome, scales_of(survey), unbounded)
     if not finished(~has_failed(outcome.status), early_exit):
         if plan.is_heard:
             plan.findings.diagnoses += [Diagnosis.NONE] * len(v0)

@@ -24,17 +24,10 @@ from ...._settings import (
 )
 from ._blas import axpy, dot
 from ._jit import Reals, clear, copy, kernel, larger, smaller
+from ._products import jacobian, multiply
 from ._prox import pool, prox
 from ._sample import NO_LEAN, Sample
-from ._system import (
-    drop_null_space,
-    jacobian,
-    multiply,
-    prepare,
-    shorten,
-    solve,
-    true_residual,
-)
+from ._system import drop_null_space, prepare, shorten, solve, true_residual
 
 _REGULARISATIONS = (FIRST_ADJOINT_REGULARISATION, FILTERING_REGULARISATION, FINEST_REGULARISATION)
 
@@ -78,12 +71,14 @@ def adjoint(s: Sample, transposed: bool) -> None:
 @kernel
 def _balance(s: Sample) -> None:
     """Set `pooled`. A row whose metric dwarfs its entries would pass for a null direction."""
+    for j in range(s.n):
+        s.spare[j] = 1 / s.metric[j]
     for i in range(s.n, s.size):
         norm = 0.0
         for e in range(s.row_start[i], s.row_start[i + 1]):
             j = s.column[e]
             if j < s.n:
-                norm += s.K[e] * s.K[e] / s.metric[j]
+                norm += s.K[e] * s.K[e] * s.spare[j]
             elif j < s.size:
                 norm += abs(s.K[e])
         s.metric[i] = smaller(s.metric[i], norm) if norm > 0 else s.metric[i]

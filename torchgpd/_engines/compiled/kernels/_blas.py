@@ -8,7 +8,9 @@ import math
 
 from ._jit import (
     LANES,
+    Lanes,
     Reals,
+    absolute,
     call_dsyev,
     clear,
     copy,
@@ -67,33 +69,45 @@ def axpy(a: float, x: Reals, y: Reals) -> None:
 
 
 @inlined
-def add_columns(A: Reals, stride: int, x: Reals, y: Reals) -> None:
-    """`y += A x`, for columns that are `stride` apart."""
+def _entries(A: Reals, first: int, count: int, unsigned: bool) -> Lanes:
+    lanes = load(A, first, count)
+    return absolute(lanes) if unsigned else lanes
+
+
+@inlined
+def add_columns(A: Reals, stride: int, x: Reals, y: Reals, unsigned: bool) -> None:
+    """`y += A x`, for columns that are `stride` apart. If `unsigned`, it takes |A|."""
     i = 0
     while i < len(y):
         count, j = len(y) - i, 0
         a, b = load(y, i, count), splat(0.0)
         while j + 1 < len(x):
-            a = fma(splat(x[j]), load(A, j * stride + i, count), a)
-            b = fma(splat(x[j + 1]), load(A, (j + 1) * stride + i, count), b)
+            a = fma(splat(x[j]), _entries(A, j * stride + i, count, unsigned), a)
+            b = fma(splat(x[j + 1]), _entries(A, (j + 1) * stride + i, count, unsigned), b)
             j += 2
         if j < len(x):
-            a = fma(splat(x[j]), load(A, j * stride + i, count), a)
+            a = fma(splat(x[j]), _entries(A, j * stride + i, count, unsigned), a)
         store(y, i, count, fma(splat(1.0), a, b))
         i += LANES
 
 
 @inlined
-def dot_columns(A: Reals, stride: int, x: Reals, y: Reals) -> None:
-    """`y = A'x`, for up to four columns that are `stride` apart."""
+def dot_columns(A: Reals, stride: int, x: Reals, y: Reals, unsigned: bool) -> None:
+    """`y = A'x`, for up to four columns that are `stride` apart. If `unsigned`, it takes |A|."""
     a = b = c = d = splat(0.0)
     last, i = len(y) - 1, 0
     at1, at2, at3 = fewer(1, last) * stride, fewer(2, last) * stride, last * stride
     while i < len(x):
         count = len(x) - i
         lanes = load(x, i, count)
-        a, b = fma(lanes, load(A, i, count), a), fma(lanes, load(A, at1 + i, count), b)
-        c, d = fma(lanes, load(A, at2 + i, count), c), fma(lanes, load(A, at3 + i, count), d)
+        a, b = (
+            fma(lanes, _entries(A, i, count, unsigned), a),
+            fma(lanes, _entries(A, at1 + i, count, unsigned), b),
+        )
+        c, d = (
+            fma(lanes, _entries(A, at2 + i, count, unsigned), c),
+            fma(lanes, _entries(A, at3 + i, count, unsigned), d),
+        )
         i += LANES
     y[last], y[fewer(2, last)], y[fewer(1, last)], y[0] = total(d), total(c), total(b), total(a)
 

@@ -19,9 +19,10 @@ from ._cones import (
 )
 from ._jit import Reals, clear, copy, inlined, kernel, larger, part
 from ._merit import has_plain_slack
+from ._products import jacobian
 from ._prox import is_live
 from ._sample import BALL, CONE, SEMIDEFINITE, SIMPLEX, Sample
-from ._system import couple, jacobian, preload
+from ._system import couple, preload
 
 
 @kernel

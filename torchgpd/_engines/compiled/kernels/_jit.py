@@ -34,6 +34,10 @@ Reals: TypeAlias = Vector[float]
 Ints: TypeAlias = Vector[int]
 
 
+class Lanes:
+    """For annotations."""
+
+
 class VectorType(types.Type):
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
@@ -49,7 +53,7 @@ REALS, INTS, _LANES = VectorType(types.float64), VectorType(types.int64), _Lanes
 
 #: The Numba type of each annotation that a kernel may have.
 TYPES: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
-TYPES |= {None: types.none, Reals: REALS, Ints: INTS}
+TYPES |= {None: types.none, Reals: REALS, Ints: INTS, Lanes: _LANES}
 #: For a library, how to call each kernel that is in it.
 _compiled: WeakKeyDictionary[Any, dict[Callable[..., Any], Any]] = WeakKeyDictionary()
 #: Each is called once, when the first kernel is about to be compiled.
@@ -266,6 +270,13 @@ def larger(context: Any, builder: Any, a: Any, b: Any) -> Any:
 @_primitive(types.float64, types.float64, types.float64)
 def smaller(context: Any, builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", b, a), b, a)
+
+
+@_primitive(types.float64, types.boolean, types.float64)
+def kept(context: Any, builder: Any, flag: Any, x: Any) -> Any:
+    """`x` if the flag is set, and else 0. It masks bits, as a branch would be mispredicted."""
+    bits = builder.and_(builder.bitcast(x, WORD), builder.sext(flag, WORD))
+    return builder.bitcast(bits, DOUBLE)
 
 
 @_primitive(types.int64, types.int64, types.int64)

@@ -234,7 +234,7 @@ def _forward(s: Sample, p: int) -> None:
             x[k] = y * inverse[first + k]
         top = fewer(end, head)
         columns = part(panel, j * height + top, (end - j) * height - top)
-        add_columns(columns, height, part(x, j, end - j), part(work, top, height - top))
+        add_columns(columns, height, part(x, j, end - j), part(work, top, height - top), False)
         j = end
     for i in range(below):
         s.permuted[s.panel_rows[start + i]] -= work[head + i]
@@ -252,7 +252,7 @@ def _backward(s: Sample, p: int) -> None:
     while end > 0:
         j, top = (end - 1) // TILE * TILE, fewer(end, head)
         columns = part(panel, j * height + top, (end - j) * height - top)
-        dot_columns(columns, height, part(work, top, height - top), part(s.tile, 0, end - j))
+        dot_columns(columns, height, part(work, top, height - top), part(s.tile, 0, end - j), False)
         for back in range(end - j):
             k = end - 1 - back
             y = s.tile[k - j]

@@ -25,9 +25,10 @@ from ...._settings import (
 )
 from ._blas import dot
 from ._jit import clear, copy, kernel, larger, part, smaller
+from ._products import jacobian
 from ._prox import NO_STEP, prox
 from ._sample import Sample
-from ._system import jacobian, prepare, proximal_weight, solve, solve_roughly
+from ._system import prepare, proximal_weight, solve, solve_roughly
 
 
 @kernel

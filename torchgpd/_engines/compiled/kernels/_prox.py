@@ -6,7 +6,7 @@ An eigenvalue `d` of the slope, at the inverse step `m`, is a Hessian of `m (1 /
 import math
 
 from ._blas import congruence, dot, eigen
-from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
+from ._jit import Reals, clear, copy, inlined, kept, kernel, larger, part, smaller
 from ._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, Sample
 from ._system import couple
 
@@ -59,23 +59,24 @@ def _simplex(s: Sample, b: int, m: Reals) -> None:
     first, count = s.first[b], s.count[b]
     a, point, level = part(s.argument, first, count), part(s.point, first, count), -math.inf
     for i in range(count):
-        level = larger(level, (a[i] - s.setting[b]) * m[i])
+        level, point[i] = larger(level, (a[i] - s.setting[b]) * m[i]), 1 / m[i]
     for _ in range(count + 1):
         sum_ = spread = 0.0
         for i in range(count):
-            if a[i] * m[i] >= level:
-                sum_, spread = sum_ + a[i], spread + 1 / m[i]
+            inside = a[i] * m[i] >= level
+            sum_, spread = sum_ + kept(inside, a[i]), spread + kept(inside, point[i])
         if not (sum_ - s.setting[b]) / spread > level:
             break
         level = (sum_ - s.setting[b]) / spread
     error = -s.setting[b]
     for i in range(count):
-        point[i] = larger(0.0, a[i] - level / m[i])
-        error += point[i]
+        error += larger(0.0, a[i] - level * point[i])
+    error /= spread
     for i in range(count):  # Where `a` dwarfs the point, rounding has moved the sum.
         inside = a[i] * m[i] >= level
-        point[i] = larger(0.0, point[i] - error / (m[i] * spread)) if inside else 0.0
-        s.term_hessian[first + i], s.axis[first + i] = 0.0 if inside else math.inf, 1.0
+        rough = larger(0.0, a[i] - level * point[i])
+        point[i] = kept(inside, larger(0.0, rough - error * point[i]))
+        s.term_hessian[first + i], s.axis[first + i] = kept(not inside, math.inf), 1.0
     couple(s, s.helper[b], part(s.axis, first, count), math.inf)
 
 

@@ -103,9 +103,11 @@ class Layout:
     column: Ints
     mirror: Ints
     diagonal_entry: Ints
-    #: Runs of entries in consecutive columns: where each row's start, and each run's first entry.
-    run_start: Ints
-    run_entry: Ints
+    #: Its dense rectangles, as `_products` reads them. Then each other entry beside its column, and
+    #: where those start in each row: in the columns of v, of w and of the helpers.
+    rectangles: Ints
+    scattered: Ints
+    scattered_start: Ints
     #: The entries that come from H, J and G, each followed by its position there.
     from_h: Ints
     from_j: Ints

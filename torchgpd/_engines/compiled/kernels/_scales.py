@@ -19,9 +19,9 @@ from ...._settings import (
     ZERO,
 )
 from ._jit import Reals, clear, copy, inlined, kernel, larger, part, smaller
+from ._products import magnitudes
 from ._prox import is_live, pool, prox
 from ._sample import BALL, NO_LEAN, SIMPLEX, Sample
-from ._system import magnitudes
 
 _TINY = 1e-100
 

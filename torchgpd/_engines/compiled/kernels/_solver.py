@@ -12,6 +12,7 @@ from ._jit import Ints, Reals, copy, kernel, larger
 from ._newton import withdraw_shift
 from ._path import begin_path
 from ._phases import propose
+from ._products import jacobian
 from ._prox import is_live
 from ._sample import (
     CONVERGED,
@@ -33,7 +34,6 @@ from ._sample import (
 )
 from ._scales import curvature, measure, set_first_scales
 from ._search import adapt_damping, is_acceptable
-from ._system import jacobian
 from ._verdict import (
     curves_down,
     is_faint_saddle,

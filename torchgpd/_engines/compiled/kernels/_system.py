@@ -26,7 +26,6 @@ from ._blas import axpy, congruence, dot
 from ._jit import (
     LANES,
     Reals,
-    absolute,
     clear,
     copy,
     fma,
@@ -41,71 +40,10 @@ from ._jit import (
     total,
 )
 from ._ldl import factorize, substitute
+from ._products import multiply
 from ._sample import SEMIDEFINITE, Sample
 
-#: The mean length of a row's runs from which vector instructions pay.
-_RUN = 5
 _HALF = math.sqrt(0.5)
-
-
-@kernel
-def multiply(s: Sample, values: Reals, x: Reals, out: Reals) -> None:
-    """`out = matrix @ x`, for as many rows and columns as `out` has entries."""
-    for i in range(len(out)):
-        sum_, e, end = 0.0, s.row_start[i], s.row_start[i + 1]
-        if _is_scattered(s, i):
-            while e < end and s.column[e] < len(out):
-                sum_ += values[e] * x[s.column[e]]
-                e += 1
-        else:
-            for run in range(s.run_start[i], s.run_start[i + 1]):
-                e, end = s.run_entry[run], s.run_entry[run + 1]
-                if s.column[e] < len(out):
-                    sum_ += dot(part(values, e, end - e), part(x, s.column[e], end - e))
-        out[i] = sum_
-
-
-@inlined
-def _is_scattered(s: Sample, i: int) -> bool:
-    """Whether a row's runs are too short for vector instructions."""
-    return s.row_start[i + 1] - s.row_start[i] < _RUN * (s.run_start[i + 1] - s.run_start[i])
-
-
-@kernel
-def magnitudes(s: Sample, x: Reals, first: int, last: int) -> None:
-    """Rows `first` to `last` of `|K| @ |x|`, as its parts `of_v` and `of_w`."""
-    for i in range(first, last):
-        of_v = of_w = 0.0
-        if _is_scattered(s, i):
-            e, end = s.row_start[i], s.row_start[i + 1]
-            while e < end and s.column[e] < s.size:
-                term = abs(s.K[e] * x[s.column[e]])
-                of_v += term if s.column[e] < s.n else 0.0
-                of_w += 0.0 if s.column[e] < s.n else term
-                e += 1
-        else:
-            for run in range(s.run_start[i], s.run_start[i + 1]):
-                e, end = s.run_entry[run], s.run_entry[run + 1]
-                j, lanes = s.column[e], splat(0.0)
-                if j >= s.size:
-                    break
-                while e < end:
-                    entries = absolute(load(s.K, e, end - e))
-                    lanes = fma(entries, absolute(load(x, j, end - e)), lanes)
-                    e, j = e + LANES, j + LANES
-                if s.column[end - 1] < s.n:
-                    of_v += total(lanes)
-                else:
-                    of_w += total(lanes)
-        s.of_v[i], s.of_w[i] = of_v, of_w
-
-
-@kernel
-def jacobian(s: Sample, x: Reals, out: Reals) -> None:
-    """The change of F along `x`."""
-    multiply(s, s.K, x, part(out, 0, s.size))
-    for i in range(s.size):
-        out[i] *= s.sign[i]
 
 
 @kernel
