@@ -10,6 +10,7 @@ from .._certificate._divergence import is_infeasible
 from .._certificate._postsolve import Scales, holds_as_written
 from .._certificate._rounding import excused
 from .._form._variants import least_violation
+from .._linalg._loop import finished
 from .._linalg._ops import dot
 from .._solution import Status
 from ._base import Outcome, has_failed

@@ -164,12 +164,11 @@ def _placed(node: Node, given: Mapping[str, Any]) -> np.ndarray:
             return [*map(tensor, x)]
         return torch.from_numpy(np.array(x.numbers)) if isinstance(x, Values) else x
 
-    x, *rest = given.values()
     if name_of(node) == "reshape":
-        return x.numbers
+        return given["self"].numbers
     if name_of(node) == "expand":
-        return np.broadcast_to(x.numbers, shape_of(node))
-    return node.target(*map(tensor, (x, *rest))).numpy()
+        return np.broadcast_to(given["self"].numbers, shape_of(node))
+    return node.target(**{name: tensor(x) for name, x in given.items()}).numpy()
 
 
 def _accumulated(name: str, given: Mapping[str, Any]) -> np.ndarray:
