@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from torchgpd import GPDCMLayer, NonlinearProblem
+from torchgpd import ConvexProblem, GPDCMLayer, NonlinearProblem
 from torchgpd._engines.compiled import _layout
 
 ROWS, PLACES = torch.randn(20, 6, dtype=torch.float64), torch.tensor([0, 2, 2, 5])
@@ -24,10 +24,8 @@ LOWERED = {
     "pads": lambda v: F.pad(v, (1, 1), value=2.0).diff().sin(),
     "a loop": lambda v: torch.stack([(v[i % 6] * v[i % 4]).sin() / (i + 1) for i in range(12)]),
 }
-BY_TORCH = {
-    "no rule": lambda v: (v + 9).lgamma(),
-    "an index that is data": lambda v: v[PLACES].sum().sin(),
-}
+LOWERED["scatters"] = lambda v: v.index_add(0, PLACES, v[:4].sin(), alpha=2).cos() * v[PLACES].sum()
+BY_TORCH = {"no rule": lambda v: (v + 9).lgamma()}
 
 
 @pytest.mark.parametrize("name", [*LOWERED, *BY_TORCH])
@@ -52,3 +50,14 @@ def test_each_way_gives_the_same_steps(name, monkeypatch):
         )
     assert (found[0] is not None) == (name in LOWERED)
     assert_close(found[1], found[2])
+
+
+def test_indices_may_change_between_calls():
+    problem = ConvexProblem(
+        lambda v: (v - 1).square().sum(),
+        lambda v, pair: v[pair].sum() <= 0,
+        variables={"v": (4,)},
+        inputs={"pair": (2,)},
+    )
+    for pair in torch.tensor([[0, 1], [0, 1], [2, 3], [1, 2]]):
+        assert_close(GPDCMLayer(problem)(pair), torch.ones(4).index_fill(0, pair, 0))

@@ -36,12 +36,13 @@ def direct_gradients(
     v, w, _, residual = solved
     if (found := plan.engine.weights(plan, tensors, v, w, b)) is None:
         return None
-    function, data = (
-        partial(structure.form.smooth.pull_back, wanted),
-        plan.batch(tensors, b.shape[0]).data,
-    )
-    each = data.map(("pull back", *wanted), function, v, w, found.v, found.w)
-    gradients = [x if plan.batched[i] else x.sum(0) for i, x in zip(wanted, each)]
+
+    def pulled_back(own: Sequence[Tensor], tensors: Sequence[Tensor]) -> list[Tensor]:
+        function = partial(structure.form.smooth.pull_back, wanted)
+        each = plan.batch(tensors, own[0].shape[0]).data.map(("pull back", *wanted), function, *own)
+        return [x if plan.batched[i] else x.sum(0) for i, x in zip(wanted, each)]
+
+    gradients = plan.in_parts(pulled_back, wanted, [v, w, found.v, found.w], tensors)
     if not math.isfinite(sum(x.sum().item() for x in gradients)):
         return None
     if found.ok is not None:

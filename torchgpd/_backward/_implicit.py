@@ -5,6 +5,7 @@ every order work, in both modes and under `torch.func`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from .._modes import backward_modes
 from .._report._failure import report, report_gradient
 from .._report._observers import announce
 from .._report._progress import Progress
-from .._torch import in_transform, is_zero_tensor, over_legacy_vmap, vjp
+from .._torch import in_forward_mode, in_transform, is_zero_tensor, over_legacy_vmap, vjp
 from ._direct import direct_gradients
 from ._products import given, plain_vjp, push_forward, put, scatter
 
@@ -124,7 +125,11 @@ def backward_pass(
         b = b if plan.findings.clean else torch.where(failed, 0.0, b)
         own, sound = plan.without_failures(failed, [residual, u], tensors)
         x, *splitting = LinearSolve.apply(plan, True, b, *own, *sound)
-        gradients = _pull_back(plan, wanted, [x, failed, u, *splitting], tensors)
+        pull_back, own = partial(_pull_back, plan, wanted), [x, failed, u, *splitting]
+        if torch.is_grad_enabled() or in_transform() or in_forward_mode():
+            gradients = pull_back(own, tensors)
+        else:
+            gradients = plan.in_parts(pull_back, wanted, own, tensors)
         if not in_transform():
             _check_finite(plan, wanted, gradients, b, failed)
     return gradients

@@ -21,6 +21,12 @@ _CPU_PART = 2e8
 #: The Hessian's sweep holds, for each product, copies of about eight of the intermediate results of
 #: f and phi.
 _BYTES_PER_SWEPT = 64
+#: Each engine's vectors take this for each entry of v and w,
+_BYTES_PER_UNKNOWN = {"compiled": 400, "torch": 1200}
+#: and its scalars as much as this many entries.
+_SCALARS = 3
+#: The vectors of the whole batch take this for each entry. The parts still get this share.
+_BYTES_KEPT, _LEAST_SHARE = 100, 0.2
 
 
 @dataclass
@@ -77,22 +83,46 @@ class Plan:
         self, own: Sequence[Tensor], tensors: Sequence[Tensor]
     ) -> Iterator[tuple[Batch, list[Tensor]]]:
         """The batch and `own`, detached, in equal parts whose matrices fit in memory."""
-        size, count = own[0].shape[0], 1
+        size = own[0].shape[0]
         whole, own = self.batch([*map(_detached, tensors)], size), [*map(_detached, own)]
-        if self.factorizes:
-            limit = self.options.memory_limit
-            limit = min(limit, _CPU_PART) if self.structure.device.type == "cpu" else limit
-            form = self.structure.form
-            products = self.structure.n if form.sparse is None else form.sparse.products
-            sweep = _BYTES_PER_SWEPT * products * form.smooth.width
-            count = math.ceil(size / max(1, limit // max(sweep, form.cost.bytes)))
-        if count == 1:
+        if len(slices := self._slices(size)) == 1:
             yield whole, list(own)
             return
-        length = math.ceil(size / count)
-        for start in range(0, size, length):
-            part = slice(start, start + length)
+        for part in slices:
             yield whole.select(part), [x[part] for x in own]
+
+    def in_parts(
+        self,
+        gradients: Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]],
+        wanted: Sequence[int],
+        own: Sequence[Tensor],
+        tensors: Sequence[Tensor],
+    ) -> Sequence[Tensor]:
+        """`gradients(own, tensors)` for the `wanted` tensors, from parts that fit in memory."""
+        if len(slices := self._slices(own[0].shape[0])) == 1:
+            return gradients(own, tensors)
+        totals = [torch.zeros_like(tensors[slot]) for slot in wanted]
+        for part in slices:
+            data = [x[part] if batched else x for x, batched in zip(tensors, self.batched)]
+            for slot, total, x in zip(wanted, totals, gradients([x[part] for x in own], data)):
+                (total[part] if self.batched[slot] else total).add_(x)
+        return totals
+
+    def _slices(self, size: int) -> list[slice]:
+        if not self.factorizes:
+            return [slice(size)]
+        structure, form, limit = self.structure, self.structure.form, self.options.memory_limit
+        whole = size * _BYTES_KEPT * (structure.n + structure.m)
+        limit = max(limit - whole, _LEAST_SHARE * limit)
+        limit = min(limit, _CPU_PART) if structure.device.type == "cpu" else limit
+        products = structure.n if form.sparse is None else form.sparse.products
+        sweep = _BYTES_PER_SWEPT * products * form.smooth.width
+        vectors = _BYTES_PER_UNKNOWN[self.engine.NAME] * (structure.n + structure.m + _SCALARS)
+        each = max(sweep, form.cost.bytes) + vectors
+        if (count := math.ceil(size / max(1, limit // each))) <= 1:
+            return [slice(size)]
+        length = math.ceil(size / count)
+        return [slice(start, start + length) for start in range(0, size, length)]
 
     def without_failures(
         self, failed: Tensor, own: Sequence[Tensor], tensors: Sequence[Tensor]

@@ -93,10 +93,12 @@ def sparse_form(
     return SparseForm(Compressed(smooth, layout, colour(H), colour(J)), cost, f.read | phi.read)
 
 
-def dense_patterns(smooth: Smooth, n: int, m: int) -> tuple[sp.csr_array, sp.csr_array]:
-    """The entries of the dense H and J that may not be zero, whatever the data."""
+def dense_patterns(
+    smooth: Smooth, n: int, m: int, known: Mapping[int, Tensor]
+) -> tuple[sp.csr_array, sp.csr_array]:
+    """The entries of the dense H and J that may not be zero, whatever the other data."""
     try:
-        f, phi = (Patterns(graph, {}, _LARGEST_PATTERN) for graph in (smooth.f, smooth.phi))
+        f, phi = (Patterns(graph, known, _LARGEST_PATTERN) for graph in (smooth.f, smooth.phi))
         return f.hessian() + phi.hessian(), phi.outputs[0]
     except TooDense:
         return sp.csr_array(np.ones((n, n), bool)), sp.csr_array(np.ones((m, n), bool))

@@ -111,8 +111,9 @@ class Sparse(Matrix):
         ).sum(-1)
 
         def substitute(b: Tensor) -> Tensor:
-            if b.shape[1] > 1:
-                return torch.cat([substitute(x) for x in b.split(1, 1)], 1)
+            return torch.cat([*map(substitute_one, b.split(1, 1))], 1)
+
+        def substitute_one(b: Tensor) -> Tensor:
             parts = [h.each(b[..., : h.size], [(x, y.back) for x, y in bases]) * h.sign]
             for block, of_block in zip(blocks, helpers):
                 is_sum = isinstance(block, Simplex)

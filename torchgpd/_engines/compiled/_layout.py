@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from numba.extending import get_cython_function_address
+from torch import Tensor
 
 from ..._batch._batch import Batch, Structure
 from ..._devices import CPU
@@ -32,13 +34,17 @@ _TYPICAL_BATCH = 32
 
 
 class Layout:
-    def __init__(self, batch: Batch, quadratic: bool) -> None:
-        self.quadratic = quadratic
+    """It holds while the `known` indices among the data stay as they are."""
+
+    def __init__(self, batch: Batch, known: Mapping[int, Tensor]) -> None:
+        # A line search evaluates its trials, even where the model is exact.
+        self.quadratic = quadratic = batch.structure.convex and batch.is_linearization_constant()
+        self.known, known = known, {**known, **batch.structure.form.indices}
         structure, (terms, self.slots) = batch.structure, terms_of(batch)
         n, size = structure.n, structure.n + structure.m
         signs = structure.form.smooth.signs or (np.ones(n), np.ones(structure.m))
         blocks, sign = _blocks(terms, np.append(signs[0], -signs[1]).astype(int))
-        sources = _sources(structure)
+        sources = _sources(structure, known)
         pattern, filled = _pattern(sources, terms | blocks, len(sign))
         free = np.zeros(len(sign), bool)
         if quadratic and not len(filled):  # The helpers of blocks change K.
@@ -60,7 +66,7 @@ class Layout:
             "dsyev": get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"),
         }
         arrays = terms | blocks | factor | _entries(pattern, sources, n, size)
-        self.lowered = lowered = _lowered(batch, [arrays[name][:, 1] for name in sources])
+        self.lowered = lowered = _lowered(batch, known, [arrays[name][:, 1] for name in sources])
         if lowered is not None:
             scalars["is_lowered"] = True
             arrays |= _from_registers(lowered, [arrays.pop(name)[:, 0] for name in sources])
@@ -128,18 +134,26 @@ class Layout:
 def layout_for(batch: Batch) -> Layout:
     structure = batch.structure
     layouts, key = structure.form.layouts, (structure.signature, batch.data.batched)
-    if key not in layouts:
-        # A line search evaluates its trials, even where the model is exact.
-        layouts[key] = Layout(batch, structure.convex and batch.is_linearization_constant())
-    return layouts[key]
+    tensors, layout = batch.data.tensors, layouts.get(key)
+    if layout is None:
+        known = {
+            slot: x.clone()
+            for slot, (x, is_batched) in enumerate(zip(tensors, batch.data.batched))
+            if x.dtype == torch.int64 and x.is_cpu and not is_batched
+            if slot not in structure.form.indices
+        }
+        layout = layouts[key] = Layout(batch, known)
+    elif not all(torch.equal(tensors[slot], x) for slot, x in layout.known.items()):
+        layout = layouts[key] = Layout(batch, {})  # Indices that change are data.
+    return layout
 
 
-def _lowered(batch: Batch, picks: list[np.ndarray]) -> Lowered | None:
+def _lowered(batch: Batch, known: Mapping[int, Tensor], picks: list[np.ndarray]) -> Lowered | None:
     """The `linearization` with these entries of H, J and G, unless torch would be faster."""
     structure, program = batch.structure, batch.linearization_program()
     if program is None or structure.device != CPU:
         return None
-    given = program.graph, 2, batch.data.batched, structure.form.indices
+    given = program.graph, 2, batch.data.batched, known
     found = apart(lambda: lower(*given, [slice(None), *picks]), CPU)
     call, each = torch_seconds(program.graph, 2)
     return found if found and found.seconds[MOVING] <= call / _TYPICAL_BATCH + each else None
@@ -174,14 +188,14 @@ def _blocks(terms: Mapping[str, np.ndarray], sign: np.ndarray) -> tuple[dict, np
     return blocks, np.concatenate([sign, helpers[helpers != 0]])
 
 
-def _sources(structure: Structure) -> dict[str, np.ndarray]:
+def _sources(structure: Structure, known: Mapping[int, Tensor]) -> dict[str, np.ndarray]:
     """For H, J and G: the row and column in K of each entry, and its place in torch's result."""
     n, m, form = structure.n, structure.m, structure.form
     if form.sparse is not None:
         sparsities = form.sparse.layout.H, form.sparse.layout.J
         H, J = ((x.rows, x.columns, np.arange(len(x.rows))) for x in sparsities)
     else:
-        patterns = apart(lambda: dense_patterns(form.smooth, n, m), structure.device)
+        patterns = apart(lambda: dense_patterns(form.smooth, n, m, known), structure.device)
         (i, j), (k, l) = (  # noqa: E741
             np.array(x.nonzero(), np.int64) for x in patterns
         )
