@@ -200,8 +200,10 @@ class _Builder:
         (rows, inner), columns = shape_of(a), shape_of(b)[1]
         if 0 in (inner, fill_of(a), fill_of(b)):
             return self.full(shape, 0)
-        if _is_identity(a) or _is_identity(b):
-            return self.reshape(b if _is_identity(a) else a, shape)
+        for this, other in ((a, b), (b, a)):
+            if (factor := _multiple_of_identity(this)) is not None:
+                scaled = self.pointwise(aten.mul.Tensor, (other, factor), {}, shape_of(other))
+                return self.reshape(scaled, shape)
         if inner == 1:
             return self.reshape(self.pointwise(aten.mul.Tensor, (a, b), {}, (rows, columns)), shape)
         return self.reshape(self.call(aten.mm.default, (a, b), (rows, columns)), shape)
@@ -219,13 +221,18 @@ class _Builder:
         return self.reshape(self.call(aten.sum.dim_IntList, (x, dims, True), kept), shape)
 
 
-def _is_identity(x: Node) -> bool:
-    value, (rows, columns) = x.meta.get("value"), shape_of(x)
-    if name_of(x.args[0] if x.target is aten.permute.default else x) == "eye":
-        return rows == columns
-    if value is None or value.is_meta or rows != columns:
-        return False
-    return bool((value.diagonal() == 1).all()) and int(value.count_nonzero()) == rows
+def _multiple_of_identity(x: Node) -> float | None:
+    if len(shape := shape_of(x)) != 2 or shape[0] != shape[1]:
+        return None
+    if (value := x.meta.get("value")) is not None and not value.is_meta:
+        first = value[0, 0].item()
+        is_even = bool((value.diagonal() == first).all()) and value.count_nonzero() == len(value)
+        return first if is_even and isinstance(first, float) else None
+    if x.target is aten.mul.Tensor and (factor := fill_of(x.args[1])) is not None:
+        return None if (inner := _multiple_of_identity(x.args[0])) is None else factor * inner
+    if x.target is aten.permute.default:
+        return _multiple_of_identity(x.args[0])
+    return 1.0 if name_of(x) == "eye" else None
 
 
 def _broadcast(shapes: Sequence[Shape]) -> Shape:
