@@ -345,3 +345,12 @@ def wild_qp(count, n, equalities, inequalities, rank, seed=0):
     data = stacked(samples)
     v, dual = data.pop("v"), Blocks((Free(), equalities), (NonNegative(), inequalities))
     return problem_for(data, _rows, n, f=_quadratic, primal=NonNegative(), dual=dual), data, v
+
+
+def stored_objective(theta, p, X, y):
+    """A pickle in `fixtures` names this function and the next."""
+    return p @ (X @ theta - y).square() + 0.1 * theta.abs().sum() - 0.5 * p @ p
+
+
+def stored_constraints(p, radius):
+    return {"total": p.sum() == 1, "ball": (p - 1 / 8).abs().sum() <= radius}

@@ -225,3 +225,16 @@ def test_a_convex_problem_and_a_solution_pickled_by_release_c543256():
         assert_close([new.v, new.multipliers], [old.v, old.multipliers])
         (gradient,) = torch.autograd.grad(new.v.square().sum(), layer.problem.params["B"])
         assert_close(gradient, stored["gradient"])
+
+
+def test_a_game_and_a_solution_pickled_by_release_a42bd63():
+    """Never regenerate the fixture: it stands for what users have stored."""
+    stored = torch.load(Path(__file__).parent / "fixtures" / "game_layer.pt", weights_only=False)
+    layer, x, old = stored["layer"], stored["x"], stored["solution"]
+    assert layer.iterations == 60 and not layer.verbose and "4 CONVERGED" in repr(old)
+    assert old[1:].history.v.shape[1] == 3 and not old.violations["ball"].any()
+    for new in (layer.solve(*x), layer.solve(*x, start=old)):
+        for name in ("variables", "multipliers", "value"):
+            assert_close(getattr(new, name), getattr(old, name))
+        (gradient,) = torch.autograd.grad(new.v.square().sum(), layer.problem.params["radius"])
+        assert_close(gradient, stored["gradient"])

@@ -1,0 +1,44 @@
+"""Large problems at default options, and batches that are solved in parts."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+from workloads import deviations, paper
+
+from torchgpd import ConvexProblem, GPDCMLayer
+
+
+def nearest_correlation(S):
+    """By alternating projections with Dykstra's correction (Higham, 2002)."""
+    X, correction = S, torch.zeros_like(S)
+    for _ in range(600):
+        values, vectors = torch.linalg.eigh(shifted := X - correction)
+        definite = vectors * values.relu() @ vectors.T
+        X, correction = definite.clone().fill_diagonal_(1), definite - shifted
+    return X
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("side", "method"), [(30, "curvature"), (100, "matrix_free")])
+def test_a_nearest_correlation_matrix(side, method):
+    problem = ConvexProblem(
+        lambda X, S: (X - S).square().sum(),
+        lambda X: [torch.linalg.eigvalsh(X) >= 0, X.diagonal() == 1],
+        variables={"X": (side, side)},
+        inputs={"S": (side, side)},
+    )
+    S = 2 * torch.rand(side, side) - 1
+    solution = GPDCMLayer(problem).solve(S := (S + S.T) / 2)
+    assert solution.method == method and solution.iterations <= 100
+    assert_close(solution.variables["X"], nearest_correlation(S), atol=1e-6, rtol=0)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize("make", [paper, lambda batch: deviations(batch, 60)])
+def test_parts_give_the_gradients_of_the_whole(make):
+    workload, found = make(90), []
+    data = [x.requires_grad_() for x in workload.data.values()]
+    for limit in (4e9, 2e6):
+        v = GPDCMLayer(workload.problem, memory_limit=limit)(*data)
+        found.append((v, torch.autograd.grad(v.square().sum(), data)))
+    assert_close(*found, atol=1e-6, rtol=1e-6)
