@@ -17,6 +17,7 @@ from .._form._derivatives import SLACK
 from .._linalg._loop import finished
 from .._linalg._ops import TINY, dot, largest
 from ._postsolve import Scales, elsewhere, irregular
+from ._rounding import excused
 
 #: A sum counts as zero if its terms cancel to this share, and so does such an entry of a ray.
 _CANCELLED = 1e-9
@@ -136,7 +137,7 @@ def _climbs(
     if finished(~(gain > 0), early_exit):
         return gain > 0
     forces, sizes = _with_terms(lambda d: batch.couplings(v, torch.zeros_like(v), d)[1], d)
-    gain = gain - _ROUNDED * length * sizes.sum(-1, True)
+    gain = gain - _ROUNDED * length * sizes.sum(-1, True) - excused(batch, v, d, terms)
     spans = (largest(v.abs()) + length).expand_as(v)
     proven = _survives(batch.primal, v, forces, sizes, gain, spans)
     for other in (

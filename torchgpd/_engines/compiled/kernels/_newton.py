@@ -23,7 +23,6 @@ from ...._settings import (
     STRAYED,
     STUCK,
 )
-from ._blas import dot
 from ._jit import clear, copy, kernel, larger, part, smaller
 from ._products import jacobian
 from ._prox import NO_STEP, prox
@@ -37,6 +36,7 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
     m = s.pooled
     for i in range(s.size):
         s.argument[i] = s.u[i] + s.subgradient[i] / m[i]
+    prox(s, m)
     first = best = residual = _residual(s, damping)
     forcing = smaller(larger(s.error, FINEST_FORCING), ROUGHEST_FORCING)
     noise = 0.0
@@ -44,33 +44,22 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         noise += (s.eps * s.terms[i]) ** 2 / m[i] if s.term_hessian[i] < math.inf else 0.0
     goal, idle = larger(forcing * forcing * first, NOISE * NOISE * noise), 0
     # While there is a path to fall back on, only the last active set is worth an exact solve.
-    is_hasty = s.polyhedral != 0 and s.degree > 0 and not (s.paths or s.began_far)
-    is_same = False
+    is_hasty = s.polyhedral != 0 and s.degree > 0 and s.error > ROUGHEST_FORCING
+    is_hasty = is_hasty and not (s.paths or s.began_far)
     for _ in range(ACTIVE_SETS):
-        if not is_same:
-            prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
-        is_rough, left = is_hasty and not is_same, 0.0
-        if is_rough:
-            solve_roughly(s)
-        else:
+        prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
+        is_rough, left = is_hasty and _finds_another_set(s, damping, residual), 0.0
+        if not is_rough:
             tolerance = math.sqrt(noise / residual) / NOISE
             tolerance = larger(tolerance, s.eps if s.quadratic else NEWTON_TOLERANCE)
             left = solve(s, tolerance, 0 if s.concave else BASIS)
-        if not left + 0 * dot(s.x, s.x) < math.inf:
-            return False
-        s.unmet = _unmet(s) if s.began_far else 0.0
-        jacobian(s, s.x, s.spare)
-        for i in range(s.size):
-            moved = s.point[i] + s.x[i]
-            gradient = (
-                s.F[i] + s.dF[i] + s.spare[i] + proximal_weight(s, i, damping) * (moved - s.u[i])
-            )
-            s.argument[i] = moved - gradient / m[i]
+            if not left < math.inf:
+                return False
+            s.unmet = _unmet(s) if s.began_far else 0.0
+            _set_argument(s, damping)
+            prox(s, m)
         before, residual = residual, _residual(s, damping)
-        is_same = is_rough and _holds_the_same(s)
-        if is_same and (s.quadratic or residual > goal) and residual > noise:
-            continue
-        if residual <= goal:
+        if residual <= goal and not is_rough:
             return True
         stuck = left > 1 - STUCK and abs(residual / (left * left * before) - 1) < STUCK
         if stuck and _is_contradiction(s):
@@ -82,12 +71,32 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
 
 
 @kernel
-def _holds_the_same(s: Sample) -> bool:
-    """Whether the unknowns that are held still are those of the last factorisation."""
-    changes = 0
+def _set_argument(s: Sample, damping: float) -> None:
+    """That of the proximal map, after the move `x`."""
+    jacobian(s, s.x, s.spare)
+    for i in range(s.size):
+        moved = s.point[i] + s.x[i]
+        gradient = s.F[i] + s.dF[i] + s.spare[i] + proximal_weight(s, i, damping) * (moved - s.u[i])
+        s.argument[i] = moved - gradient / s.pooled[i]
+
+
+@kernel
+def _finds_another_set(s: Sample, damping: float, residual: float) -> bool:
+    """Move by the factors alone, if they leave little of the `residual` and change the set."""
+    solve_roughly(s)
+    size, changes = 0.0, 0
+    for i in range(s.size):
+        size += s.pooled[i] * s.x[i] * s.x[i]
+    if not s.regularisation**2 * size <= ROUGHEST_FORCING**4 * residual:
+        return False
+    _set_argument(s, damping)
+    copy(s.point, s.guess)
+    prox(s, s.pooled)
     for i in range(s.size):
         changes += (s.term_hessian[i] == math.inf) != (s.weight[i] == 0)
-    return changes == 0
+    if not changes:
+        copy(s.guess, s.point)
+    return changes > 0
 
 
 @kernel
@@ -111,8 +120,7 @@ def _is_contradiction(s: Sample) -> bool:
 
 @kernel
 def _residual(s: Sample, damping: float) -> float:
-    """Map the argument, and set the right side there. Returns its squared norm."""
-    prox(s, s.pooled)
+    """Set the right side at the mapped argument. Returns its squared norm."""
     for i in range(s.size):
         s.du[i] = s.point[i] - s.u[i]
         s.subgradient[i] = s.pooled[i] * (s.argument[i] - s.point[i])

@@ -359,7 +359,7 @@ class Scratch:
     of_v: Unknowns
     of_w: Unknowns
 
-    #: The subgradient from which each attempt at a Newton step starts.
+    #: A vector that a step needs for a moment.
     guess: Unknowns
     #: What a barrier step adds to the diagonal, and 1 over its longest primal and dual lengths.
     proximal: Unknowns

@@ -48,7 +48,8 @@ class Lowered(NamedTuple):
     programs: list[np.ndarray]
     seconds: list[float]
     registers: int
-    constants: np.ndarray
+    #: As a row.
+    constants: Tensor
     #: The slots of the data that is read.
     shared: list[int]
     batched: list[int]
@@ -56,13 +57,13 @@ class Lowered(NamedTuple):
     outputs: list[np.ndarray]
     stages: list[np.ndarray]
 
-    def shared_data(self, tensors: Sequence[Tensor]) -> np.ndarray:
-        parts = [tensors[slot].numpy(force=True).ravel() for slot in self.shared]
-        return np.concatenate([self.constants, *parts])[None]
+    def shared_data(self, tensors: Sequence[Tensor]) -> Tensor:
+        return torch.cat([self.constants, *[tensors[i].reshape(1, -1) for i in self.shared]], 1)
 
-    def sample_data(self, tensors: Sequence[Tensor], size: int) -> np.ndarray:
-        parts = [tensors[slot].numpy(force=True).reshape(size, -1) for slot in self.batched]
-        return np.concatenate([np.empty((size, 0)), *parts], 1)
+    def sample_data(self, tensors: Sequence[Tensor], size: int) -> Tensor:
+        """A copy, so that the backward pass can keep it."""
+        parts = [tensors[slot].reshape(size, -1) for slot in self.batched]
+        return torch.cat(parts, 1) if parts else self.constants[:, :0]
 
 
 def torch_seconds(graph: Graph, moving: int) -> tuple[float, float]:
@@ -110,7 +111,8 @@ def lower(
     outputs = [x[pick] for x, pick in zip(outputs, picks)]
     done = builder.assemble([values[x].numbers.ravel() for x in stages] + outputs)
     places = [done.registers[x] for x in outputs], [builder.stages[x] for x in outputs]
-    return Lowered(done.programs, done.seconds, done.count, done.constants, shared, own, *places)
+    constants = torch.from_numpy(done.constants)[None]
+    return Lowered(done.programs, done.seconds, done.count, constants, shared, own, *places)
 
 
 def _vet(node: Node) -> None:
