@@ -164,6 +164,15 @@ def test_equalities_that_disagree_by_rounding(dtype):
     )
 
 
+@pytest.mark.once
+def test_rounding_is_no_proof_of_infeasibility():
+    a, b = (torch.randn(300, 12).float().mul(2).softmax(-1).double() for _ in range(2))
+    layer = transport(12)
+    layer.on_failure = "ignore"
+    solution = layer.solve(0.1 * torch.randn(300, 144), a, b)
+    assert not (solution.status == Status.DIVERGING).any() and solution.converged.sum() > 275
+
+
 def test_equalities_that_disagree_by_more_than_rounding():
     a, layer = torch.rand(5, 6).softmax(-1), transport(6)
     layer.on_failure = "ignore"

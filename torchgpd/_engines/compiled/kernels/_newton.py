@@ -27,7 +27,7 @@ from ._jit import clear, copy, kernel, larger, part, smaller
 from ._products import jacobian
 from ._prox import NO_STEP, prox
 from ._sample import Sample
-from ._system import prepare, proximal_weight, solve, solve_roughly
+from ._system import prepare, proximal_weight, refine, solve_roughly
 
 
 @kernel
@@ -48,11 +48,12 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
     is_hasty = is_hasty and not (s.paths or s.began_far)
     for _ in range(ACTIVE_SETS):
         prepare(s, s.pooled, damping, NEWTON_REGULARISATION)
-        is_rough, left = is_hasty and _finds_another_set(s, damping, residual), 0.0
+        solve_roughly(s)
+        is_rough, left = is_hasty and _finds_another_set(s, damping, best), 0.0
         if not is_rough:
             tolerance = math.sqrt(noise / residual) / NOISE
             tolerance = larger(tolerance, s.eps if s.quadratic else NEWTON_TOLERANCE)
-            left = solve(s, tolerance, 0 if s.concave else BASIS)
+            left = refine(s, tolerance, 0 if s.concave else BASIS)
             if not left < math.inf:
                 return False
             s.unmet = _unmet(s) if s.began_far else 0.0
@@ -81,13 +82,12 @@ def _set_argument(s: Sample, damping: float) -> None:
 
 
 @kernel
-def _finds_another_set(s: Sample, damping: float, residual: float) -> bool:
-    """Move by the factors alone, if they leave little of the `residual` and change the set."""
-    solve_roughly(s)
+def _finds_another_set(s: Sample, damping: float, best: float) -> bool:
+    """Move by the rough `x`, if it changes the set and its error is slight beside the `best`."""
     size, changes = 0.0, 0
     for i in range(s.size):
         size += s.pooled[i] * s.x[i] * s.x[i]
-    if not s.regularisation**2 * size <= ROUGHEST_FORCING**4 * residual:
+    if not s.regularisation**2 * size <= ROUGHEST_FORCING**4 * best:
         return False
     _set_argument(s, damping)
     copy(s.point, s.guess)

@@ -379,6 +379,8 @@ class Scratch:
     weight: Nodes
     rhs: Nodes
     x: Nodes
+    #: The same in the eigenvectors of the matrix blocks.
+    rotated_x: Nodes
     remainder: Nodes
     spare: Nodes
     #: If there are matrix blocks, the metric with each block's in its eigenvectors.

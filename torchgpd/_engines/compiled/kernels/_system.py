@@ -106,29 +106,31 @@ def factorizes(s: Sample, metric: Reals, damping: float, regularisation: float) 
 
 @kernel
 def solve_roughly(s: Sample) -> None:
-    """Find `x` by the factors alone."""
+    """Find `x` by the factors alone. It leaves what `refine` goes on from."""
     copy(s.rhs, s.remainder)
     _rotate(s, s.remainder, False)
     for i in range(len(s.x)):
         s.remainder[i] = s.remainder[i] if s.weight[i] > 0 else 0.0
-    substitute(s, s.remainder, s.x)
+    substitute(s, s.remainder, s.rotated_x)
+    copy(s.rotated_x, s.x)
     _rotate(s, s.x, True)
 
 
 @kernel
 def solve(s: Sample, tolerance: float, most: int) -> float:
-    """Find `x`, and return its relative residual, which stays in `remainder`.
+    solve_roughly(s)
+    return refine(s, tolerance, most)
 
-    The factors give the first answer. Up to `most` steps of the conjugate residual method (GCR)
-    then undo their regularisation and their rounding errors.
+
+@kernel
+def refine(s: Sample, tolerance: float, most: int) -> float:
+    """Improve `x`, and return its relative residual, which stays in `remainder`.
+
+    Up to `most` steps of the conjugate residual method (GCR) undo the regularisation of the factors
+    and their rounding errors.
     """
     x, r, order = s.x, s.remainder, len(s.x)
-    for i in range(order):
-        r[i] = s.rhs[i]
-    _rotate(s, r, False)
-    for i in range(order):
-        r[i] = r[i] if s.weight[i] > 0 else 0.0
-    substitute(s, r, x)
+    copy(s.rotated_x, x)
     first = left = _inner(s, r, r)
     if most:
         _apply(s, x, s.spare)
