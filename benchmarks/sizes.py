@@ -40,7 +40,7 @@ def dense_qp(n: int) -> Case:
 
 def loop(n: int) -> Case:
     problem = ConvexProblem(
-        lambda v, x: sum((v[i] - x[i]) ** 2 for i in range(n)),
+        lambda v, x: sum(((v[i] - x[i]) ** 2 for i in range(n)), torch.zeros(())),
         lambda v: [v[i + 1] - v[i] <= 0.1 for i in range(n - 1)],
         variables={"v": (n,)},
         inputs={"x": (n,)},

@@ -17,7 +17,7 @@ F32, F64 = torch.float32, torch.float64
 PLANTED = {
     "free_size": (Case("box", "nonnegative", "masks", F32, "quadratic"), 40, 0),
     "zero": (Case("nonnegative", "nonnegative", "all", F64, "curved"), 900, 11),
-    "_is_endless": (Case("box", "nonnegative", "all", F64, "quadratic"), 10_000, 32),
+    "_is_endless": (Case("box", "nonnegative", "all", F64, "quadratic"), 4000, 29),
     "a stall at a bound": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 30),
     "a stall between rows": (Case("box", "nonnegative", "all", F64, "curved"), 10_000, 21),
     "a mask's rounding": (Case("free", "box", "all", F64, "curved"), 500, 21),

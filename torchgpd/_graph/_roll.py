@@ -39,7 +39,7 @@ from ._simplify import simplify
 _MANY = 8
 #: and the most entries that each may have.
 _LARGEST = 4096
-_MOVES = {
+_MOVES: dict[Any, Any] = {
     aten.reshape.default: np.reshape,
     aten.expand.default: np.broadcast_to,
     aten.permute.default: np.transpose,

@@ -75,7 +75,7 @@ def _steps(
     options, history, structure = plan.options, plan.history, batch.structure
     progress = plan.findings.progress
     early_exit, tol = options.early_exit, options.tolerance(structure.dtype)
-    done, before, records, checked_at = has_failed(outcome.status), state.point, [], 0
+    done, before, checked_at, records = has_failed(outcome.status), state.point, 0, list[Outcome]()
     entries = survey.matrices.entries if survey.matrices else _VECTORS * (structure.n + structure.m)
     remaining: Remaining[Outcome] = Remaining(early_exit, entries)
 

@@ -92,7 +92,7 @@ def _power(x: Any, p: Any) -> Values:
     if p in (-0.5, -1, -2, -3):
         return 1 / _power(x, -p)
     if p in (1, 2, 3, 4):
-        return math.prod([x] * int(p))
+        return math.prod([x] * (int(p) - 1), start=x)
     return x.apply(ops.SQRT) if p == 0.5 else x.apply(ops.POWER, p)
 
 
