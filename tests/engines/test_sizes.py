@@ -2,10 +2,11 @@
 
 import pytest
 import torch
+from sizes import correlation
 from torch.testing import assert_close
 from workloads import deviations, paper
 
-from torchgpd import ConvexProblem, GPDCMLayer
+from torchgpd import GPDCMLayer
 
 
 def nearest_correlation(S):
@@ -21,14 +22,8 @@ def nearest_correlation(S):
 @pytest.mark.slow
 @pytest.mark.parametrize(("side", "method"), [(30, "curvature"), (100, "matrix_free")])
 def test_a_nearest_correlation_matrix(side, method):
-    problem = ConvexProblem(
-        lambda X, S: (X - S).square().sum(),
-        lambda X: [torch.linalg.eigvalsh(X) >= 0, X.diagonal() == 1],
-        variables={"X": (side, side)},
-        inputs={"S": (side, side)},
-    )
-    S = 2 * torch.rand(side, side) - 1
-    solution = GPDCMLayer(problem).solve(S := (S + S.T) / 2)
+    problem, (S,) = correlation(side)
+    solution = GPDCMLayer(problem).solve(S)
     assert solution.method == method and solution.iterations <= 100
     assert_close(solution.variables["X"], nearest_correlation(S), atol=1e-6, rtol=0)
 

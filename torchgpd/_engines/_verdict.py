@@ -1,6 +1,7 @@
 """The last word on a solve, whichever engine made it."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -27,12 +28,8 @@ def judged(
 ) -> Outcome:
     """Withdraw verdicts that hold for a lifted problem or a smooth piece, but not the user's."""
     tol = plan.options.tolerance(batch.structure.dtype)
-    (v, w), early_exit, known = outcome[:2], plan.options.early_exit, list[Point]()
-
-    def point() -> Point:
-        known.extend([] if known else [Point.at(batch, v, w)])
-        return known[0]
-
+    (v, w), early_exit = outcome[:2], plan.options.early_exit
+    point = cache(partial(Point.at, batch, v, w))
     holds, wrong_sign = holds_as_written(batch, v, w, point, scales, tol, early_exit)
     status, fails = outcome.status, ~holds
     plan.findings.wrong_signs.append(wrong_sign)

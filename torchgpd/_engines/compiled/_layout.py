@@ -21,7 +21,6 @@ from .kernels import _sample as kernels
 from .kernels._jit import LANES
 from .kernels._ldl import TILE
 from .kernels._sample import BALL, CONE, NORM, SEMIDEFINITE, SIMPLEX, SLOTS, fields
-from .scalar._builder import MOVING
 from .scalar._lower import Lowered, lower, torch_seconds
 
 #: LAPACK's workspace, for each row of a matrix.
@@ -109,7 +108,7 @@ class Layout:
         )
         #: Of one iteration of one sample.
         self.seconds = _PER_PRODUCT * work + _PER_ENTRY * pattern.nnz + _PER_NODE * len(sign)
-        self.seconds += lowered.seconds[MOVING] if lowered else 0
+        self.seconds += lowered.seconds if lowered else 0
         #: Where each field of the state lies in it.
         self.at: dict[str, Any] = {}
         for name, (kind, _) in fields(kernels.State).items():
@@ -153,10 +152,10 @@ def _lowered(batch: Batch, known: Mapping[int, Tensor], picks: list[np.ndarray])
     structure, program = batch.structure, batch.linearization_program()
     if program is None or structure.device != CPU:
         return None
-    given = program.graph, 2, batch.data.batched, known
-    found = apart(lambda: lower(*given, [slice(None), *picks]), CPU)
-    call, each = torch_seconds(program.graph, 2)
-    return found if found and found.seconds[MOVING] <= call / _TYPICAL_BATCH + each else None
+    wanted: list[Any] = [slice(None), *picks]
+    found = apart(lambda: lower(program.graph, batch.data.batched, known, wanted), CPU)
+    call, each = torch_seconds(program.graph)
+    return found if found and found.seconds <= call / _TYPICAL_BATCH + each else None
 
 
 def _from_registers(lowered: Lowered, entries: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """Products with K. Its dense rectangles take vector instructions, and its other entries do not."""
 
 from ._blas import add_columns, dot_columns
-from ._jit import Reals, clear, fewer, inlined, kernel, part
+from ._jit import Reals, fewer, inlined, kernel, part
 from ._ldl import TILE
 from ._sample import Sample
 
@@ -36,7 +36,6 @@ def jacobian(s: Sample, x: Reals, out: Reals) -> None:
 def magnitudes(s: Sample, x: Reals, first: int, last: int) -> None:
     """Those rows of `|K| @ |x|`, as its parts `of_v` and `of_w`. They are of v, of w or of both."""
     starts, pairs, sizes = s.scattered_start, s.scattered, s.permuted
-    clear(sizes)
     for i in range(s.size):
         sizes[i] = abs(x[i])
     for i in range(first, last):

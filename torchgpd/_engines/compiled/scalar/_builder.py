@@ -37,9 +37,9 @@ class Group(NamedTuple):
 
 
 class Assembled(NamedTuple):
-    #: For each stage, its program and the seconds that it takes.
+    #: For each stage, its program; and the seconds that the last takes.
     programs: list[np.ndarray]
-    seconds: list[float]
+    seconds: float
     #: The register of each value, and how many there are. The constants and the inputs come first.
     registers: np.ndarray
     count: int  # type: ignore[assignment]
@@ -121,7 +121,7 @@ class Builder:
 
     def _in_a_row(self, x: np.ndarray) -> np.ndarray:
         """The same values, with those along the last dimension in consecutive registers."""
-        if (np.diff(x) == 1).all() and (x[..., 0] > ONE).all() and not self._has_constants(x):
+        if (np.diff(x) == 1).all() and not self._has_constants(x):
             return x
         if (key := (x.shape, x.tobytes())) not in self._copies:
             self._copies[key] = results = self.new(self.stages[x])
@@ -146,7 +146,7 @@ class Builder:
         live[constants] = False
         registers = len(constants) + live.cumsum() - 1
         registers[constants] = np.arange(len(constants))
-        programs, times = [[np.zeros(0, int)] for _ in range(3)], [0.0] * 3
+        programs, seconds = [[np.zeros(0, int)] for _ in range(3)], 0.0
         for op, results, left, right, length in reversed(kept):
             words = (registers[results] << ops.BITS | registers[left]) << ops.BITS | registers[
                 right
@@ -155,9 +155,9 @@ class Builder:
             for stage in np.unique(stages := self.stages[results]).tolist():
                 own = words[stages == stage]
                 programs[stage] += [np.array([op, len(own), length]), own]
-                times[stage] += each * len(own)
+            seconds += each * int((stages == MOVING).sum())
         count, values = len(constants) + int(live.sum()), np.array(list(self._constants))
-        return Assembled([*map(np.concatenate, programs)], times, registers, count, values)
+        return Assembled([*map(np.concatenate, programs)], seconds, registers, count, values)
 
 
 def _folded(op: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:

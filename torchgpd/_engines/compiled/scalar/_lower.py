@@ -46,7 +46,8 @@ class Lowered(NamedTuple):
 
     #: By stage.
     programs: list[np.ndarray]
-    seconds: list[float]
+    #: Of one evaluation.
+    seconds: float
     registers: int
     #: As a row.
     constants: Tensor
@@ -66,9 +67,9 @@ class Lowered(NamedTuple):
         return torch.cat(parts, 1) if parts else self.constants[:, :0]
 
 
-def torch_seconds(graph: Graph, moving: int) -> tuple[float, float]:
-    """For a call, and for each sample, of what depends on that many of the first inputs."""
-    reached = downstream(graph, inputs_of(graph)[:moving])
+def torch_seconds(graph: Graph) -> tuple[float, float]:
+    """For a call, and for each sample, of what depends on v or w."""
+    reached = downstream(graph, inputs_of(graph)[:2])
     work = [x for x in reached if x.op == "call_function"]
     real = (x for x in work if name_of(x) not in ("reshape", "expand", "permute"))
     each = sum(_ENTRY * entries_of(x) + _PRODUCT * products_of(x) for x in real)
@@ -77,12 +78,11 @@ def torch_seconds(graph: Graph, moving: int) -> tuple[float, float]:
 
 def lower(
     graph: Graph,
-    moving: int,
     batched: Sequence[bool],
     known: Mapping[int, Tensor],
     picks: Sequence[np.ndarray | slice],
 ) -> Lowered | None:
-    """None if it cannot be. The first `moving` inputs are followed by the data.
+    """None if it cannot be. Its inputs are v, w and the data.
 
     `known` has indices among the data that will not change, and `picks` the entries that are wanted
     of each flattened output.
@@ -91,12 +91,12 @@ def lower(
     sizes = [*map(entries_of, nodes)]
     if sum(sizes) > _MOST_ENTRIES or max(sizes) > LARGEST or any(map(is_opaque, nodes)):
         return None
-    builder, data = Builder(), inputs_of(graph)[moving:]
+    builder, (v, w, *data) = Builder(), inputs_of(graph)
     values: dict[Node, Any] = {data[slot]: x for slot, x in known.items()}
     read = [slot for slot, x in enumerate(data) if x.users and slot not in known]
     shared, own = ([slot for slot in read if batched[slot] == flag] for flag in (False, True))
     stages = {data[i]: SHARED for i in shared} | {data[i]: SAMPLE for i in own}
-    stages |= dict.fromkeys(inputs_of(graph)[:moving], MOVING)
+    stages |= {v: MOVING, w: MOVING}
     try:
         for node, stage in stages.items():
             _vet(node)
