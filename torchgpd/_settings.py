@@ -109,6 +109,15 @@ PENALTY_TOLERANCE = 1e-3
 #: Restoration ends at this share of the least violation that it has met (kappa_resto).
 RESTORED = 0.5
 
+# The point of least violation of convex rows.
+
+#: The softness that makes the multipliers of violated rows dwarf any that are bounded.
+SLIGHT = 1e-12
+#: The weight of the proximal term beside those. With none, a path runs off to widen its slacks.
+PROXIMAL = 1e-3
+#: It is solved up to this often, each time with the last answer as that term's centre.
+PROXIMAL_ROUNDS = 8
+
 # Newton steps, and the end of a path.
 
 #: A start with less error than this is warm.

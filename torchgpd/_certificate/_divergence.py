@@ -71,7 +71,9 @@ def is_infeasible(batch: Batch, v: Tensor, ray: Tensor) -> Tensor:
     """Whether the ray of w proves that, where no engine has measured the rows."""
     w0, length = batch.dual.project(torch.zeros_like(ray)), largest(v.abs()) + TINY
     terms = batch.values(v, w0)[2].abs() + _with_terms(lambda d: batch.couplings(v, d, w0)[0], v)[1]
-    return _climbs(batch, v, w0, recession(batch.dual, ray, terms), length, terms, True)
+    # A row whose variables are all zero has no terms, and may still pass a force on.
+    reach = _with_terms(lambda d: batch.couplings(v, d, w0)[0], length * irregular(v))[1]
+    return _climbs(batch, v, w0, recession(batch.dual, ray, terms + reach), length, terms, True)
 
 
 def recession(term: Term, d: Tensor, weights: Tensor | int) -> Tensor:

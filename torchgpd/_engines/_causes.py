@@ -5,11 +5,10 @@ from torch import Tensor
 
 from .._batch._batch import Batch
 from .._certificate._conflict import conflicting, crossing, running_off
-from .._certificate._divergence import is_infeasible
 from .._solution import Status
 from ._base import Diagnosis, Outcome
 from ._plan import Plan
-from ._verdict import least_violating
+from ._violation import least_violating
 
 
 @torch.no_grad()
@@ -29,8 +28,8 @@ def note_causes(
     if len(own := void.nonzero()[:, 0]):
         findings.names[Diagnosis.VOID] += crossing(batch.select(own))
     if structure.m and not plan.quiet and len(own := (~void).nonzero()[:, 0]):
-        soft, v, w = least_violating(plan, part := batch.select(own), v0[index][own])
-        falls = falls.index_copy(0, own, falls[own] & ~is_infeasible(part, v, w))
+        soft, v, w, proven = least_violating(plan, batch.select(own), v0[index][own])
+        falls = falls.index_copy(0, own, falls[own] & ~proven)
         if len(own := (~falls[own]).nonzero()[:, 0]):
             findings.names[Diagnosis.INFEASIBLE] += conflicting(soft.select(own), v[own], w[own])
     if len(own := (falls & ~void).nonzero()[:, 0]):

@@ -1,22 +1,20 @@
 """The last word on a solve, whichever engine made it."""
 
-from dataclasses import replace
 from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from .._batch._batch import Batch, Point
-from .._certificate._divergence import is_infeasible
 from .._certificate._postsolve import Scales, holds_as_written
 from .._certificate._rounding import excused
-from .._form._variants import least_violation
 from .._linalg._loop import finished
 from .._linalg._ops import dot
 from .._solution import Status
 from ._base import Outcome, has_failed
 from ._inside import may_be_on_wrong_side
-from ._plan import Findings, Plan
+from ._plan import Plan
+from ._violation import least_violating
 
 #: A sample with this residual after this many Newton steps is worth a search for a proof.
 _FAR_OFF, _OVERDUE = 1e-4, 20
@@ -66,30 +64,15 @@ def unless_rounded(
 
 @torch.no_grad()
 def with_infeasible(plan: Plan, batch: Batch, outcome: Outcome, v0: Tensor) -> Outcome:
-    """Look for a ray of w by solving for the point that violates the rows least.
-
-    Multipliers that merely grow often point near such a ray, but with a v too rough to prove it.
-    That v may have run off, so the search starts from `v0`.
-    """
+    """Look for a ray of w at the least violation. The last v may have run off, so from `v0`."""
     structure = batch.structure
     if structure.form.is_least_violation or not structure.m or _has_doubtful_rows(batch):
         return outcome
     if not len(index := _is_overdue(outcome, plan).nonzero()[:, 0]):
         return outcome
-    _, v, w = least_violating(plan, part := batch.select(index), v0[index])
-    status = outcome.status[index].masked_fill(is_infeasible(part, v, w), Status.DIVERGING)
+    proven = least_violating(plan, batch.select(index), v0[index]).proven
+    status = outcome.status[index].masked_fill(proven, Status.DIVERGING)
     return outcome._replace(status=outcome.status.index_copy(0, index, status))
-
-
-def least_violating(plan: Plan, batch: Batch, v0: Tensor) -> tuple[Batch, Tensor, Tensor]:
-    """The problem of violating the rows least, and its v and w."""
-    structure, tensors, batched = batch.structure, batch.data.tensors, batch.data.batched
-    form = least_violation(structure.form, structure.m, tensors, batched)
-    soft = Batch.of(replace(structure, form=form), tensors, batched, len(v0))
-    options = replace(plan.options, tol=None, early_exit=True, on_failure="ignore")
-    aside = replace(plan, options=options, history=False, findings=Findings())
-    found, _ = plan.engine.solve(aside, soft, v0, v0.new_zeros(len(v0), structure.m))
-    return soft, found.v, found.w
 
 
 def _has_doubtful_rows(batch: Batch) -> bool:

@@ -10,14 +10,10 @@ from .._graph._arguments import examples
 from .._graph._nodes import REAL, inputs_of
 from .._graph._record import apart
 from .._lift._rewrite import graph_of, run_whole
+from .._settings import PROXIMAL, SLIGHT
 from ._compressed import Compressed
 from ._derivatives import Smooth
 from ._form import Form
-
-#: The softness that makes the multipliers of violated rows dwarf any that are bounded.
-_SLIGHT = 1e-12
-#: The weight of |v|^2 / 2 beside those multipliers. With none, a path runs off to widen its slacks.
-_PROXIMAL = 1e-3
 
 
 def softened(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]) -> Form:
@@ -37,13 +33,16 @@ def softened(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bo
 
 
 def least_violation(form: Form, m: int, tensors: Sequence[Tensor], batched: Sequence[bool]) -> Form:
-    """With |v|^2 for f, and a g so slight that w is a large multiple of the rows' violations."""
+    """With a g so slight that w is a large multiple of the rows' violations.
+
+    The cost is the squared distance from a centre, which is the last tensor.
+    """
 
     def build() -> Smooth:
         data, meta = examples(tensors, batched), inputs_of(form.smooth.f)[0].meta
         v, w = (torch.ones(x, dtype=REAL, device=meta["device"]) for x in (meta["shape"], m))
-        f = graph_of(lambda v, *_: [_PROXIMAL * v.square().sum() / 2], [v, *data])
-        g = graph_of(lambda w, *_: [_SLIGHT * w.square().sum() / 2], [w, *data])
+        f = graph_of(lambda v, *data: [PROXIMAL * (v - data[-1]).square().sum() / 2], [v, *data])
+        g = graph_of(lambda w, *_: [SLIGHT * w.square().sum() / 2], [w, *data])
         return Smooth(f, form.smooth.phi, g, form.smooth.eps, True, None)
 
     return _variant(form, "least violation", build, is_least_violation=True, convex=True)
