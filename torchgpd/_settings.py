@@ -170,8 +170,10 @@ PROXIMITY_RISE = 10.0
 
 #: The share of their terms by which they may: a few rounding errors of float32.
 SINGLE_ROUNDING = 2.5e-7
-#: That is judged again once the terms have shrunk by this factor.
-SHRUNK = 2
+#: At the start of a path, this many solves part their contradiction from the rest of the residual.
+CONTRADICTION_FILTERS = 5
+#: Each shift leaves a little where there are several, so up to this many follow each other.
+SHIFTS = 3
 #: An active-set iteration that removes less than this share of its residual is stuck.
 STUCK = 1e-3
 #: The rows then contradict each other if w climbs while v moves by this share of that, or less.
@@ -257,6 +259,9 @@ ZERO = 1e-6
 NEIGHBOURHOOD = 1e-3
 #: A length past this is that of a row that has been switched off.
 SWITCHED_OFF = 1e19
+#: No row counts as less than this, not even under an infinite bound. So a point at which a row has
+#: terms of half that size is no answer.
+SLACK = -1e30
 #: A length under this share of the longest is a zero with a rounding error.
 NO_LENGTH = 1e-12
 #: Curvature times length counts for no more than this multiple of the gradients at the start.

@@ -7,6 +7,7 @@ import planted
 import pytest
 import torch
 from problems import FAMILIES, nearest, no_rows, problem_for
+from stressed import decades, solve, times
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
@@ -170,7 +171,7 @@ def test_rounding_is_no_proof_of_infeasibility():
     layer = transport(12)
     layer.on_failure = "ignore"
     solution = layer.solve(0.1 * torch.randn(300, 144), a, b)
-    assert not (solution.status == Status.DIVERGING).any() and solution.converged.sum() > 275
+    assert solution.converged.all()
 
 
 def test_equalities_that_disagree_by_more_than_rounding():
@@ -242,3 +243,36 @@ def test_infeasible_rows_are_recognised_where_other_rows_leave_endless_room(m):
         A, b * size, torch.randn(40, 10) * size
     )
     assert (solution.status == Status.DIVERGING).all()
+
+
+@pytest.mark.parametrize("miss", [1e-7, 1e-6])
+def test_a_slight_conflict_far_from_the_start_is_recognised(miss):
+    """A pull on v would spoil the ray, and a path may run out to where rows count as off."""
+    count, m, n, k = 500, 30, 20, 6
+    A = torch.randn(count, m, n) * (torch.rand(count, m, n) < 0.3) * decades(-1, 1, count, m, n)
+    ray = torch.rand(count, k, 1) + 0.2
+    A[:, 0] = -(ray * A[:, :k])[:, 1:].sum(1) / ray[:, 0]
+    x = decades(0, 5, count, n) * (torch.rand(count, n) < 0.6)
+    b = times(A, x) + torch.rand(count, m) * (torch.arange(m) >= k)
+    b[:, 0] -= miss * times(A[:, :k].abs(), x).sum(1)
+    problem = ConvexProblem(
+        lambda v, c: c @ v,
+        lambda v, A, b: [A @ v <= b, v >= 0],
+        variables={"v": (n,)},
+        inputs={"A": (m, n), "b": (m,), "c": (n,)},
+    )
+    solution = solve(problem, A, b, torch.rand(count, n))
+    assert not solution.converged.any()
+    assert (solution.status != Status.DIVERGING).sum() <= count // 50
+
+
+def test_no_answer_lies_so_far_out_that_its_rows_count_as_switched_off():
+    problem = ConvexProblem(
+        lambda v, c: c @ v,
+        lambda v, A: [A @ v >= 1, v >= 0],
+        variables={"v": (3,)},
+        inputs={"A": (4, 3), "c": (3,)},
+    )
+    A, c = torch.rand(40, 4, 3) + 0.1, torch.rand(40, 3) + 0.1
+    solution = solve(problem, A, c, start=(decades(31, 90, 40, 1) * torch.rand(40, 3), None))
+    assert (solution.v[solution.converged] < 11).all()

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .._batch._batch import Batch
 from .._batch._term import Term
-from .._form._derivatives import SLACK
 from .._linalg._loop import finished
 from .._linalg._ops import TINY, dot, largest
+from .._settings import SLACK
 from ._postsolve import Scales, elsewhere, irregular
 from ._rounding import excused
 

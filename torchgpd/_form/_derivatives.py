@@ -25,12 +25,11 @@ from .._graph._steady import run_apart
 from .._graph._steady import run_steadily as run
 from .._linalg._matrices import temper
 from .._linalg._ops import diagonal, identity
+from .._settings import SLACK
 from .._torch import vjp
 
 Tensors = Sequence[Tensor]
 Runner = Callable[..., tuple[Tensor, ...]]
-#: A row of minus infinity, as from an infinite bound, counts as this slack.
-SLACK = -1e30
 #: A table of Hessians costs a sweep for each row, and is made only up to these sizes.
 _TABLE_ROWS, _TABLE_ENTRIES = 64, 2**20
 

@@ -24,6 +24,7 @@ from ..._settings import (
     STATIONARY,
     TO_BOUNDARY,
 )
+from ._contradiction import Equalities
 from ._interior import interior_residual, interior_subgradient
 from ._merit import begin_monotone_step
 from ._ops import but, greatest, joined
@@ -43,7 +44,7 @@ class BarrierStep(Step):
 
     regularisation = PATH_REGULARISATION
 
-    def __init__(self, s: Samples, mask: Tensor) -> None:
+    def __init__(self, s: Samples, mask: Tensor, opening: bool) -> None:
         h, self.s, self.mask = s.h, s, mask
         self.cones = [cone.scaled(S, Z) for cone, S, Z in zip(h.cones, s.S, s.Z)]
         diagonal = h.add_up([x.hessian for x in self.cones])
@@ -62,6 +63,11 @@ class BarrierStep(Step):
             self.proximal = proximal_weight(s, weight) * s.is_v
         if not s.convex:
             self._soften_and_perturb()
+        self._equalities = None
+        if opening and s.has_equalities and s.any(first := mask & s.is_first):
+            self._equalities = Equalities(s, first)
+            soft = self._equalities.softness
+            self.proximal = soft if self.proximal is None else self.proximal + soft
 
     def _soften_and_perturb(self) -> None:
         """At a saddle, the corrected system turns a gradient with no symmetry away from it."""
@@ -76,6 +82,9 @@ class BarrierStep(Step):
     def rhs(self, system: System) -> Tensor:
         """Predict the step to a gap of zero, choose mu by its length, and aim at that."""
         s, pull = self.s, self.s.h.add_up([x.pull for x in self.cones])
+        if self._equalities is not None:
+            self._equalities.reconcile(system)
+            self.r = s.F + self.subgradient
         base = -s.F if pull is None else -s.F - pull
         force = self.subgradient if pull is None else self.subgradient - pull
         # The second is how the right side changes with the step of tau.
@@ -144,7 +153,7 @@ class BarrierStep(Step):
             dZ = dZ if self._offset is None else dZ + self._offset
         steps = [cone.finish(move, dZ) for cone, move in zip(self.cones, moves)]
         s.set(mask, dS=tuple(x for x, _ in steps), dZ=tuple(x for _, x in steps), d_kappa=d_kappa)
-        s.set(mask, du=solved.du, dF=solved.dF, longest=longest)
+        s.set(mask, du=solved.du, dF=solved.dF, longest=longest, is_first=False)
         if not s.convex:
             s.set(mask, target=self._target)
         if s.filters and s.any(monotone := but(mask, s.is_free)):

@@ -117,7 +117,7 @@ def _until_done(s: Samples, records: list[Outcome] | None, progress: Progress | 
             going, ended = s.done.flatten().argsort(stable=True).split([live, len(index) - live])
             results.append((index[ended], _result(s.select(ended))))
             s, index = s.select(going), index[going]
-        step(s, True)
+        step(s, True, True)
     if records is not None:
         answers, residuals, steps = (torch.cat(x, 1) for x in zip(*moments))
         for k in range(1, 1 + (int(steps.max()) if s.options.tol != 0 else s.options.iterations)):
@@ -137,7 +137,7 @@ def _in_rounds(s: Samples, records: list[Outcome] | None, progress: Progress | N
     def one_round(s: Samples, length: int) -> Samples:
         s.count = s.count.add(~s.done, alpha=length)
         for k in range(length):
-            step(s, k == length - 1)
+            step(s, k == 0, k == length - 1)
             if k == length - 1:
                 review(s)
                 watch_growth(s)

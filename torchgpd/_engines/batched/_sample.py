@@ -171,10 +171,9 @@ class State:
     last_subgradient: Unknowns
     #: The share of the last right side that curvature could not balance.
     unmet: Scalar
-    #: What has been added to F so that rows which disagree by rounding agree, and the largest share
-    #: of its terms by which a row was shifted, when it was.
+    #: What has been added to F so that rows which disagree by rounding agree, and whether anything.
     shift: Unknowns
-    shifted: Scalar
+    shifted: Mask
 
     #: Whether the steps follow a path; whether Newton steps may fall back on it where they stand;
     #: whether it can do no better; and how many were started.
@@ -192,7 +191,8 @@ class State:
     barrier: Scalar
     gap: Scalar
     handover: Scalar
-    #: Whether the step is free to change mu, and what it aims at.
+    #: Whether the step is the first of its path, whether it is free to change mu, and its aim.
+    is_first: Mask
     is_free: Mask
     target: Scalar
     #: Of the homogeneous model.
@@ -249,13 +249,14 @@ class Samples(State):
         #: Whether the primal and the dual unknowns of a monotone step have lengths of their own.
         self.moves_apart = self.filters and not (self.game or structure.has_g)
         #: Whether the rows are ever shifted.
-        self.reconciles = self.m > 0 and (not self.in_rounds or self._has_equalities)
+        self.reconciles = self.m > 0 and (not self.in_rounds or self.has_equalities)
         #: K and its entries, without a graph and with one.
         self._matrices: dict[bool, tuple[Entries, Matrix]] = {}
 
     @property
-    def _has_equalities(self) -> bool:
-        return any(free for *_, free in self.h.runs[len(self.batch.structure.primal) :])
+    def has_equalities(self) -> bool:
+        runs = self.h.runs[len(self.batch.structure.primal) :]
+        return any(length and is_free for _, length, is_free in runs)
 
     def clear(self) -> None:
         scalar = self.batch.data.like[..., None]

@@ -17,6 +17,7 @@ from ..._settings import (
     NEIGHBOURHOOD,
     NOISE,
     RELAXED,
+    SLACK,
     SMALL,
     WEAKEST,
     ZERO,
@@ -114,6 +115,7 @@ def measure(s: Samples, steps: Tensor) -> Scales:
         objective_scale = objective_scale + dot(w * (h.extent > 0), rows)
     point, failure = _failures(s, terms, scale)
     error, duality = largest(failure).nan_to_num(math.inf, math.inf), dot(failure * terms, size)
+    error = error.maximum(largest(rows) > -SLACK / 2)
     metrics = (pooled := h.pool(metric)), metric, pooled.sqrt(), pooled.reciprocal().mT
     found = terms, scale, span, *metrics, curved, energy, v_norm, objective_scale
     return Scales(*found, error, duality / objective_scale, point)

@@ -84,9 +84,9 @@ def review(s: Samples) -> None:
         s.set(stepped & s.bent & (s.steps == 0) & (move > 0), zero=s.zero.minimum(move))
     s.set(stepped, steps=s.steps + s.recent)
     _measure(s, mask)
-    if s.reconciles and s.any(s.shifted > 0):
+    if s.reconciles and s.any(s.shifted):
         withdrawn = withdraw_shift(s, mask)
-        s.set(withdrawn, best=math.inf, residual=math.inf, shifted=0)
+        s.set(withdrawn, best=math.inf, residual=math.inf)
         stepped = but(stepped, withdrawn)
     if s.has_path and s.any(s.entered):
         begin_path(s)
@@ -103,12 +103,15 @@ def _measure(s: Samples, mask: Tensor) -> None:
     s.scales = scales if s.in_rounds else choose(mask, scales, s.scales)
 
 
-def step(s: Samples, closing: bool) -> None:
-    """Only a step that a review follows, the `closing` one, starts a path or goes back to one."""
+def step(s: Samples, opening: bool, closing: bool) -> None:
+    """Only the step before a review, the `closing` one, starts a path or goes back to one.
+
+    So only the one after it, the `opening` one, can be the first of a path.
+    """
     kinds, busy = list[Step](), s.halted | s.searching
     starting = fall_back(s) if closing and s.has_path else None
     if s.has_path and s.any(following := but(s.on_path, busy)):
-        kinds.append(BarrierStep(s, choose_mode(s, following)))
+        kinds.append(BarrierStep(s, choose_mode(s, following), opening))
     if s.any(mask := ~(s.on_path | busy)):
         kinds.append(newton := NewtonStep(s, mask, closing))
     if starting is not None and s.any(starting):

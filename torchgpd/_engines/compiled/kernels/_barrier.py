@@ -27,6 +27,7 @@ from ...._settings import (
     TO_BOUNDARY,
 )
 from ._blas import axpy, dot
+from ._contradiction import reconcile_equalities, soften_equalities
 from ._interior import (
     add_multipliers,
     aim,
@@ -49,7 +50,12 @@ def barrier_step(s: Sample) -> bool:
     """Set the step, and its first trial. False if it has no length worth trying."""
     set_hessian(s)
     interior_subgradient(s)
+    clear(s.proximal)
+    reconciles = s.is_first != 0 and soften_equalities(s)
     _factorize(s)
+    if reconciles:
+        reconcile_equalities(s)
+    s.is_first = False
     s.perturbed = s.concave and not s.convex and _barrier_error(s) < STATIONARY
     s.d_tau = s.d_kappa = s.kept = 0
     if s.is_free:
@@ -79,9 +85,8 @@ def _factorize(s: Sample) -> None:
     In a convex problem only rounding spoils the inertia, so the factors alone are corrected.
     """
     correction, metric = 0.0, s.turned if s.rotates else s.pooled
-    clear(s.proximal)
     while True:
-        for i in range(s.size if s.damping + correction + s.penalty else 0):
+        for i in range(s.size if s.penalty else s.n if s.damping + correction else 0):
             weight = _softness(s, i) + (
                 proximal_weight(s, i, s.damping + correction) if i < s.n else 0.0
             )

@@ -11,21 +11,17 @@ from ...._settings import (
     ACTIVE_SETS,
     BASIS,
     FINEST_FORCING,
-    FOR_EVER,
     NEWTON_REGULARISATION,
     NEWTON_TOLERANCE,
     NOISE,
     PROGRESS,
     ROUGHEST_FORCING,
-    SHRUNK,
-    SINGLE_ROUNDING,
-    STILL,
-    STRAYED,
     STUCK,
 )
-from ._jit import clear, copy, kernel, larger, part, smaller
+from ._contradiction import is_climb, reconcile
+from ._jit import clear, copy, kernel, larger, smaller
 from ._products import jacobian
-from ._prox import NO_STEP, prox
+from ._prox import prox
 from ._sample import Sample
 from ._system import prepare, proximal_weight, refine, solve_roughly
 
@@ -63,8 +59,8 @@ def newton_step(s: Sample, damping: float, patience: int) -> bool:
         if residual <= goal and not is_rough:
             return True
         stuck = left > 1 - STUCK and abs(residual / (left * left * before) - 1) < STUCK
-        if stuck and _is_contradiction(s):
-            return _reconcile(s)
+        if stuck and is_climb(s):
+            return reconcile(s)
         best, idle = smaller(best, residual), 0 if residual < best / 2 else idle + 1
         if idle >= patience:
             break
@@ -110,15 +106,6 @@ def _unmet(s: Sample) -> float:
 
 
 @kernel
-def _is_contradiction(s: Sample) -> bool:
-    moves = climbs = 0.0
-    for i in range(s.size):
-        square = s.pooled[i] * s.x[i] * s.x[i]
-        moves, climbs = (moves + square, climbs) if i < s.n else (moves, climbs + square)
-    return moves <= STILL * STILL * climbs
-
-
-@kernel
 def _residual(s: Sample, damping: float) -> float:
     """Set the right side at the mapped argument. Returns its squared norm."""
     for i in range(s.size):
@@ -133,71 +120,3 @@ def _residual(s: Sample, damping: float) -> float:
         if not abs(r) <= NOISE * s.eps * abs(s.subgradient[i]):  # A mask's would drown the rest.
             norm += r * r / s.pooled[i]
     return norm
-
-
-@kernel
-def _reconcile(s: Sample) -> bool:
-    """The rows contradict each other, however far w climbs. If only by rounding, shift them."""
-    conflict = allowed = 0.0
-    for i in range(s.n, s.size):
-        s.remainder[i] *= -s.sign[i]
-        climb = s.remainder[i] / s.pooled[i]
-        conflict += climb * (s.remainder[i] - s.shift[i])
-        allowed += SINGLE_ROUNDING * abs(climb) * s.terms[i]
-    if not (0 < conflict < allowed and _is_endless(s)):
-        copy(part(s.x, 0, s.size), s.ray)
-        return False
-    for i in range(s.n, s.size):
-        s.shift[i] -= s.remainder[i]
-        s.F[i] -= s.remainder[i]
-        s.constant[i] -= s.remainder[i]
-    s.least, s.shifted = math.inf, _share_shifted(s)
-    return True
-
-
-@kernel
-def _is_endless(s: Sample) -> bool:
-    """Whether w can climb along `x` for ever, and would never lift a variable off its bound."""
-    m, size, climbs = s.pooled, s.size, 0.0
-    kept, start, stiff = (
-        part(s.basis, 0, size),
-        part(s.basis, size, size),
-        part(s.basis, 2 * size, size),
-    )
-    copy(s.argument, kept)
-    jacobian(s, s.x, s.spare)
-    for i in range(s.n, size):
-        climbs += m[i] * s.x[i] * s.x[i]
-    near = math.sqrt(s.energy / climbs)
-    for i in range(size):
-        start[i] = s.point[i] + (0.0 if i < s.n else FOR_EVER * near * s.x[i])
-        s.argument[i] = start[i] - (near * s.spare[i] / m[i] if i < s.n else 0.0)
-        stiff[i] = NO_STEP * m[i]
-    prox(s, stiff)
-    strayed = 0.0
-    for i in range(size):
-        strayed += m[i] * ((s.point[i] - start[i]) / (1 if i < s.n else FOR_EVER)) ** 2
-    copy(kept, s.argument)
-    prox(s, m)
-    return strayed <= STRAYED * STRAYED * s.energy
-
-
-@kernel
-def _share_shifted(s: Sample) -> float:
-    share = 0.0
-    for i in range(s.n, s.size):
-        share = larger(share, abs(s.shift[i]) / s.terms[i])
-    return share
-
-
-@kernel
-def withdraw_shift(s: Sample) -> bool:
-    """Undo a shift that passed for rounding only because the rows' terms were far larger then."""
-    if not (s.shifted and _share_shifted(s) > larger(SHRUNK * s.shifted, SINGLE_ROUNDING)):
-        return False
-    for i in range(s.n, s.size):
-        s.F[i] -= s.shift[i]
-        s.constant[i] -= s.shift[i]
-    clear(s.shift)
-    s.shifted = 0
-    return True

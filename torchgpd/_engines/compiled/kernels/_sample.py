@@ -199,7 +199,7 @@ class State:
     outwards: float
     #: The backward error of the answer.
     answer_error: float
-    #: The largest share of its terms by which a row was shifted, when it was.
+    #: Whether there is a `shift`.
     shifted: float
     #: How many points have been visited since the last step.
     detours: float
@@ -238,7 +238,8 @@ class State:
     gap: float
     handover: float
     paths: float
-    #: Whether the step is free to change the barrier parameter.
+    #: Whether the step is the first of its path, and whether it is free to change mu.
+    is_first: float
     is_free: float
     #: Of the homogeneous model: kappa, its step, the step of tau, and the share that is taken.
     kappa: float

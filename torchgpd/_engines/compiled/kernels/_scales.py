@@ -13,6 +13,7 @@ from ...._settings import (
     NO_LENGTH,
     NOISE,
     RELAXED,
+    SLACK,
     SMALL,
     SWITCHED_OFF,
     WEAKEST,
@@ -120,11 +121,12 @@ def measure(s: Sample) -> None:
     """
     n, u, floor = s.n, s.u, s.span
     magnitudes(s, u, 0, s.size)
-    largest = own_norm = energy = objective_scale = own_energy = 0.0
+    largest = own_norm = energy = objective_scale = own_energy = largest_row = 0.0
     for i in range(s.size):
         s.metric[i] = abs(s.F[i]) + s.of_v[i] + s.of_w[i]
     for i in range(n, s.size):
         own_energy += free_size(s, i) * s.of_w[i]
+        largest_row = larger(largest_row, s.of_v[i])
     for i in range(n):
         energy += free_size(s, i) * s.metric[i]
         largest = larger(largest, abs(u[i]))
@@ -180,7 +182,7 @@ def measure(s: Sample) -> None:
     )
     s.varying = smaller(1.0, CANCELLING * larger(1.0, _uncancelled(s) * own_norm) / s.v_norm)
     s.local_error = _local_error(s) if s.varying < 1 and s.tol > 0 else 0.0
-    s.error = _backward_error(s, s.terms, s.scale)
+    s.error = larger(_backward_error(s, s.terms, s.scale), 1.0 * (2 * largest_row > -SLACK))
     s.duality /= s.objective_scale
     copy(part(s.metric, 0, len(s.unpooled)), s.unpooled)
     pool(s, s.metric)

@@ -7,9 +7,9 @@ import math
 
 from ...._settings import ANCHOR_RANGE, CLOSING, DETOURS, SPENT, STAGNANT, STALLED, WARM
 from ._blas import axpy
+from ._contradiction import withdraw_shift
 from ._interior import raise_slacks, take_interior_step
 from ._jit import Ints, Reals, copy, kernel, larger
-from ._newton import withdraw_shift
 from ._path import begin_path
 from ._phases import propose
 from ._products import jacobian
