@@ -1,5 +1,6 @@
 """What an engine returns."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -62,6 +63,8 @@ class Weights(NamedTuple):
 
     v: Tensor
     w: Tensor
+    #: If they were asked for, those of each unknown's lower bound and of its upper one.
+    ends: Sequence[Tensor]
     #: Where they can be trusted. None means everywhere.
     ok: Tensor | None
 

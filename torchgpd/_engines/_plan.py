@@ -187,6 +187,6 @@ class Engine(Protocol):
         """Solve with `I - T'`, or its transpose, at the answer `u`."""
 
     def weights(
-        self, plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor
+        self, plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor, ends: bool
     ) -> Weights | None:
         """A short cut to first derivatives, if the engine has one. `b` may lack w's part."""

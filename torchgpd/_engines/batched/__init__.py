@@ -16,7 +16,9 @@ __all__ = ["NAME", "modes", "solve", "solve_linear", "weights"]
 NAME, modes = "torch", solving
 
 
-def weights(plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor) -> None:
+def weights(
+    plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor, ends: bool
+) -> None:
     return None
 
 

@@ -63,7 +63,8 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         outcome = with_infeasible(plan, batch, outcome, v0)
     if not batch.structure.form.is_as_written:
         ran_off = _on(v0.device, unbounded[:, None])
-        outcome = judged(plan, batch, outcome, _scales(states, batch), ran_off)
+        with torch.inference_mode():
+            outcome = judged(plan, batch, outcome, _scales(states, batch), ran_off)
         well = well and not outcome.status.any()
     if not well:
         ray = _on(v0.device, states["ray"][:, : batch.structure.n])
@@ -118,7 +119,7 @@ def _lower_floating(states: States, batch: Batch) -> bool:
     if not extension.added:
         return False
     n, answer = batch.structure.n, states["answer"]
-    own, added = (np.abs(x).max(1) for x in np.split(answer[:, :n], [extension.n], 1))
+    own, added = np.maximum.reduceat(np.abs(answer[:, :n]), [0, extension.n], 1).T
     if not len(todo := np.flatnonzero((added > FLOATING * own) & (states["status"] == 0))):
         return False
     v = _on(batch.structure.device, answer[todo, :n])
@@ -199,20 +200,27 @@ def _on(device: torch.device, x: np.ndarray) -> Tensor:
     return torch.from_numpy(x) if device == CPU else torch.from_numpy(x).to(device)
 
 
-def weights(plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor) -> Weights:
+def weights(
+    plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor, ends: bool
+) -> Weights:
+    def read(states: States) -> list[np.ndarray]:
+        held = [states["answer"] * (states["dF"] == side) for side in (-1, 1) if ends]
+        return [states["du"].copy(), *held]
+
     # It is taken while in use, since another thread may be differentiating the same graph.
     kept, plan.findings.kept = plan.findings.kept, None
     if kept is not None and len(kept.array) == b.shape[0]:
         kept.differentiate(b, True)
-        y, ok = kept["du"].copy(), None if kept.is_well else kept.is_solved
+        (y, *held), ok = read(kept), None if kept.is_well else kept.is_solved
         plan.findings.kept = kept
     else:
         parts = plan.parts([torch.cat([v, w], -1), b], tensors)
         solved = (_solved_at(u, side, part, True) for part, (u, side) in parts)
-        y, ok = map(np.concatenate, zip(*((x["du"].copy(), x.is_solved) for x in solved)))
+        y, *held, ok = map(np.concatenate, zip(*((*read(x), x.is_solved) for x in solved)))
     n, device = plan.structure.n, plan.structure.device
     trusted = None if ok is None else _on(device, ok)
-    return Weights(_on(device, y[:, :n]), _on(device, y[:, n:]), trusted)
+    of_v, of_w, *of_ends = (_on(device, x) for x in (y[:, :n], y[:, n:], *held))
+    return Weights(of_v, of_w, of_ends, trusted)
 
 
 def solve_linear(

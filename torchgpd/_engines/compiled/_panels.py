@@ -12,6 +12,8 @@ from scipy.sparse.linalg import spilu
 _WIDTH = 64
 #: A column joins a panel if that pads it with no more zeros than this, plus a share of its height.
 _PADDING, _PADDING_SHARE = 2, 0.1
+#: With fewer rows than this, a column is faster alone, in scalar instructions.
+_FEWEST_ROWS = 6
 #: Columns with the same rows share a panel. Unless they are leaves, they must have this many,
 _FEWEST_TWIN_ROWS = 8
 #: and comparing more than this would take too long.
@@ -206,7 +208,7 @@ def _cut(parents: np.ndarray, counts: np.ndarray, twins: np.ndarray) -> tuple[np
         if width < _WIDTH and twin[j] >= 0 and twin[j] == twin[j - 1] and head[-1] == 1:
             continue
         padding = count[j] + width - count[first[-1]]
-        cheap = padding <= _PADDING + _PADDING_SHARE * count[j]
+        cheap = padding <= _PADDING + _PADDING_SHARE * count[j] and count[first[-1]] >= _FEWEST_ROWS
         has_twin = j + 1 < len(twin) and 0 <= twin[j] == twin[j + 1]
         if width < _WIDTH and parent[j - 1] == j and head[-1] == width and cheap and not has_twin:
             head[-1] += 1

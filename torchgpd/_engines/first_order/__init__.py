@@ -28,7 +28,9 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
     return run(METHODS[plan.method](plan.options), plan, batch, v0, w0)
 
 
-def weights(plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor) -> None:
+def weights(
+    plan: Plan, tensors: Sequence[Tensor], v: Tensor, w: Tensor, b: Tensor, ends: bool
+) -> None:
     return None
 
 

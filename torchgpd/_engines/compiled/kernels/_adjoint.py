@@ -37,7 +37,7 @@ def adjoint(s: Sample, transposed: bool) -> None:
     """Solve at `u`, and replace the right side in `answer` by the solution.
 
     It leaves the `Weights` in `du`, the shift of the proximal argument in `shift`, and in `status`
-    whether it failed.
+    whether it failed. `dF` is -1 where a lower bound holds an unknown, and 1 where an upper does.
     """
     _balance(s)
     _break_ties(s)
@@ -66,6 +66,7 @@ def adjoint(s: Sample, transposed: bool) -> None:
         y = s.sign[i] * s.x[i]
         s.du[i] = -y if i < s.n else y
         b[i] += m[i] * y - s.dF[i] if transposed else s.x[i]
+        s.dF[i] = -1.0 if s.argument[i] <= s.lower[i] else 1.0 * (s.argument[i] >= s.upper[i])
 
 
 @kernel
