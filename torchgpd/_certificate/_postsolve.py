@@ -1,12 +1,13 @@
 """Judge an answer on the functions that the user wrote, kinks and all."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch._batch import Batch, Point
+from .._batch._batch import Batch, Point, Structure
 from .._linalg._loop import finished
 from .._linalg._ops import dot, largest
 from ._poles import is_behind_pole
@@ -63,32 +64,55 @@ def holds_as_written(
     Also whether a kink has a weight or a multiplier that is negative. `point` evaluates v and w.
     """
     extension = batch.structure.form.extension
-    cost, rows, wrong, suspect = batch.data.map("gaps", extension.gaps, v, w)
-    energy = dot(scales.columns, scales.lengths) + dot(scales.rows, w.abs())
-    allowed = max(_GAP, _TOLERANCES * tol)
-    terms = scales.rows
-    if w.shape[1] > extension.m:
-        terms = terms.maximum(largest(terms[:, extension.m :]))
-    inherited = (_PIECES * scales.error * terms).minimum(_INHERITED * scales.rows)
-    excess = rows - rows.clamp(-inherited, inherited)
-    ok = ~wrong & (cost <= allowed * energy)
-    # A row's error grows by no more than its excess, and not at all if that slackens an idle row.
-    is_harmless, entries = excess.abs() <= allowed * scales.rows, batch.structure.declared.entries
-    if entries is not None and not any(entry.spectral for entry in entries):
-        is_harmless = is_harmless | ((w == 0) & (excess < 0))
-    if extension.m and not finished(is_harmless, early_exit):  # The added rows have no excess.
+    allowed = allowed_gap(tol)
+    measured = scales.columns, scales.rows, scales.lengths, scales.error
+    is_exact, ok, excess, noise, wrong_sign = batch.data.map(
+        "gaps", partial(gaps, batch.structure), v, w, *measured, torch.full_like(v[:, :1], allowed)
+    )
+    if extension.m and not finished(is_exact, early_exit):  # The added rows have no excess.
         rest = w, point().first.grad_w + excess, scales.rows, scales.energy
         ok = ok & (dual_failure(batch, *rest, extension.m) <= scales.error + allowed)
-    negative = ((w < 0) & (rows.abs() > allowed * scales.rows)).any(-1, True)
     if extension.kinks("kept") or not batch.structure.form.transparent:
         ok = ok & _is_off_kinks(batch, point(), scales, max(_JUMP, _TOLERANCES * tol))
     if not batch.structure.convex:  # The rest looks for signs that the promise is broken.
-        return ok, suspect | negative
+        return ok, wrong_sign
     if batch.structure.form.smooth.poles:
         ok = ok & _is_off_poles(batch, point(), scales) & _rises_from_poles(batch, point(), scales)
     if any(role != "g" for role, _ in extension.kinks("lone")):
-        ok = ok & _is_above_tangent(batch, point(), scales, allowed * energy)
-    return ok, suspect | negative
+        ok = ok & _is_above_tangent(batch, point(), scales, noise)
+    return ok, wrong_sign
+
+
+def allowed_gap(tol: float) -> float:
+    return max(_GAP, _TOLERANCES * tol)
+
+
+def has_only_gaps(structure: Structure) -> bool:
+    """Whether an answer holds as written once the first result of `gaps` is true."""
+    return structure.form.is_smooth and not structure.form.extension.kinks("lone")
+
+
+def gaps(
+    structure: Structure, data: Sequence[Tensor], v: Tensor, w: Tensor, *measured: Tensor
+) -> tuple[Tensor, ...]:
+    """Compare one sample's written functions with those that were solved.
+
+    Returns whether all agree; whether the costs do; what the rows have in excess; the gap that the
+    cost may have; and whether a kink has a weight or a multiplier that is negative.
+    """
+    (columns, own, lengths, error, allowed), extension = measured, structure.form.extension
+    cost, rows, wrong, suspect = extension.gaps(data, v, w)
+    noise, terms = allowed * (dot(columns, lengths) + dot(own, w.abs())), own
+    if len(w) > extension.m:
+        terms = terms.maximum(largest(terms[extension.m :]))
+    inherited = (_PIECES * error * terms).minimum(_INHERITED * own)
+    excess, ok = rows - rows.clamp(-inherited, inherited), ~wrong & (cost <= noise)
+    # A row's error grows by no more than its excess, and not at all if that slackens an idle row.
+    is_harmless, entries = excess.abs() <= allowed * own, structure.declared.entries
+    if entries is not None and not any(entry.spectral for entry in entries):
+        is_harmless = is_harmless | ((w == 0) & (excess < 0))
+    negative = ((w < 0) & (rows.abs() > allowed * own)).any()
+    return ok & ~(~is_harmless).any(), ok, excess, noise, suspect | negative
 
 
 def irregular(x: Tensor) -> Tensor:

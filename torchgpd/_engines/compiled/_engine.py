@@ -33,7 +33,8 @@ _WORTH_SHARE, _WORTH_SECONDS = 0.25, 2e-4
 def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, list[Outcome]]:
     options, states, records = plan.options, States(batch), []
     dtype, last = batch.structure.dtype, options.iterations
-    given = options.tolerance(dtype), ACCURACY[dtype], options.mu, batch.eps, options.tol != 0, last
+    tol = options.tolerance(dtype)
+    given = tol, ACCURACY[dtype], options.mu, batch.eps, options.tol != 0, last
     states.array[:, : len(given)] = given
     v, w = clear_of_poles(batch, v0, w0, True)
     states.begin(torch.cat([across_poles(batch, v, w), w], -1))
@@ -57,14 +58,13 @@ def solve(plan: Plan, batch: Batch, v0: Tensor, w0: Tensor) -> tuple[Outcome, li
         n = batch.structure.n
         rows = states["shift"][:, n:], states["terms"][:, n:], states["varying"][:, None]
         shift, terms, varying = (_on(v0.device, x) for x in rows)
-        outcome = unless_rounded(batch, outcome, shift, terms, varying, options.tolerance(dtype))
+        outcome = unless_rounded(batch, outcome, shift, terms, varying, tol)
         well = well and not outcome.status.any()
     if not well:
         outcome = with_infeasible(plan, batch, outcome, v0)
-    if not batch.structure.form.is_as_written:
+    if not (batch.structure.form.is_as_written or (well and states.hold_as_written(tol))):
         ran_off = _on(v0.device, unbounded[:, None])
-        with torch.inference_mode():
-            outcome = judged(plan, batch, outcome, _scales(states, batch), ran_off)
+        outcome = judged(plan, batch, outcome, _scales(states, batch), ran_off)
         well = well and not outcome.status.any()
     if not well:
         ray = _on(v0.device, states["ray"][:, : batch.structure.n])

@@ -1,6 +1,7 @@
 """Work out, once for a problem, the table that the kernels read it from (see `kernels._sample`)."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from numba.extending import get_cython_function_address
 from torch import Tensor
 
 from ..._batch._batch import Batch, Structure
+from ..._certificate._postsolve import gaps, has_only_gaps
 from ..._devices import CPU
 from ..._form._costs import dense_patterns
+from ..._graph._program import Program
 from ..._graph._record import apart
 from ..._settings import BASIS, FILTER_LENGTH
 from ._panels import analyse
@@ -30,6 +33,7 @@ _WORKSPACE = 66
 _PER_PRODUCT, _PER_ENTRY, _PER_NODE = 1e-10, 5e-9, 1e-7
 #: How many samples share the cost of an operation in torch.
 _TYPICAL_BATCH = 32
+_STAGES = "shared", "sample", "moving"
 
 
 class Layout:
@@ -69,6 +73,10 @@ class Layout:
         if lowered is not None:
             scalars["is_lowered"] = True
             arrays |= _from_registers(lowered, [arrays.pop(name)[:, 0] for name in sources])
+        self.check = check = lowered and _lowered_check(batch, known)
+        if check is not None:
+            scalars["check_register"] = check.outputs[0][0]
+            arrays |= {f"{name}_check": x for name, x in zip(_STAGES, check.programs)}
         lengths = {
             "n": n,
             "size": size,
@@ -84,7 +92,7 @@ class Layout:
             "overlaps": BASIS,
             "factor": factor_length,
             "common": factor_length * bool(common),
-            "registers": lowered.registers if lowered else 0,
+            "registers": max(x.registers if x else 0 for x in (lowered, check)),
             "first_order": len(arrays.get("first_registers", ())),
             "tile": TILE * LANES,
             "square": np.diff(blocks["place"]).max(initial=0),
@@ -149,10 +157,26 @@ def layout_for(batch: Batch) -> Layout:
 
 def _lowered(batch: Batch, known: Mapping[int, Tensor], picks: list[np.ndarray]) -> Lowered | None:
     """The `linearization` with these entries of H, J and G, unless torch would be faster."""
-    structure, program = batch.structure, batch.linearization_program()
-    if program is None or structure.device != CPU:
+    program = batch.linearization_program()
+    return _if_faster(batch, program, known, [slice(None), *picks])
+
+
+def _lowered_check(batch: Batch, known: Mapping[int, Tensor]) -> Lowered | None:
+    """Whether the written functions agree with those that were solved, if that is all to ask."""
+    structure = batch.structure
+    if structure.form.is_as_written or not has_only_gaps(structure):
         return None
-    wanted: list[Any] = [slice(None), *picks]
+    n, m = structure.n, structure.m
+    moving = [batch.data.like.expand(-1, length) for length in (n, m, n, m, n, 1, 1)]
+    program = batch.data.program("gaps", partial(gaps, structure), moving, ())
+    return _if_faster(batch, program, known, [slice(None)])
+
+
+def _if_faster(
+    batch: Batch, program: Program | None, known: Mapping[int, Tensor], wanted: list[Any]
+) -> Lowered | None:
+    if program is None or batch.structure.device != CPU:
+        return None
     found = apart(lambda: lower(program.graph, batch.data.batched, known, wanted), CPU)
     call, each = torch_seconds(program.graph)
     return found if found and found.seconds <= call / _TYPICAL_BATCH + each else None
@@ -163,7 +187,7 @@ def _from_registers(lowered: Lowered, entries: list[np.ndarray]) -> dict[str, np
     first, H, J, G = lowered.outputs
     loads = np.stack([np.concatenate(entries), np.concatenate([H, J, -G])], 1)
     arrays, stages = {"first_registers": first}, np.concatenate(lowered.stages[1:])
-    for stage, name in enumerate(("shared", "sample", "moving")):
+    for stage, name in enumerate(_STAGES):
         arrays[f"{name}_program"] = lowered.programs[stage]
         arrays[f"from_{name}"] = loads[stages == stage]
     return arrays

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._batch._batch import Batch
+from ..._certificate._postsolve import allowed_gap
 from ..._devices import CPU
 from ._job import Job
 from ._layout import layout_for
@@ -17,11 +18,14 @@ from .kernels._entry import (
     ADJOINT,
     ADVANCE,
     BEGIN,
+    CHECK,
     FIRST,
     GIVEN,
+    SAMPLE_CHECKED,
     SAMPLE_DATA,
     SCRATCH,
     SETTINGS,
+    SHARED_CHECKED,
     SHARED_DATA,
     STATES,
     TABLE,
@@ -87,7 +91,8 @@ class States:
 
     def begin(self, start: Tensor) -> None:
         self._job.point(GIVEN, start)
-        self._run(BEGIN, _ITERATIONS[self._goes_on])  # Their scratch is then made once.
+        each = _ITERATIONS[self._goes_on] * self.layout.seconds  # Their scratch is then made once.
+        self._run(BEGIN, each)
 
     def restart(self, todo: np.ndarray, u: np.ndarray) -> None:
         """These samples forget all but their options and their count of steps, and begin at `u`."""
@@ -100,7 +105,8 @@ class States:
         self.evaluate()
         self._job.words[UNTIL] = until
         endless = self._goes_on and not self.array[0, self.layout.at["freezes"]]
-        return self._run(ADVANCE, until if endless else _ITERATIONS[self._goes_on])
+        iterations = until if endless else _ITERATIONS[self._goes_on]
+        return self._run(ADVANCE, iterations * self.layout.seconds)
 
     @property
     def _goes_on(self) -> bool:
@@ -117,9 +123,21 @@ class States:
             for slot, x in zip((H, J, G), matrices):
                 self._job.point(slot, x)
 
+    def hold_as_written(self, tol: float) -> bool:
+        """Whether the kernels can tell that every answer does."""
+        if (check := self.layout.check) is None or not self._is_whole:
+            return False
+        job, tensors = self._job, self.batch.data.tensors
+        job.point(SHARED_CHECKED, check.shared_data(tensors))
+        job.point(SAMPLE_CHECKED, check.sample_data(tensors, len(self.todo)))
+        job.point(GIVEN, np.full((1, 1), allowed_gap(tol)))
+        self._run(CHECK, check.seconds)
+        del job.held[SHARED_CHECKED], job.held[SAMPLE_CHECKED]
+        return bool(self["checked"].all())
+
     def differentiate(self, b: Tensor, transposed: bool) -> None:
         self._job.point(GIVEN, b)
-        self._run(TRANSPOSED if transposed else ADJOINT, _ITERATIONS[False])
+        self._run(TRANSPOSED if transposed else ADJOINT, _ITERATIONS[False] * self.layout.seconds)
 
     @property
     def is_well(self) -> bool:
@@ -153,10 +171,10 @@ class States:
             self._job.point(SHARED_DATA, lowered.shared_data(batch.data.tensors))
             self._job.point(SAMPLE_DATA, lowered.sample_data(batch.data.tensors, len(todo)))
 
-    def _run(self, kind: int, iterations: int) -> int:
+    def _run(self, kind: int, each: float) -> int:
+        """A sample takes about `each` seconds."""
         job, count = self._job, len(self.todo)
-        seconds = count * iterations * self.layout.seconds
-        threads = threads_for(count, seconds)
+        threads = threads_for(count, seconds := count * each)
         if threads > job.words[SCRATCH + 1]:
             job.point(SCRATCH, _allocate(threads, self.layout.scratch_length, self.layout.cleared))
         job.run(kind, count, threads, seconds)

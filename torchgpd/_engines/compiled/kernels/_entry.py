@@ -41,7 +41,7 @@ from ._sample import (
 from ._scales import measure, set_first_scales
 from ._solver import advance
 
-BEGIN, ADVANCE, ADJOINT, TRANSPOSED = range(4)
+BEGIN, ADVANCE, ADJOINT, TRANSPOSED, CHECK = range(5)
 #: The words of a job, after `UNTIL`: its kind; the counts of the threads that have joined it, of
 #: the samples taken, of those finished, of those that wait for an evaluation, and of those that
 #: have not ended well at their last point;
@@ -49,7 +49,7 @@ KIND, JOINED, TAKEN, FINISHED, WAITING, TROUBLED = range(1, 7)
 #: and the address, the height and the width of each matrix. From `GIVEN` on, the rows belong to the
 #: states that `TODO` numbers, and a single row serves all.
 TABLE, STATES, SCRATCH, TODO, GIVEN, SETTINGS = range(7, 25, 3)
-SHARED_DATA, SAMPLE_DATA, FIRST, H, J, G = range(25, 43, 3)
+SHARED_DATA, SAMPLE_DATA, SHARED_CHECKED, SAMPLE_CHECKED, FIRST, H, J, G = range(25, 49, 3)
 #: A thread takes this share of the samples at a time, which keeps it off the others' cache lines.
 _PORTIONS = 32
 
@@ -153,6 +153,9 @@ def _do(s: Sample, job: Ints, k: int, loaded: bool) -> None:
     if job[KIND] == BEGIN:
         _begin(s, _row(job, GIVEN, k))
         return
+    if job[KIND] == CHECK:
+        _check(s, job, k, loaded)
+        return
     if s.is_lowered:
         _do_alone(s, job, k, loaded)
         return
@@ -186,6 +189,23 @@ def _do_alone(s: Sample, job: Ints, k: int, loaded: bool) -> None:
     while job[KIND] == ADVANCE and s.waiting < PAUSED and job[UNTIL] >= 0:
         _evaluate(s, s.trial, point)
         _advance(s, first, job)
+
+
+@kernel
+def _check(s: Sample, job: Ints, k: int, loaded: bool) -> None:
+    """The registers get the arguments of `_certificate._postsolve.gaps`, the last from `GIVEN`."""
+    r, shared, own = s.registers, _row(job, SHARED_CHECKED, 0), _row(job, SAMPLE_CHECKED, k)
+    if not loaded:
+        copy(shared, r)
+        interpret(s.shared_check, r)
+    at = len(shared)
+    for x in (own, s.answer, s.terms, part(s.scale, 0, s.n)):
+        copy(x, part(r, at, len(x)))
+        at += len(x)
+    r[at], r[at + 1] = s.answer_error, _row(job, GIVEN, 0)[0]
+    interpret(s.sample_check, r)
+    interpret(s.moving_check, r)
+    s.checked = r[s.check_register]
 
 
 @kernel

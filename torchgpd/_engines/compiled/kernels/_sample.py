@@ -123,6 +123,12 @@ class Layout:
     from_moving: Ints
     #: Those of the first-order values.
     first_registers: Ints
+    #: The same three programs for the check of an answer on the written functions, and the register
+    #: of its result.
+    shared_check: Ints
+    sample_check: Ints
+    moving_check: Ints
+    check_register: int
 
     #: The nodes in the order of elimination.
     permutation: Ints
@@ -164,6 +170,8 @@ class State:
     diagnosis: float
     #: Whether `answer` may be another point than `trial`.
     behind: float
+    #: Whether it has passed the check on the written functions.
+    checked: float
     #: Why the functions are to be evaluated at `trial`, and which kind of step is being taken.
     waiting: float
     phase: float

@@ -82,7 +82,7 @@ def lower(
     known: Mapping[int, Tensor],
     picks: Sequence[np.ndarray | slice],
 ) -> Lowered | None:
-    """None if it cannot be. Its inputs are v, w and the data.
+    """None if it cannot be. Its last inputs are the data, and the rest move.
 
     `known` has indices among the data that will not change, and `picks` the entries that are wanted
     of each flattened output.
@@ -91,12 +91,13 @@ def lower(
     sizes = [*map(entries_of, nodes)]
     if sum(sizes) > _MOST_ENTRIES or max(sizes) > LARGEST or any(map(is_opaque, nodes)):
         return None
-    builder, (v, w, *data) = Builder(), inputs_of(graph)
+    builder, count = Builder(), len(inputs_of(graph)) - len(batched)
+    moving, data = inputs_of(graph)[:count], inputs_of(graph)[count:]
     values: dict[Node, Any] = {data[slot]: x for slot, x in known.items()}
     read = [slot for slot, x in enumerate(data) if x.users and slot not in known]
     shared, own = ([slot for slot in read if batched[slot] == flag] for flag in (False, True))
     stages = {data[i]: SHARED for i in shared} | {data[i]: SAMPLE for i in own}
-    stages |= {v: MOVING, w: MOVING}
+    stages |= dict.fromkeys(moving, MOVING)
     try:
         for node, stage in stages.items():
             _vet(node)

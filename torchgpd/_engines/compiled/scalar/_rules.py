@@ -4,6 +4,7 @@ A rule takes the operation's arguments in the order of its schema, with `Values`
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -120,6 +121,8 @@ def _softplus(x: Values, beta: float, threshold: float) -> Values:
 
 
 def _nan_to_num(x: Values, nan: Any, high: Any, low: Any) -> Values:
+    if (nan or 0, high, low) == (0, None, None):
+        return x.equals(x).keep(_clamp(x, -sys.float_info.max, sys.float_info.max))
     if (nan or 0, high, low) != (0, 0, 0):
         raise Unlowerable
     return (abs(x) < math.inf).keep(x)
@@ -222,6 +225,7 @@ RULES: dict[str, Callable[..., Values]] = {
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: ~((~a) * ~a.of(b))),
     "sum": _sum,
     "amax": _largest,
+    "any": lambda x, *rest: _largest(~~x, *rest),
     "amin": lambda x, *rest: -_largest(-x, *rest),
     "max": lambda x, *other: _maximum(x, *other) if other else _largest(x),
     "cumsum": _running_sum,
