@@ -73,6 +73,9 @@ def kernel(function: F, inline: bool = False) -> F:
         while before_compiling:
             before_compiling.pop()()
         library = context.active_code_library
+        if library not in _compiled:
+            add = library.add_ir_module
+            library.add_ir_module = lambda module: add(_with_loops_rolled(module))
         known = _compiled.setdefault(library, {})
         if function not in known:
             flags: Any = compiler.Flags()
@@ -91,6 +94,17 @@ def kernel(function: F, inline: bool = False) -> F:
         return context.call_internal(builder, known[function], signature, values)
 
     return _register(function, emit, result, arguments)
+
+
+def _with_loops_rolled(module: Any) -> Any:
+    """Most loops run a few times, so an unrolled body and its remainder only cost branches."""
+    hint = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+    for block in (x for function in module.functions for x in function.blocks):
+        if isinstance(block.terminator, (ir.Branch, ir.ConditionalBranch)):
+            loop = ir.MDValue(module, [], str(len(module.metadata)))
+            loop.operands = loop, hint  # LLVM knows a loop by a node that starts with itself.
+            block.terminator.set_metadata("llvm.loop", loop)
+    return module
 
 
 def inlined(function: F) -> F:
