@@ -17,7 +17,7 @@ from ._products import put
 
 #: The program gives a shared tensor one gradient for each sample. Past this many entries in all,
 #: autograd's own products, which sum as they go, are faster.
-_MOST_REPEATED = 100_000
+_MOST_REPEATED = 1_000_000
 
 
 def direct_gradients(

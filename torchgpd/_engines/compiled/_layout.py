@@ -33,6 +33,8 @@ _WORKSPACE = 66
 _PER_PRODUCT, _PER_ENTRY, _PER_NODE = 1e-10, 5e-9, 1e-7
 #: How many samples share the cost of an operation in torch.
 _TYPICAL_BATCH = 32
+#: Torch evaluates this many times as much, since samples that are done wait for the slowest.
+_WAITING = 1.3
 _STAGES = "shared", "sample", "moving"
 
 
@@ -179,7 +181,7 @@ def _if_faster(
         return None
     found = apart(lambda: lower(program.graph, batch.data.batched, known, wanted), CPU)
     call, each = torch_seconds(program.graph)
-    return found if found and found.seconds <= call / _TYPICAL_BATCH + each else None
+    return found if found and found.seconds <= _WAITING * (call / _TYPICAL_BATCH + each) else None
 
 
 def _from_registers(lowered: Lowered, entries: list[np.ndarray]) -> dict[str, np.ndarray]:
