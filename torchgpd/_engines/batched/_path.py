@@ -92,6 +92,6 @@ def begin_path(s: Samples) -> None:
         Z[0] = Z[0].maximum(s.F * h.plain_slacks)
     s.set(mask, S=S, Z=tuple(Z), barrier=barrier, gap=barrier, kappa=barrier, handover=math.inf)
     s.set(mask, on_path=True, is_free=True, halted=False, entered=False, search_failed=False)
-    s.set(mask, least_gap=math.inf, idle=0, decrement=0, is_first=True)
+    s.set(mask, least_gap=math.inf, idle=0, decrement=0, is_first=True, would_do=False)
     if not s.convex:
         s.set(mask, barrier_limit=FIRST_LIMIT * barrier, correction=0, penalty=0)

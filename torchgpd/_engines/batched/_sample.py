@@ -113,6 +113,8 @@ class State:
     residual: Scalar
     answer_error: Scalar
     best: Scalar
+    #: Whether this path has had one that would do.
+    would_do: Mask
     #: A `Diagnosis`, and whether a ray of v or of w has been proven.
     diagnosis: Scalar
     falls: Mask

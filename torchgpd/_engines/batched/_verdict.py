@@ -145,17 +145,18 @@ def _note_progress(s: Samples, mask: Tensor, before: Tensor, lenient: Tensor) ->
     improves = error < STALLED * s.least
     s.set(mask, stalls=(s.stalls + count).masked_fill(improves, 0))
     s.set(mask & improves, least=error)
-    # Until an answer would do, the gap may have to rise.
-    would_do, longer = s.best <= s.tol, s.idle + count
+    # Until this path has an answer, its gap may have to rise.
+    would_do, longer = s.would_do, s.idle + count
     idle = s.idle
     if s.quadratic:
         is_stagnant = (s.gap / s.least_gap - 1).abs() < STAGNANT
         idle = longer.where(is_stagnant, 0.0).where(s.on_path, idle)
     is_closing = would_do | (s.gap < s.eps * s.scales.energy)
     idle = longer.masked_fill(s.gap < CLOSING * s.least_gap, 0).where(is_closing, idle)
-    is_spent = s.degree * s.gap < SPENT * s.tol * s.scales.objective_scale
+    is_spent = but(s.degree * s.gap < SPENT * s.tol * s.scales.objective_scale, is_doubtful(s))
     s.set(mask, idle=idle.masked_fill(but(would_do & is_spent, lenient < s.best), math.inf))
     s.set(mask & (s.idle == 0), least_gap=s.gap)
+    s.would_do = would_do | (mask & (lenient <= s.tol))
 
 
 def _keep_answer(

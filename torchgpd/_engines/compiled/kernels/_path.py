@@ -130,5 +130,5 @@ def begin_path(s: Sample) -> None:
             if has_plain_slack(s, i):
                 s.multiplier[i] = larger(s.F[i], s.multiplier[i])
     s.kappa, s.least_gap, s.barrier_limit = s.barrier, math.inf, FIRST_LIMIT * s.barrier
-    s.idle = s.correction = s.penalty = s.search_failed = s.decrement = 0
+    s.idle = s.would_do = s.correction = s.penalty = s.search_failed = s.decrement = 0
     s.is_first = True

@@ -60,11 +60,17 @@ def _simplex(s: Sample, b: int, m: Reals) -> None:
     a, point, level = part(s.argument, first, count), part(s.point, first, count), -math.inf
     for i in range(count):
         level, point[i] = larger(level, (a[i] - s.setting[b]) * m[i]), 1 / m[i]
+    left, remaining = s.relative, count
+    for i in range(count):
+        left[i] = i
     for _ in range(count + 1):
         sum_ = spread = 0.0
-        for i in range(count):
+        before, remaining = remaining, 0
+        for k in range(before):
+            i = left[remaining] = left[k]
             inside = a[i] * m[i] >= level
             sum_, spread = sum_ + kept(inside, a[i]), spread + kept(inside, point[i])
+            remaining += inside
         if not (sum_ - s.setting[b]) / spread > level:
             break
         level = (sum_ - s.setting[b]) / spread

@@ -199,8 +199,10 @@ class State:
     varying: float
     #: The backward error relative to that, or 0 if all of the terms vary.
     local_error: float
-    #: The least lenient residual so far, and for how many steps one that would do has stood.
+    #: The least lenient residual so far, whether this path has had one that would do, and for how
+    #: many steps it has been idle.
     best: float
+    would_do: float
     idle: float
     least_gap: float
     #: The least backward error times the size of v before a step that made v much larger, or 0.

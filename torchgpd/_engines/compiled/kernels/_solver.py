@@ -36,6 +36,7 @@ from ._scales import curvature, measure, set_first_scales
 from ._search import adapt_damping, is_acceptable
 from ._verdict import (
     curves_down,
+    is_doubtful,
     is_faint_saddle,
     is_suspect,
     keep_answer,
@@ -146,6 +147,7 @@ def _accept(s: Sample, evaluated: bool) -> None:
             s.status, s.residual, s.diagnosis, s.waiting = MAX_ITERATIONS, 1, SADDLE, DONE
             return
     keep_answer(s, residual, lenient)
+    s.would_do = s.would_do != 0 or lenient <= s.tol
     s.least_curvature *= s.quadratic
     if s.status == CONVERGED:
         s.stalls = 0
@@ -155,9 +157,10 @@ def _accept(s: Sample, evaluated: bool) -> None:
 
 @kernel
 def _idle_steps(s: Sample, lenient: float) -> float:
-    """How many in a row were no use. Until an answer would do, the gap may have to rise."""
-    would_do = s.best <= s.tol
-    if would_do and s.degree * s.gap < SPENT * s.tol * s.objective_scale and not lenient < s.best:
+    """How many in a row were no use. Until this path has an answer, its gap may have to rise."""
+    would_do = s.would_do != 0
+    is_spent = s.degree * s.gap < SPENT * s.tol * s.objective_scale and not lenient < s.best
+    if would_do and is_spent and not is_doubtful(s):
         return math.inf
     if would_do or s.gap < s.eps * s.energy:
         return 0.0 if s.gap < CLOSING * s.least_gap else s.idle + 1
