@@ -4,6 +4,31 @@ A symbol in brackets is that of Wächter and Biegler (2006). The energy is the s
 for one unknown, and the span is the size that an unknown might fairly have.
 """
 
+# A start inside the domain of the functions.
+
+#: Where they are undefined, the search for the size of a move changes it by this factor,
+STRIDE = 30.0
+#: up to this many times.
+STRIDES = 16
+#: A change of this share of a value may be rounding error.
+SAME_VALUE = 1e-9
+#: The rows lead a start for up to this many steps,
+REFLECTIONS = 100
+#: each of this multiple of the way to those that are violated.
+OVERSHOOT = 1.8
+#: A step that the set cuts to this share of its worth is not lengthened.
+HELD_BACK = 1e-6
+#: The rows hold once their violation is this share of what it was.
+MET = 1e-6
+#: The way to a pole is halved this many times.
+BISECTIONS = 24
+#: Beside a pole, the slope changes by its own size within one part in this many of a move.
+ABRUPT = 100
+#: An entry there is moved by these shares of the largest, and then of 1,
+CLEARANCES = 1e-6, 1e-4, 1e-2
+#: while each move leaves its force on the same side, and under this share of what it was.
+RELIEVED = 0.9
+
 # The start of a path.
 
 #: The first barrier parameter, as a share of the energy (mu_0).
@@ -186,7 +211,7 @@ STRAYED = 1e-7
 # Linear systems.
 
 #: The regularisation of the factors on a path (delta_c),
-PATH_REGULARISATION = 1e-12
+PATH_REGULARISATION = 1e-10
 #: and the relative residual of the solve.
 PATH_TOLERANCE = 1e-6
 #: The regularisation for a Newton step,
@@ -232,7 +257,7 @@ ADJOINT_DONE = 1e-9
 ADJOINT_RELIABLE = 1e-6
 #: Its first regularisation keeps rounding errors from showing in the null space.
 FIRST_ADJOINT_REGULARISATION = 1e-9
-#: The second filters that space out.
+#: The second filters that space out. It also softens the equalities in the first step of a path.
 FILTERING_REGULARISATION = 1e-7
 #: The third serves a system that is merely ill-conditioned.
 FINEST_REGULARISATION = 1e-14

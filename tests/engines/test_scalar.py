@@ -61,3 +61,24 @@ def test_indices_may_change_between_calls():
     )
     for pair in torch.tensor([[0, 1], [0, 1], [2, 3], [1, 2]]):
         assert_close(GPDCMLayer(problem)(pair), torch.ones(4).index_fill(0, pair, 0))
+
+
+def test_the_kernels_check_kinks_as_torch_does(monkeypatch):
+    """Under a negative weight the lifted problem is another one, whose answer must not stand."""
+    x, weight, found = torch.randn(30, 4), torch.rand(30, 3), []
+    weight[::3, 0] = -1
+    monkeypatch.setattr(_layout, "_TYPICAL_BATCH", 1)
+    lowered = _layout._lowered_check
+    for k, way in enumerate(
+        [lambda *args: found.append(lowered(*args)) or found[0], lambda *_: None]
+    ):
+        monkeypatch.setattr(_layout, "_lowered_check", way)
+        problem = ConvexProblem(
+            lambda v, x, weight, k=k: (v - x).square().sum() + weight @ v.diff().abs() + k,
+            lambda v: v[1:].norm() <= v[0] + 1,
+            variables={"v": (4,)},
+            inputs={"x": (4,), "weight": (3,)},
+        )
+        found.append(GPDCMLayer(problem, on_failure="ignore").solve(x, weight).converged)
+    assert found[0] is not None
+    assert found[1].tolist() == found[2].tolist() == (weight >= 0).all(1).tolist()

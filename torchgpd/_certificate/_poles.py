@@ -9,13 +9,11 @@ from torch import Tensor
 
 from .._batch._batch import Batch
 from .._linalg._ops import dot
-
-#: Beside a pole, the slope changes by its own size within one part in this many of a move.
-_ABRUPT = 100
+from .._settings import ABRUPT
 
 
 def is_behind_pole(batch: Batch, v: Tensor, w: Tensor, move: Tensor) -> Tensor:
     """Whether the cost or a row, however slack, bends down abruptly along `move`."""
     w = w + batch.dual.project(torch.ones_like(w))
     bend = dot(batch.curvatures(v, w, move, torch.zeros_like(w))[0], move)
-    return bend < -_ABRUPT * dot(batch.first_order(v, w).grad_v, move).abs()
+    return bend < -ABRUPT * dot(batch.first_order(v, w).grad_v, move).abs()

@@ -13,10 +13,7 @@ from .._batch._batch import Batch
 from .._batch._term import Term
 from .._linalg._loop import choose, finished
 from .._linalg._ops import largest
-
-#: An entry is moved by these shares of the largest, and then of 1, while each move leaves its force
-#: on the same side, and under the second share of what it was.
-_CLEARANCES, _RELIEVED = (1e-6, 1e-4, 1e-2), 0.9
+from .._settings import CLEARANCES, RELIEVED
 
 
 def clear_of_poles(batch: Batch, v0: Tensor, w0: Tensor, early_exit: bool) -> tuple[Tensor, Tensor]:
@@ -39,10 +36,10 @@ def _cleared(
 ) -> Tensor:
     force = force_at(x)
     for size in (largest(x.abs()), 1.0):
-        for share in _CLEARANCES:
+        for share in CLEARANCES:
             trial = term.project(x - share * size * force.sign())
             left = force_at(trial) / force
-            if finished(~(eased := (left > 0) & (left < _RELIEVED)), early_exit):
+            if finished(~(eased := (left > 0) & (left < RELIEVED)), early_exit):
                 break
             there = force_at(trial := term.project(torch.where(eased, trial, x)))
             better = eased.any(-1, True) & there.isfinite().all(-1, True)

@@ -8,17 +8,10 @@ from .._batch._term import Term
 from .._certificate._poles import is_behind_pole
 from .._linalg._loop import finished
 from .._linalg._ops import TINY, dot
+from .._settings import BISECTIONS, HELD_BACK, MET, OVERSHOOT, REFLECTIONS
 
-#: A search takes up to this many steps, of this multiple of the way to the rows that are violated.
-_REFLECTIONS, _OVERSHOOT = 100, 1.8
-#: A step that the set cuts to this share of its worth is not lengthened.
-_HELD = 1e-6
-#: The rows hold once their violation is this share of what it was.
-_MET = 1e-6
 #: At this multiple of a row, a multiplier that has a bound is as nothing.
 _FAR = 1e100
-#: The way to a pole is halved this many times.
-_BISECTIONS = 24
 
 
 def moved(term: Term, x: Tensor, move: Tensor) -> Tensor:
@@ -28,7 +21,7 @@ def moved(term: Term, x: Tensor, move: Tensor) -> Tensor:
 
 def defined_point(batch: Batch, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
     """Approach the rows until the functions are defined. Also returns where they are."""
-    for _ in range(_REFLECTIONS):
+    for _ in range(REFLECTIONS):
         first = batch.first_order(v, w)
         rows = first.phi.nan_to_num(0, 0, 0)
         reflected, stuck = _reflected(batch, v, rows, batch.dual.project(rows))
@@ -74,11 +67,11 @@ def _is_positive(batch: Batch, v: Tensor, w: Tensor) -> Tensor:
 def _inside_plain_rows(batch: Batch, v: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:
     """Also returns where they hold. A row with a pole would lead away from it on either side."""
     enough = None
-    for _ in range(_REFLECTIONS):
+    for _ in range(REFLECTIONS):
         rows = batch.plain_rows(v)
         excess = batch.dual.project(_FAR * rows) / _FAR
         violation = dot(excess, excess).sqrt()
-        enough = _MET * violation if enough is None else enough
+        enough = MET * violation if enough is None else enough
         reflected, stuck = _reflected(batch, v, rows, excess)
         if finished(done := done | stuck | (met := violation <= enough), True):
             break
@@ -89,16 +82,16 @@ def _inside_plain_rows(batch: Batch, v: Tensor, done: Tensor) -> tuple[Tensor, T
 def _reflected(batch: Batch, v: Tensor, rows: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     """Overshoot the violated rows (Motzkin and Schoenberg, 1954). Also whether none pulls."""
     pull = batch.couplings(v, torch.zeros_like(v), excess)[1].nan_to_num(0, 0, 0)
-    wanted = _OVERSHOOT * dot(excess, rows)
+    wanted = OVERSHOOT * dot(excess, rows)
     move = -2 * wanted / (dot(pull, pull) + TINY) * pull
     # What a bound holds back, the other entries make up.
     made = dot(pull, v - moved(batch.primal, v, move))
-    move = move * torch.where(made > _HELD * wanted, wanted / made, 1.0)
+    move = move * torch.where(made > HELD_BACK * wanted, wanted / made, 1.0)
     return moved(batch.primal, v, move), dot(pull, pull) == 0
 
 
 def _just_across(batch: Batch, before: Tensor, after: Tensor, w: Tensor) -> Tensor:
-    for _ in range(_BISECTIONS):
+    for _ in range(BISECTIONS):
         middle = before.lerp(after, 0.5)
         across = _is_positive(batch, middle, w)
         before, after = torch.where(across, before, middle), torch.where(across, middle, after)

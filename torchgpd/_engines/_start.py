@@ -9,13 +9,9 @@ from torch import Tensor
 from .._batch._batch import Batch, FirstOrder, Point
 from .._linalg._loop import choose, finished
 from .._linalg._ops import dot, identity
+from .._settings import SAME_VALUE, STRIDE, STRIDES
 from .._solution import Status
 from ._inside import across_poles, defined_point, moved
-
-#: The search for the size of a move changes it by this factor, up to this many times.
-_STRIDE, _STRIDES = 30.0, 16
-#: A change of this share of a value may be rounding error.
-_NOISE = 1e-9
 
 
 def starting_point(batch: Batch, v0: Tensor, w0: Tensor, early_exit: bool) -> Point:
@@ -111,13 +107,13 @@ def _size_of(batch: Batch, start: Point, d: Tensor, done: Tensor, inwards: bool)
         return torch.where(_is_usable(batch, first, origin), both[0], torch.inf), both[1]
 
     def exceeds(a: Tensor, b: Tensor) -> Tensor:
-        return a > b + _NOISE * b.abs()
+        return a > b + SAME_VALUE * b.abs()
 
     size, first, done = one, merit(one), done | (sign == 0)
     done = done if inwards else done | (first[0] == torch.inf)
-    for stride in (_STRIDE, 1 / _STRIDE):
+    for stride in (STRIDE, 1 / STRIDE):
         last, trial, ended = first, one, done
-        for k in range(_STRIDES):
+        for k in range(STRIDES):
             if finished(ended, True):
                 break
             new = merit(stride * trial)
