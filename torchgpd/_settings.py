@@ -211,7 +211,7 @@ STRAYED = 1e-7
 # Linear systems.
 
 #: The regularisation of the factors on a path (delta_c),
-PATH_REGULARISATION = 1e-10
+PATH_REGULARISATION = 1e-12
 #: and the relative residual of the solve.
 PATH_TOLERANCE = 1e-6
 #: The regularisation for a Newton step,
