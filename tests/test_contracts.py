@@ -128,6 +128,7 @@ def test_the_table_where_numpy_counts_in_int32(monkeypatch):
     assert (found["mirror"] == np.arange(n)).all()
 
 
+@pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="FSDP needs a GPU")
 @pytest.mark.slow
 def test_solve_under_fully_shard(tmp_path):
     output_of(f"""

@@ -289,6 +289,7 @@ def wells(v):
     return (v.square() - 1).square().sum()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="the layer is a graph break")
 @pytest.mark.once
 @pytest.mark.slow
 def test_in_a_compiled_graph_with_a_start_by_name():
