@@ -48,8 +48,9 @@ class GPDCMLayer(nn.Module):
             `on_failure="ignore"` no value is read back to the host.
         backward: `"implicit"` differentiates the saddle point, `"unroll"` the steps taken.
         on_failure: `"warn"`, `"raise"` or `"ignore"`, for samples that do not converge.
-        memory_limit: The bytes that factorisations may use. A batch is solved in parts that fit.
-            If one sample does not, `"auto"` turns matrix-free and any other method is refused.
+        memory_limit: The bytes that a call may use, apart from its inputs and results. A batch is
+            solved and differentiated in parts that fit. If one sample does not, `"auto"` turns
+            matrix-free and any other method is refused.
         inner_iterations: Has no effect.
         infeasible: For a sample with no feasible point, `"placeholder"` reports a failure.
             `"relax"` solves the nearest feasible problem, with `Status.RELAXED` and gradients.

@@ -37,3 +37,17 @@ def test_parts_give_the_gradients_of_the_whole(make):
         v = GPDCMLayer(workload.problem, memory_limit=limit)(*data)
         found.append((v, torch.autograd.grad(v.square().sum(), data)))
     assert_close(*found, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("engine")
+def test_parts_with_failed_samples_give_the_gradients_of_the_rest():
+    """The first parts fail whole, and a later one has a failure among sound samples."""
+    workload, failed = paper(90), torch.arange(90) < 40
+    failed[70] = True
+    workload.data["c"][failed] = torch.nan
+    data = [x.requires_grad_() for x in workload.data.values()]
+    solution = GPDCMLayer(workload.problem, memory_limit=3e5, on_failure="ignore").solve(*data)
+    assert torch.equal(solution.converged, ~failed)
+    rest = GPDCMLayer(workload.problem)(*(x[~failed] if len(x) == 90 else x for x in data))
+    found, expected = (torch.autograd.grad(v.square().sum(), data) for v in (solution.v, rest))
+    assert_close(found, expected, atol=1e-6, rtol=1e-6)

@@ -120,16 +120,13 @@ def backward_pass(
     with backward_modes(plan.structure.device):
         if (direct := direct_gradients(plan, wanted, b, solved, tensors)) is not None:
             return direct
-        u, failed = torch.cat([v, w], -1), has_failed(status)
-        b = pad(b, (0, u.shape[1] - b.shape[1]))
+        failed = has_failed(status)
         b = b if plan.findings.clean else torch.where(failed, 0.0, b)
-        own, sound = plan.without_failures(failed, [residual, u], tensors)
-        x, *splitting = LinearSolve.apply(plan, True, b, *own, *sound)
-        pull_back, own = partial(_pull_back, plan, wanted), [x, failed, u, *splitting]
+        own = [b, v, w, failed, residual]
         if torch.is_grad_enabled() or in_transform() or in_forward_mode():
-            gradients = pull_back(own, tensors)
+            gradients = _pull_back(plan, wanted, LinearSolve.apply, own, tensors)
         else:
-            gradients = plan.in_parts(pull_back, wanted, own, tensors)
+            gradients = _pull_back_in_parts(plan, wanted, own, tensors)
         if not in_transform():
             _check_finite(plan, wanted, gradients, b, failed)
     return gradients
@@ -142,14 +139,7 @@ class LinearSolve(torch.autograd.Function):
     def forward(
         plan: Plan, transposed: bool, b: Tensor, residual: Tensor, u: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        tol, results = plan.options.tolerance(plan.structure.dtype), []
-        with plan.engine.modes():
-            for batch, (side, error, point) in plan.parts([b, residual, u], tensors):
-                ok, x, splitting = plan.engine.solve_linear(
-                    plan, batch, point, error, side, transposed
-                )
-                results.append((ok | (error > tol), x, *splitting))
-        ok, *outputs = _joined(results)
+        ok, *outputs = _solve_linear(plan, transposed, b, residual, u, *tensors)
         report_gradient(ok, plan)
         return tuple(outputs)
 
@@ -190,6 +180,18 @@ class LinearSolve(torch.autograd.Function):
     ) -> tuple[Any, Any]:
         plan, folded = plan.fold(info.batch_size, dims[2:], args[:3], args[3:])
         return unfold(LinearSolve.apply(plan, transposed, *folded), info.batch_size)
+
+
+def _solve_linear(
+    plan: Plan, transposed: bool, b: Tensor, residual: Tensor, u: Tensor, *tensors: Tensor
+) -> list[Tensor]:
+    """For each sample whether nothing is to be reported, and then `LinearSolve`'s outputs."""
+    tol, results = plan.options.tolerance(plan.structure.dtype), []
+    with plan.engine.modes():
+        for batch, (side, error, point) in plan.parts([b, residual, u], tensors):
+            ok, x, splitting = plan.engine.solve_linear(plan, batch, point, error, side, transposed)
+            results.append((ok | (error > tol), x, *splitting))
+    return _joined(results)
 
 
 def _check_finite(
@@ -238,10 +240,17 @@ def _map_of_data(
 
 
 def _pull_back(
-    plan: Plan, wanted: Sequence[int], own: Sequence[Tensor], tensors: Sequence[Tensor]
+    plan: Plan,
+    wanted: Sequence[int],
+    solve: Callable[..., Sequence[Tensor]],
+    own: Sequence[Tensor],
+    tensors: Sequence[Tensor],
 ) -> Sequence[Tensor]:
-    """x' dT for the `wanted` tensors."""
-    x, failed, u, *splitting = own
+    """x' dT for the `wanted` tensors, where `solve`, like `LinearSolve`, gives x."""
+    b, v, w, failed, residual = own
+    u = torch.cat([v, w], -1)
+    point, sound = plan.without_failures(failed, [residual, u], tensors)
+    x, *splitting = solve(plan, True, pad(b, (0, u.shape[1] - b.shape[1])), *point, *sound)
     mapped = _map_of_data(plan, Splitting(*splitting), failed, u, tensors, wanted)
     points = [tensors[i] for i in wanted]
     if torch.is_grad_enabled() or in_transform():
@@ -249,6 +258,22 @@ def _pull_back(
     else:
         gradients = plain_vjp(mapped, points, x)
     return [torch.zeros_like(y) if is_zero_tensor(y) else y for y in gradients]
+
+
+def _pull_back_in_parts(
+    plan: Plan, wanted: Sequence[int], own: Sequence[Tensor], tensors: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """With no graph to keep, each part is finished before the next, and one report names all."""
+    trusted = []
+
+    def solve(*args: Any) -> Sequence[Tensor]:
+        ok, *outputs = _solve_linear(*args)
+        trusted.append(ok)
+        return outputs
+
+    gradients = plan.in_parts(partial(_pull_back, plan, wanted, solve), wanted, own, tensors)
+    report_gradient(torch.cat(trusted), plan)
+    return gradients
 
 
 def _product_of_point(ctx: Any, wanted: Sequence[int]) -> Callable[..., Tensor]:
