@@ -233,6 +233,17 @@ def test_a_warm_start_takes_a_few_newton_steps():
     torch.testing.assert_close(warm.v, layer.solve(x0 + 1e-3, gravity).v)
 
 
+@pytest.mark.once
+def test_restoration_frees_a_swing_up_that_jams():
+    """The start holds each pendulum still, though its motor is too weak for most of them."""
+    x0 = torch.stack([torch.linspace(0.3, 3, 48), torch.zeros(48)], 1)
+    start = {"x": x0[:, None].expand(-1, 36, -1)}
+    solution = pendulum(35, iterations=140).solve(x0, torch.tensor(10.0), start=start)
+    assert solution.converged.all()
+    x, u = solution.variables["x"], solution.variables["u"]
+    assert (x[:, 1:, 1] - x[:, :-1, 1] - x[:, :-1, 0].sin() - 0.3 * u).abs().max() < 1e-9
+
+
 def test_a_history_changes_nothing():
     layer, data = pendulum(), (torch.randn(4, 2), torch.tensor(10.0))
     torch.testing.assert_close(layer.solve(*data, history=True).history.v[-1], layer.solve(*data).v)

@@ -124,15 +124,15 @@ FILTER_LENGTH = 32
 # Restoration.
 
 #: It first weighs the violation at this multiple of the objective's scale (rho).
-FIRST_PENALTY = 1e3
+FIRST_PENALTY = 1e6
 #: The weight grows by this factor whenever a penalised problem is solved.
 PENALTY_RISE = 1e2
 #: Past this multiple, the point is one of least violation.
-LAST_PENALTY = 1e9
+LAST_PENALTY = 1e12
 #: The relative residual at which a penalised problem is solved.
 PENALTY_TOLERANCE = 1e-3
 #: Restoration ends at this share of the least violation that it has met (kappa_resto).
-RESTORED = 0.5
+RESTORED = 0.9
 
 # The point of least violation of convex rows.
 

@@ -36,7 +36,7 @@ def test_linear_transport(spread, padded):
     rows = np.r_[np.kron(np.eye(SIDE), np.ones(SIDE)), np.kron(np.ones(SIDE), np.eye(SIDE))]
     truth = [
         linprog(cost.flatten(), A_eq=rows, b_eq=sums.flatten()).x
-        for cost, sums in zip(C.flatten(0, 1), a.transpose(1, 2).flatten(0, 1))
+        for cost, sums in zip(C.flatten(0, 1).numpy(), a.transpose(1, 2).flatten(0, 1).numpy())
     ]
     assert (solution.v - torch.tensor(np.array(truth)).view(COUNT, -1)).abs().max() < 1e-6
 
