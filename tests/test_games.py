@@ -76,7 +76,7 @@ def test_the_value_of_a_matrix_game_is_that_of_its_linear_program(seed, spelling
     found = GPDCMLayer(
         duel(lambda x, p, A: p @ A @ x, inputs={"A": (3, 3)}, **parts[spelling])
     ).solve(A)
-    rows = torch.cat([A.detach(), -torch.ones(3, 1)], 1)
+    rows = torch.cat([A.detach(), -torch.ones(3, 1)], 1).numpy()
     bounds = [(0, None)] * 3 + [(None, None)]
     program = linprog([0, 0, 0, 1], rows, [0] * 3, [[1, 1, 1, 0]], [1], bounds)
     assert found.value.item() == pytest.approx(program.fun, abs=1e-8)

@@ -33,7 +33,7 @@ def test_a_linear_program_needs_no_linear_solve(monkeypatch):
     layer = layer_of(lambda v, x: x @ v, lambda v, s, A: [A @ v <= 1, v >= -s], {"A": (3, 4)})
     x, s, A = (y.requires_grad_() for y in (torch.randn(4), torch.tensor(0.3), torch.rand(3, 4)))
     value = layer.solve(x, s, A).value
-    program = linprog(x.detach(), A.detach(), [1] * 3, bounds=(-0.3, None))
+    program = linprog(x.tolist(), A.tolist(), [1] * 3, bounds=(-0.3, None))
     v, prices = torch.tensor(program.x), -torch.tensor(program.ineqlin.marginals)
     expected = v, torch.tensor(-program.lower.marginals.sum()), torch.outer(prices, v)
     assert value.item() == pytest.approx(program.fun)
