@@ -14,14 +14,18 @@ def in_thread(function: Callable[[], T], daemon: bool = False) -> Callable[[], T
     """Start it, and return a function that waits for its result or raises its error."""
     results: list[T] = []
     errors: list[BaseException] = []
+    finished = threading.Event()
 
     def work() -> None:
         try:
             results.append(function())
         except BaseException as error:
             errors.append(error)
+        finished.set()
 
     def wait() -> T:
+        # After Ctrl-C in `join`, Python would take the thread for ended, and exit under it.
+        finished.wait()
         thread.join()
         if errors:
             raise errors.pop()

@@ -171,6 +171,27 @@ except KeyboardInterrupt:
     assert python(code).stdout == "[0.0, 1.0, 1.0]\n"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.slow
+def test_after_ctrl_c_the_process_waits_for_its_threads():
+    """One that frees a tensor while Python shuts down aborts the process."""
+    code = """
+import os, signal, time
+from torchgpd._parallel import in_thread
+def work():
+    time.sleep(0.2)
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(2)
+    print("finished")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    in_thread(work)()
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    assert python(code).stdout == "interrupted\nfinished\n"
+
+
 @pytest.mark.slow
 def test_without_numba():
     code = """
